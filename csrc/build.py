@@ -1,0 +1,74 @@
+"""Lists the C sources and describes the extension to cffi.
+
+`python csrc/build.py FOLDER MACHINE` prints the compiler's arguments for a build without Python.
+"""
+
+import os
+import platform
+import re
+import sys
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+CSRC = Path(os.path.relpath(Path(__file__).parent))
+
+# Best first. Each names a descriptor in kernels/.
+INSTRUCTION_SETS = {"x86_64": ["avx512", "avx2"], "aarch64": ["neon"], "arm64": ["neon"]}
+TYPES = ["STC_FLOAT32", "STC_FLOAT64", "STC_COMPLEX64", "STC_COMPLEX128"]
+FLAGS = ["-std=gnu11", "-O3", "-ffp-contract=fast", "-fno-strict-aliasing", "-pthread"]
+FLAGS += ["-Wall", "-Wextra", "-Wno-unused-parameter", "-Wno-missing-field-initializers"]
+
+PYTHON_DECLARATIONS = """
+void *stc_array_data(uintptr_t array);
+int stc_run_arrays(const stc_step *step, uintptr_t a, uintptr_t b, uintptr_t c);
+extern "Python" int stc_poll_signals(void);
+"""
+
+
+def write_if_changed(path: Path, text: str) -> None:
+    if not path.exists() or path.read_text() != text:
+        path.write_text(text)
+
+
+def sources(folder: Path, machine: str) -> list[str]:
+    """All C files, after writing one that builds kernel.c for each instruction set and type."""
+    folder.mkdir(parents=True, exist_ok=True)
+    files, declarations, rows = sorted(CSRC.glob("*.c")), "", ""
+    for isa in [*INSTRUCTION_SETS.get(machine, []), "portable"]:
+        names = [f"{name.lower()}_{isa}" for name in TYPES]
+        for number, name in enumerate(names):
+            files.append(folder / f"{name}.c")
+            defines = f'#define DESCRIPTOR "{isa}.h"\n#define TYPE {number}\n#define KERNEL {name}\n'
+            write_if_changed(files[-1], defines + '#include "kernels/kernel.c"\n')
+        declarations += f"extern const stc_kernel {', '.join(names)};\n"
+        rows += f"    {{&{', &'.join(names)}}},\n"
+    table = f"{declarations}static const stc_kernel *const KERNELS[][4] = {{\n{rows}}};\n"
+    write_if_changed(folder / "kernel_table.h", table)
+    return [str(file) for file in files]
+
+
+def extension() -> Any:
+    from cffi import FFI
+
+    target = os.environ.get("ARCHFLAGS", "").split()[-1:] or [sysconfig.get_platform().split("-")[-1]]
+    machine = target[0] if target[0] in INSTRUCTION_SETS else platform.machine()
+    folder = Path("build", "kernels")
+    ffi = FFI()
+    ffi.cdef(re.sub(r"(?m)^#.*", "", (CSRC / "stc.h").read_text()) + PYTHON_DECLARATIONS)
+    # A top-level module, so that Python started in a checkout still finds the installed one.
+    ffi.set_source(
+        "_stc_native",
+        '#include "python.h"',
+        sources=sources(folder, machine),
+        depends=[str(file) for file in sorted(CSRC.rglob("*.[ch]"))],
+        include_dirs=[str(CSRC), str(folder)],
+        define_macros=[("Py_LIMITED_API", "0x030B0000")],
+        extra_compile_args=[*FLAGS, "-g0"],
+        extra_link_args=["-pthread"],
+    )
+    return ffi
+
+
+if __name__ == "__main__":
+    print(*FLAGS, f"-I{CSRC}", f"-I{sys.argv[1]}", *sources(Path(sys.argv[1]), sys.argv[2]))

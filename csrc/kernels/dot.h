@@ -1,0 +1,120 @@
+/* The dot route: vectors run along k, and each entry of C is a sum across the lanes. */
+enum {
+    DOTS = 4,       /* entries of C at once */
+    LONG_RUN = 128, /* from here on, stretches of k end where its first axis does, and so stay regular */
+    DOT_AHEAD = 2048,
+};
+
+typedef enum { ADJACENT, CONSTANT, SCATTERED } spacing;
+
+/* One stretch of k in one operand. */
+typedef struct {
+    spacing how;
+    const char *data;
+    const int64_t *rows;
+    const stc_line *k; /* if scattered */
+} dot_source;
+
+INLINE vec load_along_k(spacing how, const char *row, const stc_line *k, int64_t p, int count) {
+    if (how == ADJACENT) {
+        prefetch_far(row, p * ELEMENT_BYTES + DOT_AHEAD);
+        return count == LANES ? load(row + p * ELEMENT_BYTES) : load_first(row + p * ELEMENT_BYTES, count);
+    }
+    vec x = how == CONSTANT ? splat_element(row) : load_block(row, k->offsets + p, k->runs[p / LANES]);
+    return count == LANES ? x : keep_first(x, count);
+}
+
+INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
+                     int64_t i, int64_t k, stc_scalar *totals) {
+    vec sum[DOTS];
+    const char *x_row[DOTS], *y_row[DOTS];
+    UNROLL for (int d = 0; d < DOTS; d++) sum[d] = (vec){0};
+    UNROLL for (int d = 0; d < dots; d++) x_row[d] = x->data + x->rows[i + d],
+                                          y_row[d] = y->data + y->rows[i + d];
+#define ADD_TERM(into, d, p, count)                                                                          \
+    into = add_product(into, load_along_k(x_how, x_row[d], x->k, p, count),                                  \
+                       load_along_k(y_how, y_row[d], y->k, p, count))
+    int64_t p = 0;
+    if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
+        for (; p + DOTS * LANES <= k; p += DOTS * LANES)
+            UNROLL for (int d = 0; d < DOTS; d++) ADD_TERM(sum[d], 0, p + d * LANES, LANES);
+        sum[0] = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+    }
+    for (; p + LANES <= k; p += LANES) UNROLL for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
+    if (p < k) UNROLL
+        for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, (int)(k - p));
+#undef ADD_TERM
+    UNROLL for (int d = 0; d < dots; d++) {
+        vec total = add_across(sum[d]);
+        totals[i + d].re += total[0];
+        if (PARTS == 2) totals[i + d].im += total[1];
+    }
+}
+
+INLINE void add_all_dots(spacing x_how, spacing y_how, const dot_source *x, const dot_source *y, int64_t m,
+                         int64_t k, stc_scalar *totals) {
+    int64_t i = 0;
+    if (x_how == ADJACENT)
+        for (; i + DOTS <= m; i += DOTS) add_dots(DOTS, x_how, y_how, x, y, i, k, totals);
+    for (; i < m; i++) add_dots(1, x_how, y_how, x, y, i, k, totals);
+}
+
+static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m, int64_t k0, int64_t k) {
+    const stc_bundle *bundle = &slice->step->k;
+    dot_source source[2];
+    for (int x = STC_A; x <= STC_B; x++) {
+        spacing how = stc_has_stride(bundle, x, k0, k, ELEMENT_BYTES) ? ADJACENT
+                      : stc_has_stride(bundle, x, k0, k, 0)           ? CONSTANT
+                                                                      : SCATTERED;
+        source[x] = (dot_source){how, slice->data[x], scratch->view[x].term->row.offsets, &scratch->k[x]};
+    }
+    bool swap = source[STC_A].how > source[STC_B].how;
+    dot_source *x = &source[swap], *y = &source[!swap];
+    if (x->how != ADJACENT) x->how = y->how = SCATTERED;
+    for (int operand = STC_A; operand <= STC_B; operand++) {
+        if (source[operand].how == SCATTERED)
+            stc_line_set(&scratch->k[operand], bundle, k0, k);
+        else
+            source[operand].data += stc_offset(bundle, operand, k0);
+    }
+    stc_scalar *totals = (stc_scalar *)scratch->stored;
+    if (x->how == SCATTERED)
+        add_all_dots(SCATTERED, SCATTERED, x, y, m, k, totals);
+    else if (y->how == SCATTERED)
+        add_all_dots(ADJACENT, SCATTERED, x, y, m, k, totals);
+    else if (y->how == CONSTANT)
+        add_all_dots(ADJACENT, CONSTANT, x, y, m, k, totals);
+    else
+        add_all_dots(ADJACENT, ADJACENT, x, y, m, k, totals);
+}
+
+static void run_dot(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
+    const stc_step *step = slice->step;
+    stc_scalar *totals = (stc_scalar *)scratch->stored;
+    int64_t run = step->k.rank > 1 && !step->k.tile[0] && step->k.axes->length >= LONG_RUN
+                      ? step->k.axes->length
+                      : step->k.size;
+    for (int64_t i = 0; i < slice->m; i += step->mc) {
+        int64_t m = stc_min(step->mc, slice->m - i), end = slice->k0 + slice->k;
+        for (int x = STC_A; x <= STC_C; x++)
+            stc_line_set(&scratch->view[x].term->row, &step->m, slice->m0 + i, m);
+        memset(totals, 0, (size_t)m * sizeof *totals);
+        for (int64_t p = slice->k0, k; p < end; p += k) {
+            if (stc_stopped(watch)) return;
+            k = stc_min(stc_min(step->kc, end - p), run - p % run);
+            add_stretch(slice, scratch, m, p, k);
+        }
+        const int64_t *rows = scratch->view[STC_C].term->row.offsets;
+        for (int64_t row = 0; row < m; row += LANES) {
+            int count = (int)stc_min(LANES, m - row);
+            real parts[REALS] = {0};
+            for (int lane = 0; lane < count; lane++) {
+                parts[lane * PARTS] = (real)totals[row + lane].re;
+                if (PARTS == 2) parts[lane * PARTS + PARTS - 1] = (real)totals[row + lane].im;
+            }
+            uint32_t each_its_own_run = (2u << count) - 1;
+            update_block(slice->data[STC_C], rows + row, each_its_own_run, load((char *)parts), slice->alpha,
+                         slice->beta);
+        }
+    }
+}

@@ -1,0 +1,45 @@
+/* The one kernel source. build.py compiles it for each DESCRIPTOR and TYPE, under the name KERNEL. */
+#include <string.h>
+
+#include "../kernel.h"
+#include DESCRIPTOR
+
+/* Comes first: it must run on CPUs that lack the instruction set. */
+static bool usable(void) { return ISA_USABLE; }
+
+#define PRAGMA_TEXT(text) _Pragma(#text)
+#define PRAGMA(text) PRAGMA_TEXT(text)
+#if defined(ISA_TARGET) && defined(__clang__)
+PRAGMA(clang attribute push(__attribute__((target(ISA_TARGET), min_vector_width(512))), apply_to = function))
+#elif defined(ISA_TARGET)
+PRAGMA(GCC target(ISA_TARGET))
+#endif
+
+#include "vector.h"
+
+#include "blocks.h"
+#include "pack.h"
+#include "multiply.h"
+#include "lanes.h"
+#include "dot.h"
+#include "magnitudes.h"
+
+#if defined(ISA_TARGET) && defined(__clang__)
+#pragma clang attribute pop
+#endif
+
+const stc_kernel KERNEL = {
+    .isa = {ISA_NAME, VECTOR_BYTES, TILE_VECTORS, NR, FMA_PER_CYCLE},
+    .usable = usable,
+    .lanes = LANES,
+    .mr = MR,
+    .nr = NR,
+    .b_width = B_WIDTH,
+    .element_bytes = ELEMENT_BYTES,
+    .pack = pack,
+    .multiply = multiply,
+    .run_lanes = run_lanes,
+    .run_dot = run_dot,
+    .add_magnitudes = add_magnitudes,
+    .burn = burn,
+};

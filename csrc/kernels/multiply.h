@@ -1,0 +1,182 @@
+/* The inner two loops, the micro-kernel and its write-back.
+ *
+ * The micro-kernel is real. A complex product takes two of its steps for each index of k, one with a
+ * column of A and the real parts of B, and one with i times that column and the imaginary parts. */
+#define TILE_VECTORS 3
+#define MR (TILE_VECTORS * LANES)
+#define B_WIDTH (NR > LANES ? NR : LANES)
+#define SPAN_BYTES (TILE_VECTORS * VECTOR_BYTES)
+#define A_AHEAD 8
+
+typedef struct {
+    vec column[NR][TILE_VECTORS];
+} tile;
+
+typedef struct {
+    int64_t k;
+    const char *a, *b;
+    const int64_t *b_columns, *b_depths; /* the scatter vectors of an unpacked B */
+    const tile *start;                   /* or NULL, to start from zero */
+    tile *result;
+    /* Memory to fetch meanwhile, a span at a time, so that the requests never pile up. */
+    const char *spans[(2 * STC_MAX_TERMS + 2) * NR];
+    int span_count;
+} tile_job;
+
+INLINE void add_outer_product(int vectors, int columns, bool unpacked, tile *sum, const char *a,
+                              const char *b, const char *const *b_column, int64_t depth) {
+    UNROLL for (int part = 0; part < PARTS; part++, a += SPAN_BYTES) {
+        vec x[TILE_VECTORS];
+        UNROLL for (int v = 0; v < vectors; v++) x[v] = load(a + v * VECTOR_BYTES);
+        UNROLL for (int line = 0; line < vectors * VECTOR_BYTES; line += 64)
+            prefetch_near(a, A_AHEAD * SPAN_BYTES + line);
+        UNROLL for (int j = 0; j < columns; j++) {
+            vec y =
+                splat(real_at((unpacked ? b_column[j] + depth : b + j * ELEMENT_BYTES) + part * REAL_BYTES));
+            UNROLL for (int v = 0; v < vectors; v++) sum->column[j][v] += x[v] * y;
+        }
+    }
+}
+
+INLINE void micro_kernel(int vectors, int columns, bool unpacked, const tile_job *job) {
+    tile sum;
+    const char *b_column[NR];
+    UNROLL for (int j = 0; j < columns; j++) {
+        if (unpacked) b_column[j] = job->b + job->b_columns[j];
+        UNROLL for (int v = 0; v < vectors; v++) sum.column[j][v] = (vec){0};
+    }
+    const char *a = job->a, *b = job->b;
+    const int64_t *depth = job->b_depths;
+    int64_t gap = stc_max(1, (uint32_t)job->k / (uint32_t)(job->span_count + 2));
+    for (int64_t left = job->k, span = 0; left > 0; span++) {
+        int64_t steps = left;
+        if (span < job->span_count) {
+            UNROLL for (int line = 0; line < SPAN_BYTES; line += 64) prefetch_far(job->spans[span], line);
+            prefetch_far(job->spans[span], SPAN_BYTES - 1);
+            steps = gap;
+        }
+        left -= steps;
+        do {
+            add_outer_product(vectors, columns, unpacked, &sum, a, b, b_column, unpacked ? *depth++ : 0);
+            a += PARTS * SPAN_BYTES, b += unpacked ? 0 : B_WIDTH * ELEMENT_BYTES;
+        } while (--steps);
+    }
+    const tile *start = job->start;
+    tile *result = job->result;
+    if (start) UNROLL
+        for (int j = 0; j < columns; j++)
+            UNROLL for (int v = 0; v < vectors; v++) sum.column[j][v] += start->column[j][v];
+    UNROLL for (int j = 0; j < columns; j++) UNROLL for (int v = 0; v < vectors; v++) result->column[j][v] =
+        sum.column[j][v];
+}
+
+INLINE void micro_kernel_of_height(int vectors, int columns, bool unpacked, const tile_job *job) {
+    if (vectors == 3) micro_kernel(3, columns, unpacked, job);
+    if (vectors == 2) micro_kernel(2, columns, unpacked, job);
+    if (vectors == 1) micro_kernel(1, columns, unpacked, job);
+}
+
+static __attribute__((noinline)) void multiply_tile(int vectors, int columns, const tile_job *job) {
+    if (job->b_depths)
+        micro_kernel_of_height(vectors, NR, true, job);
+    else if (columns > NR / 2)
+        micro_kernel_of_height(vectors, NR, false, job);
+    else
+        micro_kernel_of_height(vectors, NR / 2, false, job);
+}
+
+/* Three real products: a real vector goes into both parts of a complex C. */
+INLINE void update_both_parts(char *base, const int64_t *offsets, uint32_t runs, vec x,
+                              const stc_term *term) {
+    vec weight = alternate((real)term->weight.re, (real)term->weight.im);
+    vec halves[2] = {SHUFFLE(x, x, DOUBLED, 0) * weight, SHUFFLE(x, x, DOUBLED, REALS / 2) * weight};
+    real held[LANES][2] = {{0}};
+    char *c = runs == REGULAR ? base + offsets[0] : (char *)held;
+    int scattered = runs == REGULAR ? 0 : filled_lanes(runs);
+    bool keeps = !is_zero(term->keep);
+    for (int i = 0; keeps && i < scattered; i++) memcpy(held[i], base + offsets[i], sizeof held[i]);
+    for (int h = 0; h < 2; h++, c += VECTOR_BYTES)
+        store(c, keeps ? halves[h] + scale(load(c), term->keep) : halves[h]);
+    for (int i = 0; i < scattered; i++) memcpy(base + offsets[i], held[i], sizeof held[i]);
+}
+
+INLINE void write_back(const stc_view *c, const tile *product, int64_t i, int vectors, int64_t j0,
+                       int columns) {
+    for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
+        const int64_t *rows = term->row.offsets + i, *cols = term->col.offsets + j0;
+        const uint32_t *runs = term->row.runs + i / LANES;
+        const stc_scalar weight = term->weight, keep = term->keep;
+        char *data = c->data;
+        bool plain = c->type == TYPE && weight.im == 0 && keep.im == 0 && vectors == TILE_VECTORS;
+        if (plain && runs[0] == REGULAR && runs[1] == REGULAR && runs[2] == REGULAR) {
+            char *to[TILE_VECTORS] = {data + rows[0], data + rows[LANES], data + rows[2 * LANES]};
+            for (int j = 0; j < columns; j++) {
+                int64_t col = cols[j];
+                UNROLL for (int v = 0; v < TILE_VECTORS; v++) {
+                    vec x = product->column[j][v] * (real)weight.re;
+                    store(to[v] + col, keep.re == 0 ? x : x + load(to[v] + col) * (real)keep.re);
+                }
+            }
+            continue;
+        }
+        for (int v = 0; v < vectors; v++, rows += LANES)
+            for (int j = 0; j < columns; j++) {
+                if (PARTS == 1 && c->type != TYPE)
+                    update_both_parts(data + cols[j], rows, runs[v], product->column[j][v], term);
+                else
+                    update_block(data + cols[j], rows, runs[v], product->column[j][v], weight, keep);
+            }
+    }
+}
+
+INLINE void add_spans(tile_job *job, const char *first, int count) {
+    for (int s = 0; s < count; s++)
+        job->spans[job->span_count++] = (char *)((uintptr_t)first + (unsigned)s * SPAN_BYTES);
+}
+
+static void multiply(const stc_block *block) {
+    const stc_view *c = block->c, *unpacked = block->unpacked_b;
+    tile product, *stored = (tile *)block->stored;
+    tile_job job;
+    job.k = block->k;
+    job.b_depths = unpacked ? unpacked->term->col.offsets : NULL;
+    int64_t tiles = stc_ceil_div(block->m, MR);
+    int64_t b_spans = stc_min(NR, stc_ceil_div(block->b.panel_bytes * NR / B_WIDTH, tiles * SPAN_BYTES));
+    for (int64_t j = 0; j < block->n; j += NR) {
+        int columns = (int)stc_min(NR, block->n - j);
+        const char *panel = block->b.data + j / B_WIDTH * block->b.panel_bytes;
+        job.a = block->a.data;
+        job.b = unpacked ? unpacked->data : panel + j % B_WIDTH * ELEMENT_BYTES;
+        job.b_columns = unpacked ? unpacked->term->row.offsets + j : NULL;
+        const char *next_b = panel + block->b.panel_bytes + j % B_WIDTH * block->b.panel_bytes / B_WIDTH;
+        for (int64_t i = 0; i < block->m; i += MR, job.a += block->a.panel_bytes) {
+            int vectors = (int)stc_min(TILE_VECTORS, stc_ceil_div(block->m - i, LANES));
+            job.span_count = 0;
+            for (int t = 0; c && t < c->terms; t++)
+                for (int column = 0; column < columns; column++) {
+                    const char *first =
+                        c->data + c->term[t].row.offsets[i] + c->term[t].col.offsets[j + column];
+                    add_spans(&job, first, c->type == TYPE ? 1 : 2);
+                }
+            if (stored) add_spans(&job, (char *)stored, NR);
+            if (!unpacked) add_spans(&job, next_b + i / MR * b_spans * SPAN_BYTES, (int)b_spans);
+            job.start = block->resume ? stored : NULL;
+            job.result = c ? &product : stored;
+            multiply_tile(vectors, columns, &job);
+            if (c) write_back(c, &product, i, vectors, j, columns);
+            if (stored) stored++;
+        }
+    }
+}
+
+static double burn(int64_t rounds) {
+    enum { CHAINS = TILE_VECTORS * NR };
+    volatile real opaque = 0.5f;
+    vec x[CHAINS], half = splat(opaque);
+    UNROLL for (int i = 0; i < CHAINS; i++) x[i] = splat(opaque);
+    for (int64_t round = 0; round < rounds; round++) {
+        _Pragma("GCC unroll 24") for (int i = 0; i < CHAINS; i++) x[i] = x[i] * half + half;
+    }
+    _Pragma("GCC unroll 24") for (int i = 0; i < CHAINS; i++) opaque = add_across(x[i])[0];
+    return 2.0 * REALS * CHAINS * (double)rounds;
+}

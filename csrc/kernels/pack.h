@@ -1,0 +1,187 @@
+/* Packs a sum of blocks into panels, reading along whichever way the operand lies in memory. */
+
+/* How the operand's elements become the kernel's. */
+typedef enum {
+    SAME_TYPE,
+    WIDENED,     /* single precision into double */
+    PROMOTED,    /* real, of either precision, into complex */
+    MIXED_PARTS, /* complex into real, as a weighted sum of the two parts */
+} conversion;
+
+enum { COLUMNS_AHEAD = 4 };
+
+typedef float single_vec __attribute__((vector_size(REALS * sizeof(float))));
+
+#define GATHERED_SINGLE(i, offsets) ((const float *)(base + offsets[i / PARTS]))[i % PARTS]
+#define GATHERED_REAL(i, type) (i % 2 ? 0 : (real) * (const type *)(base + offsets[i / PARTS]))
+#define ADJACENT_REAL(i, type) (i % 2 ? 0 : (real)((const type *)first)[i / 2])
+#define GATHERED_PART(i, part) real_at(base + offsets[i / PARTS] + part * REAL_BYTES)
+
+/* One term's share of a vector. */
+INLINE vec load_weighted(conversion how, const char *base, const int64_t *offsets, uint32_t runs,
+                         const stc_term *term) {
+    stc_scalar weight = term->weight;
+    if (how == PROMOTED) {
+        bool single = term->row.element_bytes == sizeof(float);
+        const char *first = base + offsets[0];
+        if (runs == REGULAR)
+            return (single ? (vec){EACH(ADJACENT_REAL, float)} : (vec){EACH(ADJACENT_REAL, real)}) *
+                   (real)weight.re;
+        return (single ? (vec){EACH(GATHERED_REAL, float)} : (vec){EACH(GATHERED_REAL, real)}) *
+               (real)weight.re;
+    }
+    if (how == SAME_TYPE) return load_block(base, offsets, runs) * (real)weight.re;
+    if (how == WIDENED) {
+        if (runs != REGULAR) return (vec){EACH(GATHERED_SINGLE, offsets)} * (real)weight.re;
+        single_vec x;
+        memcpy(&x, base + offsets[0], sizeof x);
+        return __builtin_convertvector(x, vec) * (real)weight.re;
+    }
+    if (runs != REGULAR)
+        return (vec){EACH(GATHERED_PART, 0)} * (real)weight.re +
+               (vec){EACH(GATHERED_PART, 1)} * (real)weight.im;
+    vec x = load(base + offsets[0]), y = load(base + offsets[0] + VECTOR_BYTES);
+    return SHUFFLE(x, y, EVERY_OTHER, 0) * (real)weight.re + SHUFFLE(x, y, EVERY_OTHER, 1) * (real)weight.im;
+}
+
+INLINE void put(char *to, vec x, const stc_panels *panels) {
+    store(to, x);
+    if (PARTS == 2 && panels->with_rotated) store(to + panels->width * ELEMENT_BYTES, times_i(x));
+}
+
+/* Steps from one block of rows to the next, in the first column of the panels. */
+typedef struct {
+    char *at;
+    int64_t row; /* within the panel */
+} panel_cursor;
+
+INLINE void next_block(panel_cursor *cursor, const stc_panels *panels) {
+    cursor->at += VECTOR_BYTES, cursor->row += LANES;
+    if (cursor->row == panels->width)
+        cursor->at += panels->panel_bytes - panels->width * ELEMENT_BYTES, cursor->row = 0;
+}
+
+INLINE int64_t column_bytes(const stc_panels *panels) {
+    return panels->width * ELEMENT_BYTES * (1 + panels->with_rotated);
+}
+
+/* Memory runs down the columns: they are copied one by one. Each term is gathered or not on its own. */
+INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, const stc_panels panels) {
+    const stc_term *term = view->term;
+    int64_t rows = term->row.count, cols = term->col.count;
+    for (int64_t p = 0; p < cols; p++) {
+        const char *column[STC_MAX_TERMS], *ahead[STC_MAX_TERMS];
+        for (int t = 0; t < terms; t++) {
+            column[t] = view->data + term[t].col.offsets[p];
+            ahead[t] = view->data + term[t].col.offsets[p + COLUMNS_AHEAD];
+        }
+        panel_cursor to = {panels.data + p * column_bytes(&panels), 0};
+        for (int64_t i = 0, block = 0; i < rows; i += LANES, block++, next_block(&to, &panels)) {
+            vec sum = splat(-0.0f);
+            for (int t = 0; t < terms; t++) {
+                const int64_t *offsets = term[t].row.offsets + i;
+                prefetch_far(ahead[t], offsets[0]);
+                if (how == MIXED_PARTS) prefetch_far(ahead[t], offsets[0] + VECTOR_BYTES);
+                sum += load_weighted(how, column[t], offsets, term[t].row.runs[block], &term[t]);
+            }
+            put(to.at, sum, &panels);
+        }
+    }
+}
+
+/* Whether a vector's worth of columns, `distance` apart from `first` on, are neighbours in memory. */
+static bool is_square(const stc_view *view, int64_t first, int64_t distance) {
+    if (first < 0 || first + (LANES - 1) * distance >= view->term->col.count) return false;
+    for (int t = 0; t < view->terms; t++) {
+        const int64_t *offsets = view->term[t].col.offsets + first;
+        for (int j = 1; j < LANES; j++)
+            if (offsets[j * distance] - offsets[0] != j * stc_type_bytes(view->type)) return false;
+    }
+    return true;
+}
+
+/* Covers the columns with squares, which may overlap, and lists what is left as ~column. */
+static int cover_columns(const stc_view *view, int64_t distance, int16_t *moves) {
+    const stc_line *col = &view->term->col;
+    bool covered[STC_MAX_KC];
+    memset(covered, 0, (size_t)col->count);
+    int count = 0;
+    for (int64_t p = 0; p < col->count; p++) {
+        if (covered[p]) continue;
+        int64_t run = 1;
+        while (run < LANES && p + run * distance < col->count &&
+               col->offsets[p + run * distance] - col->offsets[p] == run * stc_type_bytes(view->type))
+            run++;
+        int64_t first = p - (LANES - run) * distance;
+        bool square = is_square(view, first, distance);
+        for (int j = 0; square && j < LANES; j++) covered[first + j * distance] = true;
+        moves[count++] = (int16_t)(square ? first : ~p);
+    }
+    return count;
+}
+
+/* Memory runs along the rows: squares are summed and then transposed in registers. */
+INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const stc_panels panels,
+                         int64_t distance) {
+    const stc_term *term = view->term;
+    int16_t moves[STC_MAX_KC];
+    int count = cover_columns(view, distance, moves);
+    int64_t rows = term->row.count, step = column_bytes(&panels);
+    panel_cursor to = {panels.data, 0};
+    for (int64_t i = 0, block = 0; i < rows; i += LANES, block++, next_block(&to, &panels)) {
+        int64_t next = i + LANES < rows ? i + LANES : i;
+        for (int move = 0; move < count; move++) {
+            int64_t p = moves[move];
+            if (p < 0) {
+                vec sum = splat(-0.0f);
+                for (int t = 0; t < terms; t++)
+                    sum += load_weighted(how, view->data + term[t].col.offsets[~p], term[t].row.offsets + i,
+                                         term[t].row.runs[block], &term[t]);
+                put(to.at + ~p * step, sum, &panels);
+                continue;
+            }
+            vec square[LANES];
+            UNROLL for (int j = 0; j < LANES; j++) square[j] = splat(-0.0f);
+            for (int t = 0; t < terms; t++) {
+                const char *column = view->data + term[t].col.offsets[p];
+                const int64_t *offsets = term[t].row.offsets;
+                UNROLL for (int j = 0; j < LANES; j++) {
+                    prefetch_far(column, offsets[next + j]);
+                    if (how == MIXED_PARTS) prefetch_far(column, offsets[next + j] + VECTOR_BYTES);
+                    square[j] += load_weighted(how, column, offsets + i + j, REGULAR, &term[t]);
+                }
+            }
+            transpose(square);
+            UNROLL for (int j = 0; j < LANES; j++) put(to.at + (p + j * distance) * step, square[j], &panels);
+        }
+    }
+}
+
+/* With a distance of 0, memory runs down the columns. */
+INLINE void pack_as(conversion how, int terms, const stc_view *view, const stc_panels *panels,
+                    int64_t distance) {
+    if (distance)
+        pack_by_rows(how, terms, view, *panels, distance);
+    else
+        pack_by_columns(how, terms, view, *panels);
+}
+
+static void pack_along(const stc_view *view, const stc_panels *panels, int64_t distance) {
+    if (PARTS == 1 && stc_is_complex(view->type))
+        pack_as(MIXED_PARTS, view->terms, view, panels, distance);
+    else if (PARTS == 2 && !stc_is_complex(view->type))
+        pack_as(PROMOTED, view->terms, view, panels, distance);
+    else if (REAL_BYTES == 8 && view->type != TYPE)
+        pack_as(WIDENED, view->terms, view, panels, distance);
+    else if (view->terms == 1)
+        pack_as(SAME_TYPE, 1, view, panels, distance);
+    else
+        pack_as(SAME_TYPE, view->terms, view, panels, distance);
+}
+
+static void pack(const stc_view *view, const stc_panels *panels) {
+    const stc_line *row = &view->term->row, *col = &view->term->col;
+    bool by_rows = stc_least_stride(col->bundle, col->operand) < stc_least_stride(row->bundle, row->operand);
+    pack_along(view, panels,
+               by_rows ? stc_neighbour_distance(col->bundle, col->operand, row->element_bytes) : 0);
+}

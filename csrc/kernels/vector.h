@@ -1,0 +1,126 @@
+/* The vector type and its arithmetic. A complex vector holds real and imaginary parts in turn. */
+#if TYPE % 2
+typedef double real;
+typedef int64_t real_bits;
+#define REAL_BYTES 8
+#else
+typedef float real;
+typedef int32_t real_bits;
+#define REAL_BYTES 4
+#endif
+
+#define PARTS (1 + TYPE / 2) /* reals in an element */
+#define REALS (VECTOR_BYTES / REAL_BYTES)
+#define LANES (REALS / PARTS)
+#define ELEMENT_BYTES (REAL_BYTES * PARTS)
+
+#define INLINE static inline __attribute__((always_inline, unused))
+#define UNROLL _Pragma("GCC unroll 16")
+
+typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
+typedef real_bits vec_bits __attribute__((vector_size(VECTOR_BYTES)));
+
+/* EACH(f, x) is the list f(0, x), f(1, x), ... with an entry for each real of a vector. */
+#define EACH_2(f, x, i) f((i), x), f((i + 1), x)
+#define EACH_4(f, x, i) EACH_2(f, x, i), EACH_2(f, x, i + 2)
+#define EACH_8(f, x, i) EACH_4(f, x, i), EACH_4(f, x, i + 4)
+#if REALS == 2
+#define EACH(f, x) EACH_2(f, x, 0)
+#elif REALS == 4
+#define EACH(f, x) EACH_4(f, x, 0)
+#elif REALS == 8
+#define EACH(f, x) EACH_8(f, x, 0)
+#else
+#define EACH(f, x) EACH_8(f, x, 0), EACH_8(f, x, 8)
+#endif
+
+/* Real i of the result is real f(i, x) of the two vectors laid end to end. */
+#ifdef __clang__
+#define SHUFFLE(first, second, f, x) __builtin_shufflevector(first, second, EACH(f, x))
+#else
+#define SHUFFLE(first, second, f, x) __builtin_shuffle(first, second, (vec_bits){EACH(f, x)})
+#endif
+
+#define SAME(i, x) (x)
+#define ALTERNATE(i, pair) (pair)[i % 2]
+#define PARTNER(i, distance) ((i ^ (distance)) % REALS)
+#define PART_OF_PAIR(i, part) (i / 2 * 2 + part)
+#define EVERY_OTHER(i, part) (2 * i + part)
+#define DOUBLED(i, start) (start + i / 2)
+#define LOW_HALVES(i, half) (i & (half) ? REALS + i - (half) : i)
+#define HIGH_HALVES(i, half) (i & (half) ? REALS + i : (i + (half)) % REALS)
+
+INLINE vec load(const char *p) {
+    vec x;
+    memcpy(&x, p, sizeof x);
+    return x;
+}
+
+INLINE void store(char *p, vec x) { memcpy(p, &x, sizeof x); }
+INLINE real real_at(const char *p) { return *(const real *)p; }
+INLINE vec splat(real x) { return (vec){EACH(SAME, x)}; }
+
+INLINE vec alternate(real even, real odd) {
+    const real pair[2] = {even, odd};
+    return (vec){EACH(ALTERNATE, pair)};
+}
+
+INLINE vec splat_element(const char *p) {
+    return alternate(real_at(p), real_at(p + ELEMENT_BYTES - REAL_BYTES));
+}
+INLINE vec magnitude(vec x) { return (vec)((vec_bits)x & ~(vec_bits)splat(-0.0f)); }
+INLINE vec times_i(vec x) {
+    return (vec)((vec_bits)SHUFFLE(x, x, PARTNER, 1) ^ (vec_bits)alternate(-0.0f, 0));
+}
+
+/* A real factor leaves the parts apart, so that an infinity in one makes no NaN in the other. */
+INLINE vec scale(vec x, stc_scalar by) {
+    return by.im == 0 ? x * (real)by.re : x * (real)by.re + times_i(x) * (real)by.im;
+}
+
+/* sum + x y, element by element. */
+INLINE vec add_product(vec sum, vec x, vec y) {
+    if (PARTS == 1) return sum + x * y;
+    return sum + x * SHUFFLE(y, y, PART_OF_PAIR, 0) + times_i(x) * SHUFFLE(y, y, PART_OF_PAIR, 1);
+}
+
+/* Leaves the sum of all elements in the first. */
+INLINE vec add_across(vec x) {
+    if (REALS > 8) x += SHUFFLE(x, x, PARTNER, 8);
+    if (REALS > 4) x += SHUFFLE(x, x, PARTNER, 4);
+    if (REALS > 2) x += SHUFFLE(x, x, PARTNER, 2);
+    if (PARTS == 1) x += SHUFFLE(x, x, PARTNER, 1);
+    return x;
+}
+
+/* Swaps the off-diagonal squares of `half` reals a side. */
+#define SWAP_SQUARES(x, half)                                                                                \
+    UNROLL for (int i = 0; i < LANES; i++) {                                                                 \
+        if (i & (half) / PARTS) continue;                                                                    \
+        vec upper = x[i], lower = x[i + (half) / PARTS];                                                     \
+        x[i] = SHUFFLE(upper, lower, LOW_HALVES, half);                                                      \
+        x[i + (half) / PARTS] = SHUFFLE(upper, lower, HIGH_HALVES, half);                                    \
+    }
+
+INLINE void transpose(vec x[LANES]) {
+#if PARTS == 1
+    SWAP_SQUARES(x, 1)
+#endif
+#if REALS > 2
+    SWAP_SQUARES(x, 2)
+#endif
+#if REALS > 4
+    SWAP_SQUARES(x, 4)
+#endif
+#if REALS > 8
+    SWAP_SQUARES(x, 8)
+#endif
+}
+
+/* Hints may point anywhere, so their addresses are made without pointer arithmetic. */
+INLINE void prefetch_near(const void *p, int64_t offset) {
+    __builtin_prefetch((char *)((uintptr_t)p + offset), 0, 3);
+}
+INLINE void prefetch_far(const void *p, int64_t offset) {
+    __builtin_prefetch((char *)((uintptr_t)p + offset), 0, 2);
+}

@@ -1,0 +1,205 @@
+#include "loops.h"
+
+enum {
+    CACHE_LINE = 64,
+    PACK_COLUMNS = 256, /* of B, in one task: long runs of memory whichever way B lies */
+    TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
+};
+
+/* One turn of the loops over n and k, which the team's tasks share. */
+typedef struct {
+    const stc_product *product;
+    stc_scratch *scratch;
+    int64_t n0, n, k0, k;
+    int64_t mc, pack_columns, task_columns, tasks_per_block;
+    bool unpacked_b;
+} turn;
+
+const stc_kernel *stc_product_kernel(const stc_step *step) {
+    int type = step->type[STC_C];
+    return stc_kernel_for(step->isa, step->three_real ? stc_real_type(type) : type);
+}
+
+/* An extra cache line keeps panels of a power-of-two size out of each other's cache sets. */
+static stc_panels panels_of(const stc_step *step, const stc_kernel *kernel, int operand, int64_t k,
+                            char *data) {
+    bool rotated = operand == STC_A && stc_is_complex(step->type[STC_C]) && !step->three_real;
+    int64_t width = operand == STC_A ? kernel->mr : kernel->b_width;
+    return (stc_panels){data, width, width * k * kernel->element_bytes * (1 + rotated) + CACHE_LINE, rotated};
+}
+
+static int64_t dense_rows(const stc_kernel *kernel, int64_t rows) {
+    return (stc_ceil_div(rows, kernel->lanes) | 1) * kernel->lanes; /* odd, again for the cache sets */
+}
+
+void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_scratch *scratch) {
+    const stc_kernel *kernel = stc_product_kernel(step);
+    int64_t mc = stc_round_up(step->mc, kernel->mr), nc = stc_round_up(step->nc, kernel->b_width);
+    int64_t rows[3] = {mc, nc, mc}, cols[3] = {step->kc, step->kc, nc};
+    for (int x = STC_A; x <= STC_C; x++)
+        for (int t = 0; t < 1 << step->levels; t++) {
+            scratch->view[x].term[t].row = stc_carve_line(arena, rows[x], x, kernel->lanes, step->type[x]);
+            scratch->view[x].term[t].col = stc_carve_line(arena, cols[x], x, 0, step->type[x]);
+        }
+    stc_panels a = panels_of(step, kernel, STC_A, step->kc, NULL);
+    scratch->packed[STC_A] = stc_carve(arena, mc / a.width * a.panel_bytes);
+    if (!leader) return;
+
+    stc_panels b = panels_of(step, kernel, STC_B, step->kc, NULL);
+    scratch->packed[STC_B] = stc_carve(arena, nc / b.width * b.panel_bytes);
+    int64_t m = step->m.size >> step->levels, n = step->n.size >> step->levels,
+            k = step->k.size >> step->levels;
+    bool stores = step->variant != STC_ABC && k > step->kc;
+    scratch->stored = stc_carve(arena, stores * stc_round_up(m, kernel->mr) * nc * kernel->element_bytes);
+    if (step->variant != STC_NAIVE) return;
+    scratch->dense[STC_A] = stc_carve(arena, dense_rows(kernel, m) * k * kernel->element_bytes);
+    scratch->dense[STC_B] = stc_carve(arena, dense_rows(kernel, n) * k * kernel->element_bytes);
+}
+
+/* Points a view at one window of every block in a sum. */
+static const stc_view *look_at(stc_view *view, const stc_sum *sum, int64_t row, int64_t rows, int64_t col,
+                               int64_t cols) {
+    view->data = sum->data, view->type = sum->type, view->terms = sum->terms;
+    for (int t = 0; t < sum->terms; t++) {
+        stc_term *term = &view->term[t];
+        term->row.element_bytes = stc_type_bytes(sum->type);
+        stc_line_set(&term->row, sum->rows, sum->term[t].row + row, rows);
+        stc_line_set(&term->col, sum->cols, sum->term[t].col + col, cols);
+        term->weight = sum->term[t].weight, term->keep = sum->term[t].keep;
+    }
+    return view;
+}
+
+static stc_panels b_panels_from(const turn *now, int64_t column) {
+    stc_panels b =
+        panels_of(now->product->step, now->product->kernel, STC_B, now->k, now->scratch->packed[STC_B]);
+    b.data += column / b.width * b.panel_bytes;
+    return b;
+}
+
+static void pack_b_task(void *context, int64_t index, int thread) {
+    const turn *now = context;
+    int64_t j = index * now->pack_columns, n = stc_min(now->pack_columns, now->n - j);
+    stc_view *view = &now->scratch[thread].view[STC_B];
+    stc_panels b = b_panels_from(now, j);
+    now->product->kernel->pack(look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k), &b);
+}
+
+static void multiply_task(void *context, int64_t index, int thread) {
+    const turn *now = context;
+    const stc_product *product = now->product;
+    const stc_kernel *kernel = product->kernel;
+    stc_scratch *mine = &now->scratch[thread];
+    int64_t i = index / now->tasks_per_block * now->mc, j = index % now->tasks_per_block * now->task_columns;
+    stc_block block = {
+        .m = stc_min(now->mc, product->m - i),
+        .n = stc_min(now->task_columns, now->n - j),
+        .k = now->k,
+        .a = panels_of(product->step, kernel, STC_A, now->k, mine->packed[STC_A]),
+        .b = b_panels_from(now, j),
+    };
+    if (mine->packed_block != i)
+        kernel->pack(look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k),
+                     &block.a);
+    mine->packed_block = i;
+    if (now->unpacked_b)
+        block.unpacked_b =
+            look_at(&mine->view[STC_B], &product->sum[STC_B], now->n0 + j, block.n, now->k0, now->k);
+
+    /* ABC updates C at every turn of k. The others gather M, and the last turn adds it to C from registers.
+     */
+    bool stores = product->variant != STC_ABC && now->k < product->k;
+    if (stores) {
+        int64_t before = i * stc_round_up(now->n, kernel->nr) + stc_round_up(block.m, kernel->mr) * j;
+        block.stored = now->scratch->stored + before * kernel->element_bytes;
+        block.resume = now->k0 > 0;
+    }
+    if (!stores || now->k0 + now->k == product->k) {
+        stc_view *c = &mine->view[STC_C];
+        block.c = look_at(c, &product->sum[STC_C], i, block.m, now->n0 + j, block.n);
+        if (!stores && now->k0 > 0)
+            for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
+    }
+    kernel->multiply(&block);
+}
+
+/* The size of equal pieces of at most `limit`, in whole units, and as many as `multiple` divides. */
+static int64_t even_piece(int64_t length, int64_t limit, int64_t unit, int64_t multiple) {
+    int64_t pieces = stc_round_up(stc_ceil_div(length, limit), multiple);
+    return stc_round_up(stc_ceil_div(length, pieces), unit);
+}
+
+static void run_loops(const stc_product *product, stc_team team, stc_scratch *scratch) {
+    const stc_step *step = product->step;
+    const stc_kernel *kernel = product->kernel;
+    int64_t nc = even_piece(product->n, step->nc, kernel->b_width, 1);
+    int64_t kc = stc_min(step->kc, even_piece(product->k, step->kc, kernel->lanes, 1));
+    turn now = {.product = product, .scratch = scratch};
+    now.mc = even_piece(product->m, step->mc, kernel->mr, team.threads);
+    now.unpacked_b = step->unpacked_b && product->sum[STC_B].terms == 1;
+    for (now.n0 = 0; now.n0 < product->n; now.n0 += nc) {
+        now.n = stc_min(nc, product->n - now.n0);
+        now.pack_columns = even_piece(now.n, PACK_COLUMNS, kernel->b_width, team.threads);
+        now.task_columns = team.threads > 1 ? even_piece(now.n, TASK_COLUMNS, kernel->b_width, 1) : now.n;
+        now.tasks_per_block = stc_ceil_div(now.n, now.task_columns);
+        for (now.k0 = 0; now.k0 < product->k && !stc_stopped(team.watch); now.k0 += kc) {
+            now.k = stc_min(kc, product->k - now.k0);
+            if (!now.unpacked_b) stc_parallel(team, stc_ceil_div(now.n, now.pack_columns), pack_b_task, &now);
+            if (now.n0 == 0 || now.k < product->k)
+                for (int t = 0; t < team.threads; t++) scratch[t].packed_block = -1;
+            stc_parallel(team, stc_ceil_div(product->m, now.mc) * now.tasks_per_block, multiply_task, &now);
+        }
+    }
+}
+
+typedef struct {
+    const stc_product *product;
+    stc_scratch *scratch;
+    int operand;
+    int64_t rows, task_rows;
+} dense_job;
+
+static void dense_task(void *context, int64_t index, int thread) {
+    const dense_job *job = context;
+    const stc_product *product = job->product;
+    int64_t i = index * job->task_rows, rows = stc_min(job->task_rows, job->rows - i);
+    int64_t width = dense_rows(product->kernel, job->rows), kc = product->step->kc;
+    for (int64_t p = 0; p < product->k; p += kc) {
+        char *corner = job->scratch->dense[job->operand] + (p * width + i) * product->kernel->element_bytes;
+        stc_view *view = &job->scratch[thread].view[job->operand];
+        look_at(view, &product->sum[job->operand], i, rows, p, stc_min(kc, product->k - p));
+        product->kernel->pack(view, &(stc_panels){.data = corner, .width = width});
+    }
+}
+
+/* Naive: replaces an operand's sum by a dense matrix that holds it. */
+static void store_sum(stc_product *product, int operand, stc_team team, stc_scratch *scratch) {
+    const stc_step *step = product->step;
+    const stc_kernel *kernel = product->kernel;
+    int64_t rows = operand == STC_A ? product->m : product->n, limit = operand == STC_A ? step->mc : step->nc;
+    int64_t task_rows = even_piece(rows, stc_min(limit, PACK_COLUMNS), kernel->lanes, team.threads);
+    dense_job job = {product, scratch, operand, rows, task_rows};
+    stc_parallel(team, stc_ceil_div(rows, task_rows), dense_task, &job);
+
+    stc_bundle *bundles = scratch->dense_bundles[operand];
+    for (int d = 0; d < 2; d++) {
+        stc_axis *axis = &scratch->dense_axes[operand][d];
+        axis->length = d ? product->k : rows;
+        axis->stride[operand] = kernel->element_bytes * (d ? dense_rows(kernel, rows) : 1);
+        bundles[d] = (stc_bundle){.axes = axis, .rank = 1, .size = axis->length};
+    }
+    int type = step->three_real ? stc_real_type(step->type[STC_C]) : step->type[STC_C];
+    product->sum[operand] =
+        (stc_sum){scratch->dense[operand], type, 1, bundles, bundles + 1, {{.weight = {1, 0}}}};
+}
+
+void stc_multiply(const stc_product *product, stc_team team, stc_scratch *scratch) {
+    if (product->variant != STC_NAIVE) {
+        run_loops(product, team, scratch);
+        return;
+    }
+    stc_product stored = *product;
+    store_sum(&stored, STC_A, team, scratch);
+    store_sum(&stored, STC_B, team, scratch);
+    run_loops(&stored, team, scratch);
+}

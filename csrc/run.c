@@ -1,0 +1,110 @@
+/* Runs a step: lays out the workspace, cuts the step into slices and hands each to its route. */
+#include "loops.h"
+#include "strassen.h"
+
+enum { BATCH_CHUNK = 64 };
+
+typedef struct {
+    stc_slice whole;
+    stc_team team;
+    stc_scratch *scratch;
+} run_job;
+
+static void carve_lanes(const stc_step *step, stc_arena *arena, stc_scratch *scratch) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    int type = step->type[STC_C];
+    int64_t column_bytes = stc_round_up(step->mc, kernel->lanes) * kernel->element_bytes;
+    for (int x = STC_A; x <= STC_C; x++)
+        scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, kernel->lanes, type);
+    for (int x = STC_A; x <= STC_B; x++) {
+        int64_t own = step->own[x].size;
+        scratch->view[x].term->col = stc_carve_line(arena, own * step->kc, x, 0, type);
+        scratch->k[x] = stc_carve_line(arena, stc_min(step->k.size, STC_LANES_K), x, 0, type);
+        scratch->own[x][0] = stc_carve_line(arena, own, x, 0, type);
+        scratch->own[x][1] = stc_carve_line(arena, own, STC_C, 0, type);
+        scratch->packed[x] = stc_carve(arena, own * step->kc * column_bytes);
+    }
+    scratch->stored = stc_carve(arena, step->own[STC_A].size * step->own[STC_B].size * column_bytes);
+}
+
+static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scratch) {
+    int type = step->type[STC_C], lanes = stc_kernel_for(step->isa, type)->lanes;
+    for (int x = STC_A; x <= STC_C; x++)
+        scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, 0, type);
+    for (int x = STC_A; x <= STC_B; x++) scratch->k[x] = stc_carve_line(arena, step->kc, x, lanes, type);
+    scratch->stored = stc_carve(arena, step->mc * (int64_t)sizeof(stc_scalar));
+}
+
+static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
+    stc_scratch unused, *all = stc_carve(arena, step->threads * (int64_t)sizeof *all);
+    for (int t = 0; t < step->threads; t++) {
+        stc_scratch *scratch = all ? &all[t] : &unused;
+        if (step->route == STC_PACKED) stc_carve_packed(step, t == 0 || !step->shared, arena, scratch);
+        if (step->route == STC_LANES) carve_lanes(step, arena, scratch);
+        if (step->route == STC_DOT) carve_dot(step, arena, scratch);
+    }
+    return all;
+}
+
+int64_t stc_workspace_bytes(const stc_step *step) {
+    stc_arena arena = {0};
+    carve(step, &arena);
+    return arena.used;
+}
+
+/* Takes the next digit of a task's number as a part of a length. Parts are whole units, and may be empty. */
+static int64_t take_part(int64_t *task, int64_t parts, int64_t unit, int64_t *start, int64_t *length) {
+    if (parts == 1) return 0;
+    int64_t part = *task % parts, units = stc_ceil_div(*length, unit);
+    int64_t each = units / parts, spare = units % parts;
+    *task /= parts;
+    *start = stc_min(*length, (part * each + stc_min(part, spare)) * unit);
+    *length = stc_min(*length - *start, (each + (part < spare)) * unit);
+    return part;
+}
+
+static void slice_task(void *context, int64_t task, int thread) {
+    const run_job *job = context;
+    const stc_step *step = job->whole.step;
+    const stc_kernel *kernel = stc_product_kernel(step);
+    stc_team team = {step->shared ? step->threads : 1, job->team.watch};
+    stc_scratch *scratch = job->scratch + thread;
+    stc_slice slice = job->whole;
+    int64_t first = 0, count = step->batch.size;
+    int64_t m_unit = step->route == STC_PACKED ? kernel->mr : step->route == STC_LANES ? kernel->lanes : 1;
+    take_part(&task, step->m_parts, m_unit, &slice.m0, &slice.m);
+    take_part(&task, step->n_parts, kernel->b_width, &slice.n0, &slice.n);
+    int64_t k_part = take_part(&task, step->k_parts, STC_MAX_LANES, &slice.k0, &slice.k);
+    take_part(&task, step->batch_parts, 1, &first, &count);
+
+    for (int64_t done = 0; done < count && !stc_stopped(team.watch); done += BATCH_CHUNK) {
+        int64_t offsets[3][BATCH_CHUNK], entries = stc_min(BATCH_CHUNK, count - done);
+        for (int x = STC_A; x <= STC_C; x++) stc_scatter(&step->batch, x, first + done, entries, offsets[x]);
+        for (int64_t entry = 0; entry < entries; entry++) {
+            for (int x = STC_A; x <= STC_C; x++) slice.data[x] = job->whole.data[x] + offsets[x][entry];
+            slice.data[STC_C] += k_part * step->k_part_stride;
+            if (step->route == STC_PACKED) stc_run_packed(&slice, team, scratch);
+            if (step->route == STC_LANES) kernel->run_lanes(&slice, scratch, team.watch);
+            if (step->route == STC_DOT) kernel->run_dot(&slice, scratch, team.watch);
+        }
+    }
+}
+
+int stc_run(const stc_step *step, const void *a, const void *b, void *c, stc_scalar alpha, stc_scalar beta,
+            stc_poll poll) {
+    stc_slice whole = {
+        step, {(char *)a, (char *)b, c}, 0, step->m.size, 0, step->n.size, 0, step->k.size, alpha, beta};
+    for (int x = STC_A; x <= STC_C; x++)
+        if ((uintptr_t)whole.data[x] % (unsigned)stc_type_bytes(stc_real_type(step->type[x])))
+            return STC_MISALIGNED;
+    stc_arena arena = {stc_workspace_take(stc_workspace_bytes(step)), 0};
+    if (!arena.memory) return STC_NO_MEMORY;
+
+    stc_watch watch;
+    stc_watch_start(&watch, poll);
+    run_job job = {whole, {step->shared ? 1 : step->threads, &watch}, carve(step, &arena)};
+    stc_parallel(job.team, step->batch_parts * step->m_parts * step->n_parts * step->k_parts, slice_task,
+                 &job);
+    stc_workspace_give(arena.memory);
+    return atomic_load(&watch.stopped) ? STC_INTERRUPTED : STC_OK;
+}

@@ -1,0 +1,125 @@
+#include "scatter.h"
+
+#include <stdlib.h>
+
+/* Walks a bundle's axes from `first` on, like an odometer. */
+typedef struct {
+    const stc_bundle *bundle;
+    int operand, first;
+    int64_t offset, digit[STC_MAX_RANK];
+} odometer;
+
+static void start_at(odometer *walk, const stc_bundle *bundle, int operand, int first, int64_t index) {
+    walk->bundle = bundle, walk->operand = operand, walk->first = first, walk->offset = 0;
+    for (int d = first; d < bundle->rank; d++) {
+        walk->digit[d] = index % bundle->axes[d].length;
+        index /= bundle->axes[d].length;
+        walk->offset += walk->digit[d] * bundle->axes[d].stride[operand];
+    }
+}
+
+static inline void advance(odometer *walk) {
+    for (int d = walk->first; d < walk->bundle->rank; d++) {
+        const stc_axis *axis = &walk->bundle->axes[d];
+        walk->offset += axis->stride[walk->operand];
+        if (++walk->digit[d] < axis->length) return;
+        walk->offset -= axis->length * axis->stride[walk->operand];
+        walk->digit[d] = 0;
+    }
+}
+
+static inline int64_t *fill(int64_t *offsets, int64_t count, int64_t first, int64_t stride) {
+    for (int64_t i = 0; i < count; i++, first += stride) offsets[i] = first;
+    return offsets + count;
+}
+
+static void scatter_plain(const stc_bundle *bundle, int operand, int64_t start, int64_t *next, int64_t *end) {
+    int64_t length = bundle->axes[0].length, stride = bundle->axes[0].stride[operand];
+    odometer outer;
+    start_at(&outer, bundle, operand, 1, start / length);
+    for (int64_t x = start % length; next < end; x = 0, advance(&outer))
+        next = fill(next, stc_min(length - x, end - next), outer.offset + x * stride, stride);
+}
+
+/* The plane of the first two axes is cut into strips along y, and each strip into tiles along x. */
+static void scatter_tiled(const stc_bundle *bundle, int operand, int64_t start, int64_t *next, int64_t *end) {
+    const stc_axis *x_axis = &bundle->axes[0], *y_axis = &bundle->axes[1];
+    int64_t plane = x_axis->length * y_axis->length, strip = x_axis->length * bundle->tile[1];
+    odometer outer;
+    start_at(&outer, bundle, operand, 2, start / plane);
+    for (int64_t at = start % plane; next < end;) {
+        int64_t top = at / strip * bundle->tile[1], height = stc_min(bundle->tile[1], y_axis->length - top);
+        int64_t tile = bundle->tile[0] * height, in_tile = at % strip % tile;
+        int64_t left = at % strip / tile * bundle->tile[0];
+        int64_t width = stc_min(bundle->tile[0], x_axis->length - left);
+        for (int64_t y = in_tile / width, x = in_tile % width; y < height && next < end; y++, x = 0) {
+            int64_t first = (left + x) * x_axis->stride[operand] + (top + y) * y_axis->stride[operand];
+            next = fill(next, stc_min(width - x, end - next), outer.offset + first, x_axis->stride[operand]);
+        }
+        at += width * height - in_tile;
+        if (at == plane) at = 0, advance(&outer);
+    }
+}
+
+void stc_scatter(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t *offsets) {
+    if (bundle->rank <= 1) {
+        int64_t stride = bundle->rank ? bundle->axes[0].stride[operand] : 0;
+        fill(offsets, count, start * stride, stride);
+    } else if (bundle->tile[0]) {
+        scatter_tiled(bundle, operand, start, offsets, offsets + count);
+    } else {
+        scatter_plain(bundle, operand, start, offsets, offsets + count);
+    }
+}
+
+void stc_block_scatter(const int64_t *offsets, int64_t count, int lanes, int element_bytes, uint32_t *runs) {
+    for (; count > 0; count -= lanes, offsets += lanes) {
+        int filled = (int)stc_min(lanes, count);
+        uint32_t mask = 1u | 1u << filled;
+        for (int i = 1; i < filled; i++)
+            mask |= (uint32_t)(offsets[i] - offsets[i - 1] != element_bytes) << i;
+        *runs++ = mask;
+    }
+}
+
+void stc_line_set(stc_line *line, const stc_bundle *bundle, int64_t start, int64_t count) {
+    if (line->bundle == bundle && line->start == start && line->count == count) return;
+    line->bundle = bundle, line->start = start, line->count = count;
+    stc_scatter(bundle, line->operand, start, count, line->offsets);
+    fill(line->offsets + count, STC_MAX_LANES, line->offsets[count - 1], 0);
+    if (!line->runs) return;
+    int64_t blocks = 0;
+    if (stc_has_stride(bundle, line->operand, start, count, line->element_bytes))
+        for (int64_t whole = count / line->lanes; blocks < whole;)
+            line->runs[blocks++] = 1u | 1u << line->lanes;
+    int64_t done = blocks * line->lanes;
+    stc_block_scatter(line->offsets + done, count - done, line->lanes, line->element_bytes,
+                      line->runs + blocks);
+}
+
+int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index) {
+    int64_t offset = 0;
+    if (index) stc_scatter(bundle, operand, index, 1, &offset);
+    return offset;
+}
+
+bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t stride) {
+    if (count == 1) return true;
+    if (bundle->tile[0]) return false;
+    int64_t span = 1;
+    for (int d = 0; d < bundle->rank && bundle->axes[d].stride[operand] == span * stride; d++)
+        span *= bundle->axes[d].length;
+    return span == bundle->size || start % span + count <= span;
+}
+
+int64_t stc_least_stride(const stc_bundle *bundle, int operand) {
+    int64_t least = INT64_MAX;
+    for (int d = 0; d < bundle->rank; d++)
+        if (bundle->axes[d].stride[operand]) least = stc_min(least, llabs(bundle->axes[d].stride[operand]));
+    return least;
+}
+
+int64_t stc_neighbour_distance(const stc_bundle *bundle, int operand, int element_bytes) {
+    if (bundle->rank < 2 || bundle->axes[1].stride[operand] != element_bytes) return 1;
+    return bundle->tile[0] ? bundle->tile[0] : bundle->axes[0].length;
+}

@@ -1,0 +1,56 @@
+/* Tensors seen as matrices: entry (i, j) lies at data + row offset i + column offset j. */
+#pragma once
+#include "stc.h"
+
+enum {
+    STC_MAX_TERMS = 8, /* blocks in one sum, at three levels */
+    STC_MAX_LANES = 16,
+};
+
+static inline int64_t stc_min(int64_t x, int64_t y) { return x < y ? x : y; }
+static inline int64_t stc_max(int64_t x, int64_t y) { return x > y ? x : y; }
+static inline int64_t stc_ceil_div(int64_t x, int64_t y) { return (x + y - 1) / y; }
+static inline int64_t stc_round_up(int64_t x, int64_t y) { return stc_ceil_div(x, y) * y; }
+
+static inline bool stc_is_complex(int type) { return type >= STC_COMPLEX64; }
+static inline int stc_real_type(int type) { return type & 1; }
+static inline int stc_type_bytes(int type) { return 4 << (stc_real_type(type) + stc_is_complex(type)); }
+
+/* A stretch of a scatter vector, with its block-scatter vector. The last offset is repeated to the end
+ * of its block, so that a gather may always take a whole vector. */
+typedef struct {
+    const stc_bundle *bundle;
+    int64_t start, count;
+    int64_t *offsets;
+    uint32_t *runs;
+    int operand, lanes, element_bytes;
+} stc_line;
+
+/* Does nothing if the line already holds this stretch, as it does from one batch entry to the next. */
+void stc_line_set(stc_line *line, const stc_bundle *bundle, int64_t start, int64_t count);
+
+/* One block of a matrix, with its coefficient in a sum. */
+typedef struct {
+    stc_line row, col;
+    stc_scalar weight;
+    stc_scalar keep; /* for C: the factor on what it held */
+} stc_term;
+
+/* A block-scatter view of a weighted sum of blocks. Vectors run along rows, so B is seen transposed. */
+typedef struct {
+    char *data;
+    int type, terms;
+    stc_term term[STC_MAX_TERMS];
+} stc_view;
+
+int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index);
+
+/* Whether all offsets of a stretch are `stride` apart. */
+bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t stride);
+
+/* The smallest stride that is not 0, or INT64_MAX. */
+int64_t stc_least_stride(const stc_bundle *bundle, int operand);
+
+/* How many indices apart this operand's neighbours in memory are: 1, unless the bundle's first axis
+ * was picked for another operand. */
+int64_t stc_neighbour_distance(const stc_bundle *bundle, int operand, int element_bytes);
