@@ -1,0 +1,85 @@
+"""Ranks the ways to run a pairwise contraction, by the model and under the caller's options."""
+
+from typing import NamedTuple
+
+from . import machine as machines
+from . import model, packed, streaming
+from .lowering import C, Problem
+from .machine import Machine
+from .schedule import Schedule
+from .settings import Settings
+
+SECONDS_PER_THREAD = 15e-6  # less work than this does not repay another thread
+STRASSEN_FROM = 128  # no shorter side of a block is worth pricing
+MARGIN = 1.02  # Strassen must promise this much, as it costs accuracy and workspace
+
+
+class Candidate(NamedTuple):
+    schedule: Schedule
+    predicted_time: float
+
+
+def _shared(schedule: Schedule, threads: int, machine: Machine, guarded: bool = False) -> Candidate:
+    is_packed = schedule.route == "packed"
+    schedule = packed.share(schedule, threads, machine) if is_packed else streaming.share(schedule, threads)
+    return Candidate(schedule, model.predict(schedule, machine, guarded))
+
+
+def routes(problem: Problem, settings: Settings) -> list[Candidate]:
+    """The classical ways, fastest first. They may differ in the layout that they give a free C."""
+    machine = machines.describe(settings.kernel)
+    schedules = list(packed.classical(problem, machine))
+    if settings.algorithm in ("auto", "classical") and not settings.prefer_strassen:
+        schedules += [*streaming.lanes(problem, machine), *streaming.dot(problem, machine)]
+    ranked = sorted(
+        (Candidate(s, model.predict(s, machine)) for s in schedules), key=lambda c: c.predicted_time
+    )
+    threads = machines.usable_threads(
+        max(1, min(settings.threads, int(ranked[0].predicted_time / SECONDS_PER_THREAD)))
+    )
+    if threads > 1:
+        ranked = sorted(
+            (_shared(c.schedule, threads, machine) for c in ranked[:3]), key=lambda c: c.predicted_time
+        )
+    return ranked
+
+
+def _variant(classical: Schedule, algorithm: str, levels: int, three_real: bool, guarded: bool) -> Candidate:
+    alone = Schedule(
+        *classical[: Schedule._fields.index("own")], algorithm=algorithm, levels=levels, three_real=three_real
+    )
+    return _shared(alone, classical.threads, machines.describe(classical.kernel), guarded)
+
+
+def _forced(classical: Candidate, settings: Settings) -> list[Candidate]:
+    """The caller's variant, then leaner ones for when its workspace cannot be had."""
+    levels = [settings.levels] if settings.levels else [1, 2]
+    wanted = min(
+        (_variant(classical.schedule, settings.algorithm, n, False, False) for n in levels),
+        key=lambda c: c.predicted_time,
+    )
+    leaner = [_variant(classical.schedule, "abc", wanted.schedule.levels, False, False)]
+    return [wanted, *leaner * (settings.algorithm != "abc"), classical]
+
+
+def variants(classical: Candidate, settings: Settings) -> list[Candidate]:
+    """The variants of one route, in the order to try them. Those after the classical one never run."""
+    schedule = classical.schedule
+    if settings.algorithm == "classical" or schedule.route != "packed":
+        return [classical]
+    if settings.algorithm != "auto":
+        return _forced(classical, settings)
+    shortest = min(schedule.m.size, schedule.n.size, schedule.k.size)
+    least = 1 if settings.prefer_strassen else STRASSEN_FROM
+    all_complex = schedule.dtypes[C].kind == "c" and len(set(schedule.dtypes)) == 1
+    fast = [
+        _variant(schedule, algorithm, levels, three_real, True)
+        for levels in ([0, settings.levels] if settings.levels else range(4))
+        if shortest >> levels >= least
+        for algorithm in (("abc", "ab", "naive") if levels else ("classical",))
+        for three_real in ((False, True) if all_complex else (False,))
+        if levels or three_real
+    ]
+    if settings.prefer_strassen:
+        return [*sorted(fast, key=lambda c: (-c.schedule.levels, c.predicted_time)), classical]
+    return sorted([classical, *fast], key=lambda c: c.predicted_time * (1 if c is classical else MARGIN))

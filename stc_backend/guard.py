@@ -1,0 +1,77 @@
+"""Decides whether Strassen keeps every entry of a product accurate.
+
+Strassen's error in any entry scales with the largest rows of A and columns of B, and the classical
+error with that entry of |A||B|. One scan of the operands bounds the ratio of the two, the *spread*:
+
+- By Cauchy-Schwarz, (|A||B|)ij >= k (mean_i mean_j - std_i std_j), where those are the mean and the
+  standard deviation of the magnitudes in row i of A and in column j of B. This holds for all entries.
+- Strassen's error is at most about u d 6^L k rms_A rms_B, for unit roundoff u, L levels, sums of depth
+  d, and the largest root mean squares of a row and of a column.
+
+That error bound needs every rounding to be as large as it can and of the same sign. `limit` assumes
+less, so the lower bound is proved and the limit is tested. Real and imaginary parts count as entries of
+their own, so each part of the result is accurate beside its own terms.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .lowering import A, B, C
+from .native import Job, Magnitudes
+from .schedule import Schedule
+
+ALLOWANCE = 16.0
+GROWTH_PER_LEVEL = 3.0
+GROWTH_OF_THREE_REAL = 1.5
+SCAN_ERROR = 1e-4  # more than the relative error of the scan's sums, in single precision too
+HEADROOM = 2.0**12  # sums of blocks, and of their products, stay this close to the classical ones
+
+
+class Verdict(NamedTuple):
+    spread: float
+    obstacle: str = ""  # why the spread is infinite
+    finite: bool = True  # and far from overflow
+
+    def admits(self, schedule: Schedule, accuracy: str) -> bool:
+        return self.finite and (accuracy == "normwise" or self.spread <= limit(schedule))
+
+    def objection(self, schedule: Schedule) -> str:
+        return self.obstacle or (
+            f"some entries of |A||B| may be {self.spread:.3g} times smaller than Strassen's error scale, "
+            f"and the limit is {limit(schedule):.3g}"
+        )
+
+
+def limit(schedule: Schedule) -> float:
+    """The largest spread at which a schedule stays within k eps |A||B|."""
+    k = max(1, schedule.k.size >> schedule.levels)
+    turns = math.ceil(k / schedule.kc)
+    depth = k / turns + turns + 2 * schedule.levels + 2
+    growth = GROWTH_PER_LEVEL**schedule.levels * (GROWTH_OF_THREE_REAL if schedule.three_real else 1)
+    return ALLOWANCE * schedule.k.size / (depth * growth)
+
+
+def judge(a: Magnitudes, b: Magnitudes, schedule: Schedule, alpha: complex) -> Verdict:
+    precisions = [np.finfo(dtype) for dtype in schedule.dtypes]
+    rms = math.sqrt(a.max_square) * math.sqrt(b.max_square)
+    largest = rms * 2 * schedule.k.size * max(1, abs(alpha))
+    if not (largest * HEADROOM < float(precisions[C].max) and math.isfinite(abs(alpha))):
+        return Verdict(math.inf, "an operand holds NaN or Inf, or values near overflow", finite=False)
+    # Where squares or products underflow, neither the scan nor the error bound holds.
+    floors = [float(info.tiny / info.eps) for info in precisions]
+    smallest = a.min_mean * b.min_mean
+    if a.min_mean**2 < floors[A] or b.min_mean**2 < floors[B] or smallest * min(1, abs(alpha)) < floors[C]:
+        return Verdict(math.inf, "a row of A or a column of B is zero or near underflow")
+    variation = math.sqrt(math.prod(max(0, x.max_peakness * (1 + SCAN_ERROR) - 1) for x in (a, b)))
+    if variation >= 1:
+        return Verdict(math.inf, "the data is sparse or graded, so entries of |A||B| may be tiny or zero")
+    return Verdict(rms / (smallest * (1 - variation)))
+
+
+def inspect(job: Job, schedule: Schedule, a: np.ndarray, b: np.ndarray, alpha: complex) -> Verdict:
+    found_a, found_b = job.scan(A, a), job.scan(B, b)
+    if found_a is None or found_b is None:
+        return Verdict(math.inf, "there is no memory for the scan", finite=False)
+    return judge(found_a, found_b, schedule, alpha)

@@ -1,0 +1,173 @@
+"""Predicts a schedule's time, as arithmetic plus memory traffic.
+
+This is the paper's performance model, with its counts taken from the coefficient tables. It is extended
+to threads, irregular blocks, dtypes, peeling, first touch, the guard's scan and the streaming routes.
+"""
+
+import functools
+from typing import NamedTuple
+
+from . import native, settings
+from .layout import FRESH_FROM_BYTES
+from .lowering import A, B, Bundle, C, least_stride
+from .machine import Machine
+from .schedule import Schedule
+from .streaming import is_staged
+
+# Under this context manager, "auto" ranks Strassen first at any size. It lets small tests reach the guard.
+prefer_strassen = functools.partial(settings.override, prefer_strassen=True)
+
+KERNEL_EFFICIENCY = 0.92
+PREFETCHED = 0.35  # the share of C's traffic that the kernel's prefetches fail to hide: the paper's lambda
+CALL_SECONDS = 1e-6
+BARRIER_SECONDS = 1.5e-6
+BLOCK_CYCLES, TILE_CYCLES, INDEX_CYCLES = 350, 70, 2
+
+
+class Cost(NamedTuple):
+    """One core's work."""
+
+    cycles: float
+    memory_bytes: float
+    barriers: float = 0
+
+
+def _ceil(length: float, unit: float) -> float:
+    return -(-length // unit)
+
+
+def _access_cycles(bundle: Bundle, operand: int, itemsize: int, lanes: int) -> float:
+    """To move one vector along a bundle: at once, a run at a time, or an element at a time."""
+    run = bundle.run(operand, itemsize)
+    if run >= min(bundle.size, 16 * lanes) or run % lanes == 0:
+        return 2 if bundle.size >= lanes else 4
+    return min(2 + 6 * (lanes / run + 0.5), 2 + 1.5 * lanes)
+
+
+def _pack_cycles(rows: Bundle, cols: Bundle, operand: int, itemsize: int, lanes: int) -> float:
+    """To pack one vector."""
+    if least_stride(rows.axes, operand) <= least_stride(cols.axes, operand):
+        return 1.5 + _access_cycles(rows, operand, itemsize, lanes)
+    neighbours = max([axis.length for axis in cols.axes[:2] if axis.strides[operand] == itemsize], default=1)
+    return 3 + lanes / 4 if max(neighbours, cols.run(operand, itemsize)) >= lanes else 4 + 1.5 * lanes
+
+
+def _line_waste(schedule: Schedule, operand: int) -> float:
+    """How many times over memory is read when the batch axis is the one that it runs along."""
+    inner = schedule.m.axes + schedule.n.axes + schedule.k.axes + schedule.own[A].axes + schedule.own[B].axes
+    nearest = least_stride(inner, operand)
+    if least_stride(schedule.batch.axes, operand) >= nearest:
+        return 1
+    return min(nearest, 128) / schedule.dtypes[operand].itemsize if inner else 1
+
+
+def _from_memory(nbytes: float, machine: Machine) -> float:
+    """The share of an array's traffic that costs as much as main memory's."""
+    return 0.1 if nbytes <= machine.l2 / 2 else 0.6 if nbytes <= machine.l3 / 6 else 1
+
+
+def _packed(s: Schedule, machine: Machine, sizes: tuple[int, int, int], levels: int) -> Cost:
+    """One batch entry's product of these sizes, which the levels divide."""
+    m, n, k = (length >> levels for length in sizes)
+    if not m * n * k:
+        return Cost(0, 0)
+    kernel, counts = machine.kernel, native.table_counts(levels, s.three_real)
+    bytes_a, bytes_b, bytes_c = (dtype.itemsize for dtype in s.dtypes)
+    itemsize = bytes_c // 2 if s.three_real else bytes_c
+    parts = 2 if s.dtypes[C].kind == "c" and not s.three_real else 1
+    lanes, nr = kernel.vector_bytes // itemsize, kernel.tile_columns
+    vectors, columns = _ceil(m, lanes), _ceil(n, nr) * nr if s.unpacked_b else _ceil(n, nr / 2) * nr / 2
+    k_turns = _ceil(k / s.k_parts, s.kc) * s.k_parts
+    a_packs = max(s.n_parts, _ceil(n, s.nc)) if m > s.mc or k > s.kc else s.n_parts
+    b_packs = s.m_parts
+    stores = s.algorithm in ("ab", "naive") and levels and k_turns > 1
+    c_passes = counts.c * (1 if stores else k_turns)
+
+    # A tile of one vector waits for its loads, and not for the arithmetic.
+    fmas = counts.products * (vectors + 0.3 * (vectors % 3 == 1)) * columns * k * parts
+    cycles = fmas / kernel.fma_per_cycle / KERNEL_EFFICIENCY * (1.05 if s.unpacked_b else 1)
+    cycles += counts.products * k_turns * _ceil(vectors, 3) * _ceil(n, nr) * TILE_CYCLES
+    cycles += counts.products * k_turns * (_ceil(m, s.mc) + _ceil(n, s.nc)) * BLOCK_CYCLES
+    cycles += counts.a * a_packs * vectors * k * _pack_cycles(s.m, s.k, A, bytes_a, lanes)
+    if not s.unpacked_b:
+        cycles += counts.b * b_packs * _ceil(n, lanes) * k * _pack_cycles(s.n, s.k, B, bytes_b, lanes)
+    cycles += c_passes * vectors * n * _access_cycles(s.m, C, bytes_c, lanes) * (1 + s.three_real)
+    cycles += 2 * (m + n) * k_turns * INDEX_CYCLES * (s.batch.size == 1)
+
+    a, b, c = m * k * bytes_a, k * n * bytes_b, m * n * bytes_c
+    far_a, far_b, far_c = (
+        _from_memory(block * 4**levels * s.batch.size, machine) * _line_waste(s, x)
+        for x, block in enumerate((a, b, c))
+    )
+    traffic = counts.a * a_packs * a * far_a + counts.b * b_packs * b * far_b * (0.7 if s.unpacked_b else 1)
+    traffic += c_passes * c * far_c * (2 * PREFETCHED if k > 64 else 1)
+    if not s.unpacked_b and k * min(n, s.nc) / k_turns * itemsize > machine.l2:
+        traffic += counts.products * k * n * itemsize * 0.5  # packed B goes out to L3
+    if stores:
+        traffic += counts.products * k_turns * m * n * itemsize * PREFETCHED
+    if s.algorithm == "naive" and levels:
+        traffic += counts.products * (2 + a_packs) * (m + n) * k * itemsize
+    return Cost(cycles, traffic, 2 * counts.products * k_turns * _ceil(n, s.nc) * s.shared)
+
+
+def _peeled(s: Schedule, machine: Machine) -> Cost:
+    m, n, k = s.m.size, s.n.size, s.k.size
+    core_m, core_n, core_k = core = tuple(length >> s.levels << s.levels for length in (m, n, k))
+    costs = [_packed(s, machine, (core_m, core_n, core_k), s.levels)]
+    if core != (m, n, k):
+        fringes = (core_m, core_n, k - core_k), (m - core_m, n, k), (core_m, n - core_n, k)
+        costs += [_packed(s, machine, sizes, 0) for sizes in fringes]
+    return Cost(*(sum(column) * s.batch.size for column in zip(*costs, strict=True)))
+
+
+def _streamed_bytes(s: Schedule, machine: Machine) -> float:
+    """An operand is read again for each index of an outer loop that it lacks."""
+    total = 0.0
+    inner = s.k.axes + s.own[A].axes + s.own[B].axes
+    for x in (A, B, C):
+        distinct = reads = s.dtypes[C].itemsize
+        for axis in inner + s.m.axes + s.batch.axes:
+            distinct *= axis.length if axis.strides[x] else 1
+            reused = not axis.strides[x] and (axis in inner or distinct <= machine.l2 / 2)
+            reads *= 1 if reused else axis.length
+        total += reads * _from_memory(distinct, machine) * _line_waste(s, x)
+    return total
+
+
+def _lanes(s: Schedule, machine: Machine) -> Cost:
+    itemsize = s.dtypes[C].itemsize
+    lanes = machine.kernel.vector_bytes // itemsize
+    vectors, own = _ceil(s.m.size, lanes), s.own[A].size * s.own[B].size
+    stretches = _ceil(s.m.size, s.mc) * _ceil(s.k.size, s.kc)
+    cycles = vectors * own * s.k.size * (3 if s.dtypes[C].kind == "c" else 1.5) * (1 if vectors >= 4 else 2)
+    cycles += vectors * own * (3 + _access_cycles(s.m, C, itemsize, lanes)) + stretches * (100 + 30 * own)
+    for x in (A, B):
+        if is_staged(s, x):
+            cols = Bundle(tuple(sorted(s.k.axes + s.own[x].axes, key=lambda axis: abs(axis.strides[x]))))
+            cycles += vectors * s.own[x].size * s.k.size * _pack_cycles(s.m, cols, x, itemsize, lanes)
+            cycles += stretches * 200 + s.m.size * INDEX_CYCLES
+    return Cost((cycles + 150) * s.batch.size, _streamed_bytes(s, machine))
+
+
+def _dot(s: Schedule, machine: Machine) -> Cost:
+    itemsize = s.dtypes[C].itemsize
+    lanes = machine.kernel.vector_bytes // itemsize
+    loads = sum(_access_cycles(s.k, x, itemsize, lanes) / 2 for x in (A, B) if s.k.run(x, 0) < s.k.size)
+    per_vector = loads + (2 if s.dtypes[C].kind == "c" else 0)
+    return Cost(s.m.size * (_ceil(s.k.size, lanes) * per_vector + 25) + 300, _streamed_bytes(s, machine))
+
+
+def predict(schedule: Schedule, machine: Machine, guarded: bool = False) -> float:
+    """Seconds, with the guard's scan if `guarded`."""
+    s, rates = schedule, machine.rates
+    cycles, traffic, barriers = {"packed": _peeled, "lanes": _lanes, "dot": _dot}[s.route](s, machine)
+    if guarded:
+        traffic += (
+            s.batch.size * s.k.size * (s.m.size * s.dtypes[A].itemsize + s.n.size * s.dtypes[B].itemsize)
+        )
+    result = s.outputs * s.dtypes[C].itemsize
+    fresh = result if result >= FRESH_FROM_BYTES else 0
+    if s.levels and (workspace := native.Job(s).workspace) > native.KEPT_BYTES:
+        fresh += workspace
+    seconds = cycles / rates.cycles + traffic / rates.memory_bytes + fresh / rates.fresh_bytes
+    return CALL_SECONDS + seconds / s.threads + (barriers + (s.threads > 1)) * BARRIER_SECONDS

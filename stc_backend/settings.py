@@ -1,0 +1,128 @@
+"""Options and the thread count: the process's defaults, and overrides local to a thread or task."""
+
+import operator
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from . import cpus, native
+
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "algorithm": ("auto", "classical", "abc", "ab", "naive"),
+    "levels": (None, 1, 2),
+    "accuracy": ("guarded", "normwise"),
+}
+UNCHANGED: Any = ...
+
+
+class Options(NamedTuple):
+    algorithm: str = "auto"
+    levels: int | None = None
+    accuracy: str = "guarded"
+
+
+class Settings(NamedTuple):
+    """All that a plan depends on, beside the operands' layouts."""
+
+    algorithm: str
+    levels: int | None
+    accuracy: str
+    threads: int
+    kernel: str
+    prefer_strassen: bool = False
+
+
+def _checked(**given: Any) -> dict[str, Any]:
+    changes = {name: value for name, value in given.items() if value is not UNCHANGED}
+    for name, value in changes.items():
+        if isinstance(value, bool | float) or value not in CHOICES[name]:
+            raise ValueError(f"{name} must be one of {', '.join(map(repr, CHOICES[name]))}, not {value!r}")
+    return changes
+
+
+def _threads_from_environment() -> int:
+    if text := os.environ.get("STC_NUM_THREADS", "").strip():
+        if not text.isdecimal() or int(text) < 1:
+            raise ValueError(f"STC_NUM_THREADS must be a whole number from 1 up, not {text!r}")
+        return int(text)
+    # OpenMP's variable belongs to others too, so a value that means nothing to us is no error.
+    text = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return int(text) if text.isdecimal() and int(text) > 0 else cpus.available()
+
+
+def _from_environment() -> Settings:
+    accuracy = os.environ.get("STC_ACCURACY") or "guarded"
+    if accuracy not in CHOICES["accuracy"]:
+        raise ValueError(f"STC_ACCURACY must be 'guarded' or 'normwise', not {accuracy!r}")
+    usable = native.usable_kernels()
+    kernel = os.environ.get("STC_KERNEL") or usable[0]
+    if kernel not in usable:
+        raise ValueError(f"STC_KERNEL={kernel!r} cannot run on this machine; choose from {', '.join(usable)}")
+    return Settings("auto", None, accuracy, _threads_from_environment(), kernel)
+
+
+_defaults = _from_environment()
+_overrides: ContextVar[dict[str, Any] | None] = ContextVar("stc_overrides", default=None)
+
+
+def active() -> Settings:
+    overrides = _overrides.get()
+    return _defaults if overrides is None else _defaults._replace(**overrides)
+
+
+def current() -> Options:
+    return Options(*active()[: len(Options._fields)])
+
+
+@contextmanager
+def override(**changes: Any) -> Iterator[None]:
+    """Changes any of the settings, unchecked, for this thread or task."""
+    token = _overrides.set({**(_overrides.get() or {}), **changes})
+    try:
+        yield
+    finally:
+        _overrides.reset(token)
+
+
+def options(
+    *, algorithm: str = UNCHANGED, levels: int | None = UNCHANGED, accuracy: str = UNCHANGED
+) -> AbstractContextManager[None]:
+    """Set options for a `with` block, in this thread or task alone.
+
+    Args:
+        algorithm: `"auto"`, `"classical"`, `"abc"`, `"ab"` or `"naive"`. Any but `"auto"` runs the
+            C kernels at every size and skips the accuracy guard.
+        levels: 1 or 2 levels of Strassen, or None to let the model pick.
+        accuracy: `"guarded"` takes Strassen only where every entry stays accurate. `"normwise"`
+            takes it on any finite data.
+
+    Examples:
+        >>> import numpy as np, stc
+        >>> with stc.options(algorithm="ab", levels=2):
+        ...     stc.explain("ij,jk", np.ones((9, 9)), np.ones((9, 9))).steps[0].levels
+        2
+    """
+    return override(**_checked(algorithm=algorithm, levels=levels, accuracy=accuracy))
+
+
+def set_options(
+    *, algorithm: str = UNCHANGED, levels: int | None = UNCHANGED, accuracy: str = UNCHANGED
+) -> None:
+    """Set the process's default options. The arguments are those of `options`."""
+    global _defaults
+    _defaults = _defaults._replace(**_checked(algorithm=algorithm, levels=levels, accuracy=accuracy))
+
+
+def set_num_threads(threads: int) -> None:
+    """Set the most threads that one call may use, for the whole process."""
+    global _defaults
+    if operator.index(threads) < 1:
+        raise ValueError(f"threads must be at least 1, not {threads}")
+    _defaults = _defaults._replace(threads=operator.index(threads))
+
+
+def get_num_threads() -> int:
+    """The most threads that one call may use: by default, the CPUs that affinity and quota allow."""
+    return active().threads

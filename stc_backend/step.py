@@ -1,0 +1,167 @@
+"""One pairwise step: planned once from layouts, then run on any arrays that have them."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from . import choice, guard, native
+from .choice import Candidate
+from .layout import Layout, allocate, convert, dense, dense_like, layout_of
+from .lowering import A, B, Problem, lower, result_layout, size
+from .report import CandidateReport, StepReport
+from .schedule import Schedule
+from .settings import Settings
+from .subscripts import Expression, fresh_labels
+
+# Each is called with a step's report and its seconds, after the step has run.
+observers: list[Callable[[StepReport, float], None]] = []
+
+ONES = {dtype: np.ones((), dtype) for dtype in native.TYPES}  # the second operand of a plain sum
+UNINTERRUPTED_SECONDS = 5e-3
+
+
+class Step:
+    """Computes `c = alpha a b + beta c`. With no layout for c, `result` is the one that suits the kernel.
+
+    `rank` picks a route other than the fastest, for the sake of a later step.
+    """
+
+    def __init__(
+        self,
+        expression: Expression,
+        operands: tuple[Layout, Layout],
+        dtype: np.dtype,
+        c: Layout | None,
+        settings: Settings,
+        rank: int = 0,
+    ) -> None:
+        self.expression, self.settings = expression, settings
+        # The kernels convert while packing. Any other operand of another type is converted beforehand.
+        self.conversions = [None if _is_packable(x, dtype) else dense_like(x, dtype) for x in operands]
+        routes = self._routes(operands, dtype, c)
+        if routes[0].schedule.route != "packed" and len(set(routes[0].schedule.dtypes)) > 1:
+            self.conversions = [
+                None if x.aligned and x.dtype == dtype else dense_like(x, dtype) for x in operands
+            ]
+            routes = self._routes(operands, dtype, c)
+        routes = [r for r in routes if r.schedule.route == "packed" or len(set(r.schedule.dtypes)) == 1]
+        route = routes[min(rank, len(routes) - 1)]
+        self.result = c or result_layout(expression, dtype, route.schedule.order)
+        self.candidates = choice.variants(route, settings)
+        self.predicted_time = self.candidates[0].predicted_time
+
+        self._jobs: list[native.Job] = []
+        self._merge: tuple[Layout, Step] | None = None
+        for schedule, _ in self.candidates:
+            self._jobs.append(native.Job(self._into_partials(schedule) if schedule.k_parts > 1 else schedule))
+            if not schedule.needs_guard:
+                break
+
+    def _routes(self, operands: tuple[Layout, Layout], dtype: np.dtype, c: Layout | None) -> list[Candidate]:
+        self._problem: Problem = lower(
+            self.expression, self.conversions[A] or operands[A], self.conversions[B] or operands[B], dtype, c
+        )
+        return choice.routes(self._problem, self.settings)
+
+    def _into_partials(self, schedule: Schedule) -> Schedule:
+        """Points a split k at dense partial results, and plans the step that adds them up."""
+        output, dtype = self.expression.output, self.result.dtype
+        part = next(fresh_labels(output))
+        schedule, lengths, strides = schedule.with_dense_c()
+        # Fused axes keep their first label and C's stride, so the sum is planned on them directly.
+        labels = "".join(lengths)
+        partials = dense((*lengths.values(), schedule.k_parts), dtype, range(len(lengths) + 1))
+        target = Layout(tuple(lengths.values()), strides, dtype)
+        adding = Expression((labels + part, ""), labels, {**lengths, part: schedule.k_parts})
+        plainly = self.settings._replace(algorithm="classical", prefer_strassen=False)
+        self._merge = partials, Step(adding, (partials, layout_of(ONES[dtype])), dtype, target, plainly)
+        return schedule
+
+    def plain_job(self) -> tuple[native.Job, bool] | None:
+        """The job, and whether it takes b first, if one short C call is all there is to this step."""
+        schedule, seconds = self.candidates[0]
+        simple = not (schedule.needs_guard or self._merge or any(self.conversions))
+        return (self._jobs[0], schedule.swapped) if simple and seconds < UNINTERRUPTED_SECONDS else None
+
+    def _prepared(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        a, b = (x if to is None else convert(x, to) for x, to in zip((a, b), self.conversions, strict=True))
+        return (b, a) if self.candidates[0].schedule.swapped else (a, b)
+
+    @property
+    def scans(self) -> bool:
+        return self.settings.algorithm == "auto" and self.candidates[0].schedule.needs_guard
+
+    def _admitted(self, a: np.ndarray, b: np.ndarray, alpha: complex) -> Iterator[tuple[int, str]]:
+        """The candidates that may run on these operands, each with the guard's objection to the first."""
+        first, accuracy = self.candidates[0].schedule, self.settings.accuracy
+        verdict = guard.inspect(self._jobs[0], first, a, b, alpha) if self.scans else None
+        objection = verdict.objection(first) if verdict and not verdict.admits(first, accuracy) else ""
+        for index in range(len(self._jobs)):
+            schedule = self.candidates[index].schedule
+            if not verdict or not schedule.needs_guard or verdict.admits(schedule, accuracy):
+                yield index, objection
+
+    def run(self, a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: complex = 1, beta: complex = 0) -> None:
+        start = time.perf_counter()
+        a, b = self._prepared(a, b)
+        for attempt, (index, objection) in enumerate(self._admitted(a, b, alpha)):
+            if self._run_job(index, a, b, c, alpha, beta):
+                for observer in observers:
+                    observer(self._report(index, objection, attempt > 0), time.perf_counter() - start)
+                return
+        raise MemoryError(
+            f"cannot allocate {self._jobs[-1].workspace} bytes of workspace for {self.expression}"
+        )
+
+    def _run_job(
+        self, index: int, a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: complex, beta: complex
+    ) -> bool:
+        if self._merge is None or self.candidates[index].schedule.k_parts == 1:
+            return self._jobs[index].run(a, b, c, alpha, beta)
+        layout, adding = self._merge
+        partials = allocate(layout)
+        pair = adding._prepared(partials, ONES[layout.dtype])
+        return self._jobs[index].run(a, b, partials, 1, 0) and adding._run_job(0, *pair, c, alpha, beta)
+
+    def explain(self, a: np.ndarray | None, b: np.ndarray | None) -> StepReport:
+        """Needs the operands only if the step `scans`."""
+        if a is None or b is None or not self.scans:
+            return self._report(0, "", False)
+        return self._report(*next(self._admitted(*self._prepared(a, b), 1)), False)
+
+    def _reason(self, index: int, objection: str, short_of_memory: bool) -> str:
+        if short_of_memory:
+            return "a faster variant's workspace could not be had"
+        if objection:
+            return f"the guard kept {'Strassen' if index == len(self._jobs) - 1 else 'a faster variant'} out: {objection}"
+        if self.settings.algorithm != "auto":
+            return f"forced by algorithm={self.settings.algorithm!r}"
+        if not self.scans:
+            return "fastest by the model" if len(self.candidates) > 1 else "too small or thin for Strassen"
+        return f"fastest by the model, and the data passes the scan for {self.settings.accuracy} accuracy"
+
+    def _report(self, index: int, objection: str, short_of_memory: bool) -> StepReport:
+        schedule, seconds = self.candidates[index]
+        batch, m, n, k = map(size, (*self._problem.split_kept(), self._problem.summed))
+        return StepReport(
+            str(self.expression).replace(",->", "->"),
+            schedule.algorithm,
+            schedule.levels,
+            schedule.kernel,
+            schedule.mechanism,
+            *(batch, m, n, k),
+            flops=batch * m * n * k * (8.0 if self.result.dtype.kind == "c" else 2.0),
+            threads=schedule.threads,
+            workspace=self._jobs[index].workspace + schedule.k_parts * schedule.k_part_stride,
+            predicted_time=seconds,
+            reason=self._reason(index, objection, short_of_memory),
+            guarded=bool(objection),
+            candidates=tuple(
+                CandidateReport(s.algorithm, s.levels, s.mechanism, t) for s, t in self.candidates
+            ),
+        )
+
+
+def _is_packable(layout: Layout, dtype: np.dtype) -> bool:
+    return layout.aligned and layout.dtype in native.TYPES and np.can_cast(layout.dtype, dtype)

@@ -1,0 +1,108 @@
+"""Random contractions of small integers, and the check that compares them with `==`."""
+
+import math
+import string
+
+import numpy as np
+import pytest
+
+import stc
+from stc_backend import choice, machine, native, plan, shortcut, step
+
+DTYPES = ["float32", "float64", "complex64", "complex128"]
+KERNELS = native.usable_kernels()
+
+
+def forget_plans():
+    plan.plan_for.cache_clear()
+    shortcut._known.clear()
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Pretends that the caches are tiny, so that small tensors cross every block boundary."""
+    real = machine.describe
+    monkeypatch.setattr(machine, "describe", lambda kernel: real(kernel)._replace(l1=1536, l2=8192, l3=16384))
+    forget_plans()
+    yield
+    forget_plans()
+
+
+@pytest.fixture
+def tiny_threads(monkeypatch):
+    """Uses all the threads asked for, on any work and any number of CPUs."""
+    monkeypatch.setattr(choice, "SECONDS_PER_THREAD", 1e-12)
+    monkeypatch.setattr(machine, "usable_threads", lambda wanted: wanted)
+    forget_plans()
+    yield
+    forget_plans()
+
+
+def integers(rng, shape, dtype):
+    values = rng.integers(-2, 3, shape).astype(dtype)
+    return values + 1j * rng.integers(-2, 3, shape).astype(dtype) if values.dtype.kind == "c" else values
+
+
+def scattered(rng, shape, dtype):
+    """Small integers in a permuted layout, whose axes may be sliced, strided or reversed."""
+    order = rng.permutation(len(shape))
+    steps = rng.choice([1, 1, 1, 1, 1, 1, -1, 2], len(shape))
+    margins = rng.choice([0, 0, 0, 1], len(shape))
+    room = np.array(shape, int) * abs(steps) + margins
+    whole = np.asarray(integers(rng, tuple(room[order]), dtype)).transpose(np.argsort(order))
+    return whole[(*(slice(margin, None) for margin in margins), ...)][
+        (*(slice(None, None, s) for s in steps), ...)
+    ]
+
+
+def bundle_lengths(rng, size):
+    """One to three lengths whose product is near `size`."""
+    shares = rng.dirichlet(np.full(rng.integers(1, 4), 2.0))
+    return [max(1, round(size**share)) for share in shares]
+
+
+def contraction_of(rng, sizes, dtypes):
+    """Subscripts and operands with about these batch, m, n and k. A size of 0 leaves that bundle out."""
+    letters, lengths, bundles = iter(string.ascii_lowercase), {}, []
+    for size in sizes:
+        bundles.append({next(letters): length for length in bundle_lengths(rng, size)} if size else {})
+        lengths |= bundles[-1]
+    batch, m, n, k = map(list, bundles)
+    a, b, c = ("".join(rng.permutation(labels)) for labels in (batch + m + k, batch + n + k, batch + m + n))
+    operands = (
+        scattered(rng, [lengths[x] for x in term], dtype) for term, dtype in zip((a, b), dtypes, strict=True)
+    )
+    return f"{a},{b}->{c}", *operands
+
+
+def random_contraction(rng, dtype, second_dtype=None, smallest=2, largest=100):
+    sizes = rng.choice([0, 0, 0, 3]), *rng.integers(smallest, largest, 3)
+    return contraction_of(rng, sizes, (dtype, second_dtype or dtype))
+
+
+def check(rng, subscripts, a, b):
+    """Checks a new result, and an update in place that leaves its surroundings alone. Returns what ran."""
+    want = np.einsum(subscripts, a, b, optimize=True)
+    complex_ = want.dtype.kind == "c"
+    alpha = [1, -2, 1 - 2j][rng.integers(2 + complex_)]
+    beta = [0, 1, 3, 2j][rng.integers(3 + complex_)]
+    out = scattered(rng, want.shape, want.dtype)
+    whole = out.base if out.base is not None else out
+    updated = alpha * want + beta * out
+    before = whole.copy(), out.copy()
+    if beta == 0:
+        out[...] = math.nan
+
+    ran = []
+    step.observers.append(lambda report, seconds: ran.append(report))
+    try:
+        got = stc.einsum(subscripts, a, b)
+        assert stc.contract(subscripts, a, b, alpha=alpha, beta=beta, out=out) is out
+    finally:
+        step.observers.pop()
+    np.testing.assert_array_equal(got, want, str(ran[0]), strict=True)
+    np.testing.assert_array_equal(out, updated, str(ran[-1]))
+    out[...] = before[1]
+    np.testing.assert_array_equal(whole, before[0])
+    assert all(report.algorithm != "numpy" for report in ran)
+    return ran[0]
