@@ -69,7 +69,7 @@ EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "paper": ("synthetic, ladder and tcb, each for all seven variants", _PAPER | {"seed": 0}),
     "model": (
         "auto against the forced variants, and the model's error",
-        _TIMED | {"rounds": 3, "max_size": 12000, "max_gflop": 150, "points": 4},
+        _TIMED | {"rounds": 9, "seconds": 20, "max_size": 12000, "max_gflop": 150, "points": 4},
     ),
     "memory": (
         "peak memory beside NumPy's",

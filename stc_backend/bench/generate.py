@@ -114,7 +114,7 @@ def _random_terms(rng: random.Random) -> list[str]:
 
 
 def sweep(max_size: int, points: int, max_gflop: float, seed: int) -> Iterator[Case]:
-    """Random contractions. The largest tensor of each has between `max_size` and `max_size`² entries."""
+    """Random contractions. The largest tensor of each has from 1% to all of `max_size`² entries."""
     rng = random.Random(seed)
     for number in range(1, points + 1):
         while True:
@@ -122,7 +122,7 @@ def sweep(max_size: int, points: int, max_gflop: float, seed: int) -> Iterator[C
             sizes = {label: _random_length(rng, max_size) for label in sorted(set("".join(inputs)))}
             largest = max(math.prod(sizes[label] for label in term) for term in terms)
             only_transposes = len(inputs) == 1 and len(output) == len(sizes)
-            if not all(inputs) or only_transposes or not max_size <= largest <= max(4, max_size**2):
+            if not all(inputs) or only_transposes or not 0.01 <= largest / max(4, max_size**2) <= 1:
                 continue
             subscripts = f"{','.join(inputs)}->{output}"
             dtype = rng.choices(DTYPES, weights=[4, 3, 2, 1])[0]

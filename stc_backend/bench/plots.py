@@ -24,6 +24,8 @@ COLOURS = {
     "pytblis": "#8c564b",
     "torch": "#bcbd22",
 }
+PEER_MARKERS = dict(zip(PEERS, "x+12", strict=True))
+DOT_SIZES = {"abc": 8, "ab": 5.5, "naive": 3, "classical": 5}  # nested, so that equal values all show
 X_LABELS = {
     "square": "m = n = k",
     "rank-k": "k",
@@ -61,12 +63,12 @@ def _panels(figure: Figure, rows: Sequence[Row]) -> Iterator[tuple[Any, str, dic
 
 
 def _style(name: str) -> dict[str, Any]:
+    style = {"color": COLOURS[name], "label": name, "marker": "o", "linestyle": "none"}
     if name in PEERS:
-        return {"color": COLOURS[name], "label": name, "marker": "x", "linestyle": ":", "linewidth": 1}
+        return style | {"marker": PEER_MARKERS[name], "markersize": 7, "linestyle": ":", "linewidth": 1}
     if name == AUTO:
-        ring = {"marker": "o", "markersize": 9, "fillstyle": "none", "linestyle": "none"}
-        return {"color": COLOURS[name], "label": "stc (auto)", **ring}
-    return {"color": COLOURS[name], "label": name, "marker": "o", "markersize": 4, "linestyle": "none"}
+        return style | {"label": "stc (auto)", "markersize": 11, "fillstyle": "none"}
+    return style | {"markersize": DOT_SIZES[name.split("-")[0]]}
 
 
 def _doubling_axis(axes: Any) -> None:

@@ -22,7 +22,7 @@ def _step_name(report: Any) -> str:
 
 def _describe(steps: Sequence[Any]) -> str:
     runs = ((name, len(list(run))) for name, run in groupby(map(_step_name, steps)))
-    return ", ".join(name if count == 1 else f"{name} x{count}" for name, count in runs)
+    return "; ".join(name if count == 1 else f"{name} x{count}" for name, count in runs)
 
 
 def _rows(race: Race, limits: Limits | None = None) -> dict[str, Row]:

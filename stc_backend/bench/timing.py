@@ -50,6 +50,8 @@ class Race:
         scale = max(float(np.abs(self.reference).max()), typical)
         self._allowed_error = TOLERANCE * float(np.finfo(case.dtype).eps) * scale
         self._last_library = "numpy"
+        # With no other library to wait for, short turns follow the machine's changes more closely.
+        self._turn_seconds = TURN_SECONDS if set(names) & set(PEERS) else TURN_SECONDS / 5
 
     def run(self, rounds: int, budget: float, rivals: Sequence[str] = ()) -> None:
         """Start no round after `budget` seconds. Of `rivals` only the best matters."""
@@ -75,9 +77,9 @@ class Race:
         best = math.inf
         if library == "stc" and not entry.times:
             best = self._checked_call(name)
-            if best > TURN_SECONDS:
+            if best > self._turn_seconds:
                 return best
-        end = time.perf_counter() + TURN_SECONDS
+        end = time.perf_counter() + self._turn_seconds
         while (start := time.perf_counter()) < end:
             entry.call()
             best = min(best, time.perf_counter() - start)
