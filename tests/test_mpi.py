@@ -1,0 +1,47 @@
+"""Launches the checks in mpi_checks.py on real MPI jobs. A hang counts as a failure."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from stc_backend.bench.scaling import ONE_MACHINE, mpiexec
+
+pytest.importorskip("mpi4py")
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the checks read /proc and use its loopback")
+
+CHECKS = [
+    "construction",
+    "expressions",
+    "networks",
+    "updates",
+    "numpy_rules",
+    "other_meshes",
+    "ring_term",
+    "memory",
+    "threads",
+    "errors",
+    "one_rank_short_of_memory",
+]
+
+
+def launch(ranks, checks):
+    script = Path(__file__).with_name("mpi_checks.py")
+    command = [*mpiexec(), str(ranks), sys.executable, "-m", "mpi4py", script, *checks]
+    environment = os.environ | ONE_MACHINE | {"MPIEXEC_TIMEOUT": "240"}
+    job = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    passed = [line.split()[1] for line in job.stdout.splitlines() if line.startswith("passed")]
+    assert (job.returncode, passed) == (0, checks), job.stdout + job.stderr
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4, 6])
+def test_on_ranks(ranks):
+    launch(ranks, CHECKS)
+
+
+def test_messages_past_two_gib():
+    if os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") < 12 << 30:
+        pytest.skip("needs about 7 GiB of free memory")
+    launch(2, ["past_two_gib"])
