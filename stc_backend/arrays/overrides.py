@@ -1,0 +1,47 @@
+"""Subclasses of ndarray and objects with `__array_function__`: NumPy's functions keep their behaviour."""
+
+from typing import Any
+
+import numpy as np
+
+import stc_backend
+
+from .standard import in_letters, update
+
+tensordot, transpose, matmul = np.tensordot, np.transpose, np.matmul
+
+
+def _is_plain_data(x: Any) -> bool:
+    """NumPy's einsum computes on the bare data of a subclass that does not override it."""
+    return getattr(type(x), "__array_function__", None) in (None, np.ndarray.__array_function__)
+
+
+def einsum(subscripts: str, *operands: Any, **kwargs: Any) -> Any:
+    out = kwargs.get("out")
+    if len(operands) == 1 or not all(map(_is_plain_data, (*operands, out))):
+        return np.einsum(in_letters(subscripts), *operands, **kwargs)
+    if isinstance(out, np.ndarray):
+        kwargs["out"] = np.asarray(out)
+    result = stc_backend.einsum(subscripts, *map(np.asarray, operands), **kwargs)
+    return result if out is None else out
+
+
+def vecdot(a: Any, b: Any, axis: int) -> Any:
+    return np.vecdot(a, b, axis=axis)
+
+
+def contract(subscripts: str, a: Any, b: Any, alpha: Any, beta: Any, out: Any) -> Any:
+    if not all(map(_is_plain_data, (a, b, out))):
+        return update(out, einsum(subscripts, a, b), alpha, beta)
+    target = np.asarray(out) if isinstance(out, np.ndarray) else out
+    result = stc_backend.contract(
+        subscripts, np.asarray(a), np.asarray(b), alpha=alpha, beta=beta, out=target
+    )
+    return result if out is None else out
+
+
+def explain(subscripts: str, *operands: Any) -> Any:
+    for x in operands:
+        if not _is_plain_data(x):
+            raise TypeError(f"nothing to explain: {type(x).__name__} computes its own einsum")
+    return stc_backend.explain(subscripts, *map(np.asarray, operands))
