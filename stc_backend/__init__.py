@@ -2,6 +2,7 @@
 
 from .einsum import contract, einsum
 from .explain import explain
+from .integrations import patch
 from .products import matmul, tensordot, transpose, vecdot
 from .settings import get_num_threads, options, set_num_threads, set_options
 
@@ -12,6 +13,7 @@ __all__ = [
     "get_num_threads",
     "matmul",
     "options",
+    "patch",
     "set_num_threads",
     "set_options",
     "tensordot",

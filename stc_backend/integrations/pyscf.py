@@ -1,0 +1,53 @@
+"""PySCF under `patch()`: `lib.einsum` and `lib.contract`, whichever engine they would have used."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+import stc_backend
+
+from .redirect import Function
+
+
+def _serves(subscripts: Any, operands: tuple[Any, ...]) -> bool:
+    # PySCF reads HDF5 datasets, and drops the tags of its array subclass, through `np.asarray`.
+    # It has imported both modules by now.
+    kinds = (np.ndarray, np.memmap, sys.modules["h5py"].Dataset, _tagged_array())
+    return isinstance(subscripts, str) and len(operands) > 1 and all(type(x) in kinds for x in operands)
+
+
+def _tagged_array() -> type:
+    return sys.modules["pyscf.lib.numpy_helper"].NPArrayWithTag
+
+
+def _einsum(original: Function) -> Function:
+    def einsum(scripts: Any, *tensors: Any, **kwargs: Any) -> Any:
+        if _serves(scripts, tensors) and kwargs.keys() <= {"optimize"}:
+            # C order, because PySCF adds its results up elementwise and hands them to C routines.
+            return stc_backend.einsum(scripts, *map(np.asarray, tensors), order="C")
+        if _serves(scripts, tensors) and len(tensors) == 2 and kwargs.keys() <= {"alpha", "beta", "out"}:
+            return sys.modules["pyscf.lib.numpy_helper"].contract(scripts, *tensors, **kwargs)
+        return original(scripts, *tensors, **kwargs)
+
+    return einsum
+
+
+def _contract(original: Function) -> Function:
+    def contract(
+        subscripts: Any, A: Any, B: Any, alpha: Any = 1, beta: Any = 0, out: Any = None, **kwargs: Any
+    ) -> Any:
+        if kwargs or not _serves(subscripts, (A, B)):
+            return original(subscripts, A, B, alpha, beta, out, **kwargs)
+        a, b = np.asarray(A), np.asarray(B)
+        if out is None:
+            result = stc_backend.einsum(subscripts, a, b, order="C")
+            return result if alpha == 1 else result * alpha
+        if type(out) is np.ndarray and out.dtype == np.result_type(a, b, alpha, beta):
+            return stc_backend.contract(subscripts, a, b, alpha=alpha, beta=beta, out=out)
+        return original(subscripts, a, b, alpha, beta, out)
+
+    return contract
+
+
+REPLACEMENTS = {"einsum": _einsum, "contract": _contract}

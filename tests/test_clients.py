@@ -1,0 +1,181 @@
+"""The real clients, each on the C kernels and against its own NumPy result."""
+
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import opt_einsum as oe
+import pytest
+from exact import integers
+from observed import kernel_steps
+
+import stc
+
+RNG = np.random.default_rng(0)
+A, B, C = (integers(RNG, shape, "f8") for shape in [(40, 50), (50, 60), (60, 30)])
+
+
+def on_kernels(call):
+    with kernel_steps() as steps:
+        result = call()
+    assert steps
+    return result
+
+
+def in_new_process(program):
+    subprocess.run([sys.executable, "-c", textwrap.dedent(program)], check=True)
+
+
+def test_contract_expression_keeps_its_constants():
+    expression = oe.contract_expression(
+        "ij,jk,kl->li", A, B, C.shape, constants=[0, 1], optimize=[(0, 1), (0, 1)]
+    )
+    results = [expression(C, backend="stc")]
+    with kernel_steps() as steps:
+        results += [expression(scale * C, backend="stc") for scale in (2, 3)]
+    assert len(steps) == 2
+    np.testing.assert_array_equal(results, [scale * (A @ B @ C).T for scale in (1, 2, 3)])
+
+
+def test_shared_intermediates_are_computed_once_and_stay_intact():
+    with oe.shared_intermediates(), kernel_steps() as steps:
+        results = [
+            oe.contract("ij,jk,kl", A, B, last, backend="stc", optimize=[(0, 1), (0, 1)])
+            for last in (C, 2 * C, C)
+        ]
+    assert len(steps) == 3
+    np.testing.assert_array_equal(results, [scale * A @ B @ C for scale in (1, 2, 1)])
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+@pytest.mark.parametrize("sliced", ["", "j", "il", "ik"])
+@pytest.mark.parametrize("strip_exponent", [False, True])
+def test_cotengra(library, sliced, strip_exponent):
+    ctg, xp = pytest.importorskip("cotengra"), pytest.importorskip(library)
+    a, b, c = (RNG.random(shape) for shape in [(2, 3), (3, 4), (4, 5)])
+    tree = ctg.einsum_tree("ij,jk,kl->li", a.shape, b.shape, c.shape, canonicalize=False)
+    for label in sliced:
+        tree = tree.remove_ind(label)
+    arrays = [xp.asarray(x) for x in (a, b, c)]
+    result = on_kernels(lambda: tree.contract(arrays, backend="stc", strip_exponent=strip_exponent))
+    result = result[0] * 10 ** result[1] if strip_exponent else result
+    assert type(result) is type(arrays[0])
+    np.testing.assert_allclose(result, (a @ b @ c).T)
+
+
+@pytest.mark.parametrize("first", ["stc", "cotengra"])
+def test_sliced_trees_work_in_either_order_of_import(first):
+    pytest.importorskip("cotengra")
+    in_new_process(f"""
+        import {first}, cotengra, numpy as np
+        tree = cotengra.einsum_tree("ij,jk->ik", (3, 3), (3, 3), canonicalize=False).remove_ind("i")
+        assert tree.contract([np.eye(3)] * 2, backend="stc").trace() == 3
+    """)
+
+
+def test_quimb():
+    qtn = pytest.importorskip("quimb.tensor")
+    network = qtn.PEPS.from_fill_fn(lambda shape: integers(RNG, shape, "c16"), 3, 3, 4).make_norm()
+    expected = pytest.approx(network.contract(optimize="greedy"))
+    assert on_kernels(lambda: network.contract(optimize="greedy", backend="stc")) == expected
+    with qtn.contract_backend("stc"):
+        assert on_kernels(lambda: network.contract(optimize="greedy")) == expected
+    with stc.patch():
+        assert on_kernels(lambda: network.contract(optimize="greedy")) == expected
+
+
+def test_xarray():
+    xr = pytest.importorskip("xarray")
+    a = xr.DataArray(A, dims=("time", "x"), coords={"time": range(40)})
+    b = xr.DataArray(B, dims=("x", "y"))
+    xr.testing.assert_identical(on_kernels(lambda: xr.dot(a, b, backend="stc")), xr.dot(a, b))
+    xr.testing.assert_identical(
+        on_kernels(lambda: xr.dot(a, a, dim="x", backend="stc")), xr.dot(a, a, dim="x")
+    )
+    with stc.patch():
+        np.testing.assert_array_equal(on_kernels(lambda: a @ b), A @ B)
+
+
+def test_tensorly():
+    tl = pytest.importorskip("tensorly")
+    tensor = integers(RNG, (50, 60, 30), "f8")
+
+    def product():
+        return tl.tenalg.multi_mode_dot(tensor, [A, B, C])
+
+    expected = product()
+    try:
+        tl.tenalg.set_backend("einsum")
+        with stc.patch():
+            np.testing.assert_array_equal(on_kernels(product), expected)
+        tl.backend.register_backend_method("einsum", stc.einsum)
+        np.testing.assert_array_equal(on_kernels(product), expected)
+    finally:
+        tl.backend.register_backend_method("einsum", np.einsum)
+        tl.tenalg.set_backend("core")
+
+
+@pytest.fixture(params=[None, "pytblis"])
+def lib(request, monkeypatch):
+    """PySCF's `lib`, with each of its engines."""
+    lib = pytest.importorskip("pyscf.lib")
+    if request.param:
+        pytest.importorskip(request.param)
+    monkeypatch.setattr(lib.numpy_helper, "EINSUM_BACKEND", request.param)
+    return lib
+
+
+def test_pyscf_einsum(lib, tmp_path):
+    einsum = lib.einsum
+    with pytest.importorskip("h5py").File(tmp_path / "a.h5", "w") as file, stc.patch():
+        for a in A, A.astype(int), A * 1j, lib.tag_array(A, note=1), file.create_dataset("a", data=A):
+            result = on_kernels(lambda: einsum("ij, jk->ik", a, B))  # noqa: B023
+            np.testing.assert_array_equal(result, np.asarray(a) @ B, strict=True)
+            assert result.flags.c_contiguous
+        np.testing.assert_array_equal(on_kernels(lambda: einsum("ij,jk,kl->il", A, B, C)), A @ B @ C)
+        whole = A.astype(int)
+        np.testing.assert_array_equal(einsum("ij,kj->ik", whole, whole), whole @ whole.T, strict=True)
+        with pytest.raises(ValueError, match="'j'"):
+            einsum("ij,jk->ik", A, C)
+    with kernel_steps() as steps:
+        einsum("ij,jk->ik", A, B)
+    assert not steps
+
+
+@pytest.mark.parametrize(("alpha", "dtype"), [(2, "f8"), (1j, "c16"), (2, "f4")])
+def test_pyscf_alpha_beta_and_out(lib, alpha, dtype):
+    with stc.patch():
+        for function in lib.einsum, lib.contract:
+            out = np.ones((40, 60), dtype)
+            assert function("ij,jk->ik", A, B, alpha=alpha, beta=3, out=out) is out
+            np.testing.assert_array_equal(out, alpha * A @ B + 3)
+            np.testing.assert_array_equal(function("ij,jk->ik", A, B, alpha=alpha), alpha * A @ B)
+
+
+def test_pyscf_imported_under_the_patch_is_patched_and_restored():
+    pytest.importorskip("pyscf")
+    in_new_process("""
+        import numpy as np, stc
+        from stc_backend.step import observers
+        steps, x = [], np.ones((3, 3))
+        observers.append(lambda report, seconds: steps.append(report))
+        with stc.patch():
+            from pyscf.lib import einsum, numpy_helper
+            einsum("ij,jk->ik", x, x)
+        einsum("ij,jk->ik", x, x)
+        assert len(steps) == 1
+        assert type(numpy_helper.__loader__).__name__ == "SourceFileLoader"
+    """)
+
+
+def test_threadpoolctl_limits_and_restores():
+    threadpoolctl = pytest.importorskip("threadpoolctl")
+    x, before = np.ones((600, 600)), stc.get_num_threads()
+    with threadpoolctl.threadpool_limits(1), kernel_steps() as steps:
+        stc.matmul(x, x)
+    assert [step.threads for step in steps] == [1]
+    with threadpoolctl.threadpool_limits(before + 3, user_api="stc"):
+        ours = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "stc"]
+        assert [pool["num_threads"] for pool in ours] == [stc.get_num_threads()] == [before + 3]
+    assert stc.get_num_threads() == before
