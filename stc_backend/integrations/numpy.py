@@ -125,7 +125,9 @@ def _traps_errors() -> bool:
     return not {"ignore", "warn"}.issuperset(np.geterr().values())
 
 
-def _try_einsum(original: Function, args: Sequence[Any], out: Any, optimize: Any, kwargs: Any) -> Any:
+def _try_einsum(
+    original: Function, args: Sequence[Any], /, out: Any = None, optimize: Any = False, **kwargs: Any
+) -> Any:
     """The result, or None if the call stays with NumPy."""
     subscripts, operands = args[0], args[1:]
     if type(subscripts) is not str:
@@ -140,7 +142,7 @@ def _try_einsum(original: Function, args: Sequence[Any], out: Any, optimize: Any
         if type(x) is not ndarray:
             if not all(type(x) in (ndarray, np.memmap) or isinstance(x, _SCALARS) for x in operands):
                 return None
-            return _try_einsum(original, (subscripts, *map(np.asarray, operands)), out, optimize, kwargs)
+            return _try_einsum(original, (subscripts, *map(np.asarray, operands)), out, optimize, **kwargs)
         key += x.shape, x.strides, x.dtype
 
     recipe = _recipe(tuple(key), _learn_einsum, original, subscripts, operands, optimize, kwargs)
@@ -156,16 +158,16 @@ def _try_einsum(original: Function, args: Sequence[Any], out: Any, optimize: Any
 
 
 def _einsum(original: Function) -> Function:
-    def einsum(*args: Any, out: Any = None, optimize: Any = False, **kwargs: Any) -> Any:
+    def einsum(*args: Any, **kwargs: Any) -> Any:
         most_work = 1
         for x in args:
             if isinstance(x, ndarray):
                 most_work *= x.size
         if most_work >= SMALL_WORK:
-            result = _try_einsum(original, args, out, optimize, kwargs)
+            result = _try_einsum(original, args, **kwargs)
             if result is not None:
                 return result
-        return original(*args, out=out, optimize=optimize, **kwargs)
+        return original(*args, **kwargs)
 
     return einsum
 

@@ -11,7 +11,7 @@ from .redirect import redirect
 # Module → function → what makes its replacement. opt_einsum calls NumPy's two functions.
 _CLIENTS = {
     "numpy": numpy.REPLACEMENTS,
-    "pyscf.lib.numpy_helper": pyscf.REPLACEMENTS,
+    pyscf.MODULE: pyscf.REPLACEMENTS,
     "cotengra.contract": cotengra.REPLACEMENTS,
 }
 

@@ -9,25 +9,23 @@ import stc_backend
 
 from .redirect import Function
 
+MODULE = "pyscf.lib.numpy_helper"
+
 
 def _serves(subscripts: Any, operands: tuple[Any, ...]) -> bool:
     # PySCF reads HDF5 datasets, and drops the tags of its array subclass, through `np.asarray`.
-    # It has imported both modules by now.
-    kinds = (np.ndarray, np.memmap, sys.modules["h5py"].Dataset, _tagged_array())
+    kinds = (np.ndarray, np.memmap, sys.modules["h5py"].Dataset, sys.modules[MODULE].NPArrayWithTag)
     return isinstance(subscripts, str) and len(operands) > 1 and all(type(x) in kinds for x in operands)
-
-
-def _tagged_array() -> type:
-    return sys.modules["pyscf.lib.numpy_helper"].NPArrayWithTag
 
 
 def _einsum(original: Function) -> Function:
     def einsum(scripts: Any, *tensors: Any, **kwargs: Any) -> Any:
-        if _serves(scripts, tensors) and kwargs.keys() <= {"optimize"}:
-            # C order, because PySCF adds its results up elementwise and hands them to C routines.
-            return stc_backend.einsum(scripts, *map(np.asarray, tensors), order="C")
-        if _serves(scripts, tensors) and len(tensors) == 2 and kwargs.keys() <= {"alpha", "beta", "out"}:
-            return sys.modules["pyscf.lib.numpy_helper"].contract(scripts, *tensors, **kwargs)
+        if _serves(scripts, tensors):
+            if kwargs.keys() <= {"optimize"}:
+                # C order, because PySCF adds its results up elementwise and hands them to C routines.
+                return stc_backend.einsum(scripts, *map(np.asarray, tensors), order="C")
+            if len(tensors) == 2 and kwargs.keys() <= {"alpha", "beta", "out"}:
+                return sys.modules[MODULE].contract(scripts, *tensors, **kwargs)
         return original(scripts, *tensors, **kwargs)
 
     return einsum
