@@ -90,7 +90,9 @@ static void multiply_task(void *context, int64_t index, int thread) {
     const stc_product *product = now->product;
     const stc_kernel *kernel = product->kernel;
     stc_scratch *mine = &now->scratch[thread];
-    int64_t i = index / now->tasks_per_block * now->mc, j = index % now->tasks_per_block * now->task_columns;
+    int64_t i = index / now->tasks_per_block * now->mc;
+    /* Each block of rows starts at other columns, or all threads would fault on the same fresh page of C. */
+    int64_t j = (index + now->tasks_per_block * i / product->m) % now->tasks_per_block * now->task_columns;
     stc_block block = {
         .m = stc_min(now->mc, product->m - i),
         .n = stc_min(now->task_columns, now->n - j),

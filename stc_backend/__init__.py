@@ -6,6 +6,7 @@ from .integrations import patch
 from .products import matmul, tensordot, transpose, vecdot
 from .settings import get_num_threads, options, set_num_threads, set_options
 
+__version__ = "0.1.0"
 __all__ = [
     "contract",
     "einsum",

@@ -54,7 +54,7 @@ def with_blocks(schedule: Schedule, machine: Machine) -> Schedule:
     )
     nc = max(16, panel // (depth * itemsize))
     spare = 1 << schedule.levels
-    return schedule._replace(mc=min(mc, 1536, max(m, spare)), nc=min(nc, 4096, max(n, spare)), kc=kc)
+    return schedule._replace(mc=min(mc, 4096, max(m, spare)), nc=min(nc, 4096, max(n, spare)), kc=kc)
 
 
 DEPTH = 512
@@ -86,6 +86,9 @@ def share(schedule: Schedule, threads: int, machine: Machine) -> Schedule:
     _, second, longest = sorted((m, n, k))
     if batch >= 4 * threads or (batch % threads == 0 and m * n * k < 512**3):
         schedule = schedule._replace(batch_parts=parts(batch, threads))
+    elif n >= 16 * threads * k and 4 * n >= m and not schedule.needs_guard:
+        # C is most of the traffic, and whole columns of it are written in the order of memory.
+        schedule = schedule._replace(n_parts=parts(n / max(m / 16, 8 * k), threads))
     elif schedule.needs_guard or longest < 2 * threads * second:
         schedule = schedule._replace(shared=True)
     elif longest == m:

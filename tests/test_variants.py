@@ -46,7 +46,7 @@ def test_sizes_past_the_real_blocks(kernel, dtype, algorithm, levels):
     rng = np.random.default_rng(1)
     times = 1 << (levels or 0)
     with settings.override(kernel=kernel, algorithm=algorithm, levels=levels):
-        for m, n, k in [(1541 * times, 37, 35), (29, 4103 * times, 33), (61, 43, 2053 * times)]:
+        for m, n, k in [(4099 * times, 37, 35), (29, 4103 * times, 33), (61, 43, 2053 * times)]:
             ran = check(rng, "ik,kj->ij", integers(rng, (m, k), dtype), integers(rng, (k, n), dtype))
             assert ran.algorithm == algorithm
 

@@ -6,7 +6,8 @@
 #define MR (TILE_VECTORS * LANES)
 #define B_WIDTH (NR > LANES ? NR : LANES)
 #define SPAN_BYTES (TILE_VECTORS * VECTOR_BYTES)
-#define A_AHEAD 8
+#define B_STEP_BYTES (B_WIDTH * ELEMENT_BYTES)
+#define TURN_STEPS (4 / PARTS) /* of k, between two prefetches */
 
 typedef struct {
     vec column[NR][TILE_VECTORS];
@@ -18,56 +19,64 @@ typedef struct {
     const int64_t *b_columns, *b_depths; /* the scatter vectors of an unpacked B */
     const tile *start;                   /* or NULL, to start from zero */
     tile *result;
-    /* Memory to fetch meanwhile, a span at a time, so that the requests never pile up. */
-    const char *spans[(2 * STC_MAX_TERMS + 2) * NR];
+    /* Memory to fetch meanwhile, little by little, so that the requests never pile up. */
+    const char *next_b;
+    int64_t next_b_step;
+    const char *spans[(2 * STC_MAX_TERMS + 1) * NR];
     int span_count;
 } tile_job;
 
-INLINE void add_outer_product(int vectors, int columns, bool unpacked, tile *sum, const char *a,
-                              const char *b, const char *const *b_column, int64_t depth) {
-    UNROLL for (int part = 0; part < PARTS; part++, a += SPAN_BYTES) {
+/* Where the micro-kernel has got to along k. */
+typedef struct {
+    const char *a, *b, *b_column[NR];
+    const int64_t *depth;
+} cursor;
+
+INLINE void add_outer_product(int vectors, int columns, bool unpacked, tile *sum, cursor *at) {
+    int64_t depth = unpacked ? *at->depth++ : 0;
+    if (!unpacked && B_STEP_BYTES >= 64) prefetch_near(at->b, 16 * B_STEP_BYTES);
+    UNROLL for (int part = 0; part < PARTS; part++, at->a += SPAN_BYTES) {
         vec x[TILE_VECTORS];
-        UNROLL for (int v = 0; v < vectors; v++) x[v] = load(a + v * VECTOR_BYTES);
-        UNROLL for (int line = 0; line < vectors * VECTOR_BYTES; line += 64)
-            prefetch_near(a, A_AHEAD * SPAN_BYTES + line);
+        UNROLL for (int v = 0; v < vectors; v++) x[v] = load(at->a + v * VECTOR_BYTES);
         UNROLL for (int j = 0; j < columns; j++) {
-            vec y =
-                splat(real_at((unpacked ? b_column[j] + depth : b + j * ELEMENT_BYTES) + part * REAL_BYTES));
+            const char *b = unpacked ? at->b_column[j] + depth : at->b + j * ELEMENT_BYTES;
+            vec y = splat(real_at(b + part * REAL_BYTES));
             UNROLL for (int v = 0; v < vectors; v++) sum->column[j][v] += x[v] * y;
         }
     }
+    if (!unpacked) at->b += B_STEP_BYTES;
 }
+
+#define EACH_VECTOR UNROLL for (int j = 0; j < columns; j++) UNROLL for (int v = 0; v < vectors; v++)
 
 INLINE void micro_kernel(int vectors, int columns, bool unpacked, const tile_job *job) {
     tile sum;
-    const char *b_column[NR];
-    UNROLL for (int j = 0; j < columns; j++) {
-        if (unpacked) b_column[j] = job->b + job->b_columns[j];
-        UNROLL for (int v = 0; v < vectors; v++) sum.column[j][v] = (vec){0};
-    }
-    const char *a = job->a, *b = job->b;
-    const int64_t *depth = job->b_depths;
-    int64_t gap = stc_max(1, (uint32_t)job->k / (uint32_t)(job->span_count + 2));
-    for (int64_t left = job->k, span = 0; left > 0; span++) {
-        int64_t steps = left;
-        if (span < job->span_count) {
-            UNROLL for (int line = 0; line < SPAN_BYTES; line += 64) prefetch_far(job->spans[span], line);
-            prefetch_far(job->spans[span], SPAN_BYTES - 1);
-            steps = gap;
-        }
-        left -= steps;
+    EACH_VECTOR sum.column[j][v] = (vec){0};
+    cursor at = {.a = job->a, .b = job->b, .depth = job->b_depths};
+    UNROLL for (int j = 0; j < columns; j++) at.b_column[j] = unpacked ? job->b + job->b_columns[j] : NULL;
+    uintptr_t next_b = (uintptr_t)job->next_b;
+    int64_t turns = job->k / TURN_STEPS, gap = stc_max(1, (uint32_t)turns / (uint32_t)(job->span_count + 1));
+    for (int span = 0; turns > 0;) {
         do {
-            add_outer_product(vectors, columns, unpacked, &sum, a, b, b_column, unpacked ? *depth++ : 0);
-            a += PARTS * SPAN_BYTES, b += unpacked ? 0 : B_WIDTH * ELEMENT_BYTES;
-        } while (--steps);
+            if (span == job->span_count) break;
+            UNROLL for (int line = 0; line < SPAN_BYTES; line += 64) prefetch_far(job->spans[span], line);
+            prefetch_far(job->spans[span++], SPAN_BYTES - 1);
+        } while (job->span_count - span >= turns);
+        int64_t until = span < job->span_count ? turns - gap : 0;
+        do {
+            prefetch_far((char *)next_b, 0);
+            next_b += (uintptr_t)job->next_b_step;
+            UNROLL for (int p = 0; p < TURN_STEPS; p++)
+                add_outer_product(vectors, columns, unpacked, &sum, &at);
+        } while (--turns > until);
     }
+    for (int p = 0; p < job->k % TURN_STEPS; p++) add_outer_product(vectors, columns, unpacked, &sum, &at);
     const tile *start = job->start;
     tile *result = job->result;
-    if (start) UNROLL
-        for (int j = 0; j < columns; j++)
-            UNROLL for (int v = 0; v < vectors; v++) sum.column[j][v] += start->column[j][v];
-    UNROLL for (int j = 0; j < columns; j++) UNROLL for (int v = 0; v < vectors; v++) result->column[j][v] =
-        sum.column[j][v];
+    if (start) {
+        EACH_VECTOR sum.column[j][v] += start->column[j][v];
+    }
+    EACH_VECTOR result->column[j][v] = sum.column[j][v];
 }
 
 INLINE void micro_kernel_of_height(int vectors, int columns, bool unpacked, const tile_job *job) {
@@ -141,7 +150,8 @@ static void multiply(const stc_block *block) {
     job.k = block->k;
     job.b_depths = unpacked ? unpacked->term->col.offsets : NULL;
     int64_t tiles = stc_ceil_div(block->m, MR);
-    int64_t b_spans = stc_min(NR, stc_ceil_div(block->b.panel_bytes * NR / B_WIDTH, tiles * SPAN_BYTES));
+    int64_t b_share = unpacked ? 0 : block->b.panel_bytes * NR / B_WIDTH / tiles;
+    job.next_b_step = b_share * TURN_STEPS / block->k;
     for (int64_t j = 0; j < block->n; j += NR) {
         int columns = (int)stc_min(NR, block->n - j);
         const char *panel = block->b.data + j / B_WIDTH * block->b.panel_bytes;
@@ -159,7 +169,7 @@ static void multiply(const stc_block *block) {
                     add_spans(&job, first, c->type == TYPE ? 1 : 2);
                 }
             if (stored) add_spans(&job, (char *)stored, NR);
-            if (!unpacked) add_spans(&job, next_b + i / MR * b_spans * SPAN_BYTES, (int)b_spans);
+            job.next_b = unpacked ? job.a : next_b + i / MR * b_share;
             job.start = block->resume ? stored : NULL;
             job.result = c ? &product : stored;
             multiply_tile(vectors, columns, &job);
