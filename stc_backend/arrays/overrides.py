@@ -27,7 +27,7 @@ def einsum(subscripts: str, *operands: Any, **kwargs: Any) -> Any:
 
 
 def vecdot(a: Any, b: Any, axis: int) -> Any:
-    return np.vecdot(a, b, axis=axis)
+    return np.vecdot(a, b, axis=axis)  # type: ignore[call-overload]
 
 
 def contract(subscripts: str, a: Any, b: Any, alpha: Any, beta: Any, out: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 import stc_backend
 
 from .numpy import SMALL_WORK
-from .redirect import Function
+from .redirect import Function, Replacements
 
 
 def _serves(a: Any, b: Any, backend: str | None) -> bool:
@@ -38,4 +38,4 @@ def _tensordot(original: Function) -> Function:
     return tensordot
 
 
-REPLACEMENTS = {"einsum": _einsum, "tensordot": _tensordot}
+REPLACEMENTS: Replacements = {"einsum": _einsum, "tensordot": _tensordot}

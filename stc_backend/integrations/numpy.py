@@ -21,7 +21,7 @@ from ..einsum import compute
 from ..layout import Layout, dense, layout_of
 from ..plan import CACHED_PLANS
 from ..subscripts import Expression, parse, split_arguments, tensordot_subscripts
-from .redirect import Function
+from .redirect import Function, Replacements
 
 SMALL_WORK = 2**15  # multiplications; NumPy finishes fewer before we would have started
 _SCALARS = (int, float, complex, np.number)
@@ -92,7 +92,8 @@ def _imitate(
         stops = (
             2 if label in expression.output or n == 1 else 0 for label, n in zip(term, x.shape, strict=True)
         )
-        miniatures.append(x[(*map(slice, stops), ...)])
+        index: Any = (*map(slice, stops), ...)
+        miniatures.append(x[index])
     sample = in_numpy(*miniatures)
     if fallback.reason(expression, sample.dtype):
         return None
@@ -187,4 +188,4 @@ def _tensordot(original: Function) -> Function:
     return tensordot
 
 
-REPLACEMENTS = {"einsum": _einsum, "tensordot": _tensordot}
+REPLACEMENTS: Replacements = {"einsum": _einsum, "tensordot": _tensordot}

@@ -8,7 +8,7 @@ from . import cotengra, numpy, pyscf
 from .imports import when_imported
 from .redirect import redirect
 
-# Module → function → what makes its replacement. opt_einsum calls NumPy's two functions.
+# By module. opt_einsum needs no entry, as it calls NumPy's two functions.
 _CLIENTS = {
     "numpy": numpy.REPLACEMENTS,
     pyscf.MODULE: pyscf.REPLACEMENTS,

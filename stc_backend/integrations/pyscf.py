@@ -7,7 +7,7 @@ import numpy as np
 
 import stc_backend
 
-from .redirect import Function
+from .redirect import Function, Replacements
 
 MODULE = "pyscf.lib.numpy_helper"
 
@@ -48,4 +48,4 @@ def _contract(original: Function) -> Function:
     return contract
 
 
-REPLACEMENTS = {"einsum": _einsum, "contract": _contract}
+REPLACEMENTS: Replacements = {"einsum": _einsum, "contract": _contract}

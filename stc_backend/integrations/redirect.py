@@ -13,6 +13,8 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 Function = Callable[..., Any]
+# A function's name → what makes its replacement from the original.
+Replacements = dict[str, Callable[[Function], Function]]
 
 
 def _forward(*args: Any, _stc_replacement: Function, **kwargs: Any) -> Any:
