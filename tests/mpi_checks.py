@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_info
 import stc
 from stc_backend import cpus, mpi, step
 from stc_backend.mpi import cores, mesh, messages, schedule
+from stc_backend.mpi.summa import Feed
 
 WORLD = MPI.COMM_WORLD
 LAST = WORLD.rank == WORLD.size - 1
@@ -202,7 +203,6 @@ def ring_term():
     w, t = integers(rng, (30, 4, 48, 4), "f8"), integers(rng, (30, 48, 4, 4), "f8")
     tensors = spread(w, split=(0, 2)), spread(t, split=(1, 0))
     out, events, reports = mpi.zeros((30, 30, 4, 4), split=(1, 0)), [], []
-    from stc_backend.mpi.summa import Feed
 
     def post(feed, index, post=Feed.post):
         events.append(f"post {index}")

@@ -3,7 +3,6 @@
 import itertools
 import os
 import signal
-from functools import partial
 
 import numpy as np
 import opt_einsum as oe
@@ -16,6 +15,7 @@ from stc_backend import step
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 
+WORKER_MEMORY = 400 << 20
 EXPRESSIONS = [
     *("ij,jk->ik", "bmej,aeim->abij", "bij,bjk->kib", "i,i->", "ij,j->i", "i,j->ji", "ij,ji->ij", "ij,->ji"),
     *("ij,jk->k", "ab,ac->", "iij,jk->k", "ij->ji", "ijk->j", "ii->i", "ii", "ij,jk,kl->il", "ia,ja,ka->ijk"),
@@ -133,9 +133,6 @@ def client():
         yield client
 
 
-WORKER_MEMORY = 400 << 20
-
-
 def test_workers_need_no_set_up_and_use_the_callers_options(client, rng):
     a, b = rng.standard_normal((2, 96, 96))
     x, y = da.from_array(a, ((40, 56), 96)), da.from_array(b, (96, (64, 8, 24)))
@@ -176,19 +173,21 @@ def test_a_worker_killed_midway(client, rng, tmp_path):
 
 
 def test_operands_on_disk_larger_than_the_workers_memory(client, rng, tmp_path):
-    pattern, lazy, count = integers(rng, (8192, 128), "f8"), {}, 60
-    weights = rng.integers(1, 4, (2, count))
-    for name, row in zip("ab", weights, strict=True):
-        files = [tmp_path / f"{name}{number}.npy" for number in range(count)]
-        for file, weight in zip(files, row, strict=True):
-            np.save(file, weight * pattern)
-        load = partial(da.from_delayed, shape=pattern.shape, dtype=float)
-        lazy[name] = da.concatenate([load(dask.delayed(np.load)(file)) for file in files])
-    assert lazy["a"].nbytes + lazy["b"].nbytes > 2 * WORKER_MEMORY
+    pattern, weights = integers(rng, (16384, 64), "f8"), rng.integers(1, 4, (2, 30, 2))
+
+    def stored(index):
+        file = tmp_path / f"{index}.npy"
+        np.save(file, weights[index] * pattern)
+        return da.from_delayed(dask.delayed(np.load)(file), pattern.shape, float)
+
+    a, b = (
+        da.block([[stored((x, row, column)) for column in range(2)] for row in range(30)]) for x in (0, 1)
+    )
+    assert a.nbytes + b.nbytes > 2 * WORKER_MEMORY
 
     processes = client.run(os.getpid)
-    result = oe.contract("ki,kj->ij", lazy["a"], lazy["b"], backend="stc")
-    assert_computes_to(result, weights[0] @ weights[1] * (pattern.T @ pattern))
+    result = oe.contract("ki,kj->ij", a, b, backend="stc")
+    assert_computes_to(result, np.kron(weights[0].T @ weights[1], pattern.T @ pattern))
     assert client.run(os.getpid) == processes  # none was restarted for its memory
     for file in tmp_path.iterdir():
         file.unlink()

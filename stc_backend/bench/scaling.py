@@ -105,7 +105,7 @@ def _weak_scaling(args: Namespace) -> Iterator[Row]:
 
     print(f"Z_abij += W_bmej T_aeim with a = 10 i, in effective GFLOP/s for each rank; {info.cpu_name()}")
     columns = ["i", "m=n=k", "stc", "classical", "numpy", "vs numpy", "vs threads", "messages", "stc ran"]
-    table = Table(["ranks", *columns], [f"{ranks} of {args.threads} threads" for ranks in counts])
+    table = Table(["ranks x threads", *columns], [f"{ranks} x {args.threads}" for ranks in counts])
     for ranks in counts:
         table.status("running")
         # The tensors have 100 i**4 entries, so this keeps the memory of a rank the same.
@@ -120,7 +120,7 @@ def _weak_scaling(args: Namespace) -> Iterator[Row]:
 
 
 def _dask(args: Namespace) -> Iterator[Row]:
-    _require("dask", "dask", "distributed", "threadpoolctl")
+    _require("dask,bench", "dask", "distributed", "threadpoolctl")
     from .scaling_dask import CASES, SCHEDULERS
 
     print(f"Seconds on {get_num_threads()} cores; {info.cpu_name()}")

@@ -23,12 +23,12 @@ from .timing import SETTLE_SECONDS
 
 # Subscripts, then for each group of labels their length and their chunk's.
 CASES = {
-    "matrix, large chunks": ("ik,kj->ij", {"ijk": (4096, 2048)}),
-    "matrix, small chunks": ("ik,kj->ij", {"ijk": (3000, 500)}),
-    "ring term": ("bmej,aeim->abij", {"abe": (180, 60), "ijm": (18, 18)}),
-    "long sum": ("ki,kj->ij", {"ij": (600, 600), "k": (60000, 2500)}),
+    "matrix, large chunks": ("ik,kj->ij", {"ijk": (3200, 1600)}),
+    "matrix, small chunks": ("ik,kj->ij", {"ijk": (2000, 400)}),
+    "ring term": ("bmej,aeim->abij", {"abe": (150, 50), "ijm": (15, 15)}),
+    "long sum": ("ki,kj->ij", {"ij": (600, 600), "k": (40000, 2500)}),
     "batched": ("bik,bkj->bij", {"b": (1024, 128), "ijk": (128, 128)}),
-    "three operands": ("ij,jk,kl->il", {"ijkl": (2000, 1000)}),
+    "three operands": ("ij,jk,kl->il", {"ijkl": (1600, 800)}),
 }
 SCHEDULERS = ("threads", "processes")
 

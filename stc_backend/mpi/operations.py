@@ -13,7 +13,7 @@ from .layout import even_layout
 from .mesh import Mesh
 from .schedule import Operand, schedule
 from .summa import summa
-from .tensor import DistributedTensor, as_numbers, checksum
+from .tensor import DistributedTensor, as_numbers, checksum, describe
 
 # A function of the operands' shapes is called where its errors reach all ranks.
 Subscripts = str | Callable[[Shape, Shape], str]
@@ -95,12 +95,12 @@ def _agree(
         text = subscripts if isinstance(subscripts, str) else subscripts(*(x.shape for x in tensors))
         call = checked_call(text, tensors, out, **rules)
         agreed.update(
-            call="einsum", subscripts=str(call.expression), dtype=call.dtype, out=out and out.describe()
+            call="einsum", subscripts=str(call.expression), dtype=call.dtype, out=out and describe(out)
         )
         agreed.update({name: rules.get(name) for name in ("alpha", "beta", "order")})
         for number, (operand, tensor) in enumerate(zip(operands, tensors, strict=True)):
             agreed[f"shape of operand {number}"] = tensor.shape
-            agreed[f"layout of operand {number}"] = tensor.describe()
+            agreed[f"layout of operand {number}"] = describe(tensor)
             if operand is not tensor:
                 agreed[f"checksum of operand {number}, which is not distributed"] = checksum(tensor.local)
     if len(tensors) > 2:  # a random path optimiser gives each rank another answer

@@ -20,7 +20,7 @@ from .layout import Box, Coords, parts_touching, shape_of, slices_within
 from .mesh import wait
 from .messages import fetch, post_broadcast, sum_across
 from .schedule import Operand, Schedule, schedule
-from .tensor import DistributedTensor
+from .tensor import DistributedTensor, receive
 
 
 def summa(
@@ -69,7 +69,7 @@ def summa(
         block = result.local.astype(out.dtype, copy=False)
         if beta not in (0, 1):
             np.multiply(out.local, beta, out=out.local)
-    out.receive(block, layout, add=beta != 0)
+    receive(out, block, layout, add=beta != 0)
     return out
 
 

@@ -61,7 +61,7 @@ class DistributedTensor:
         """The whole tensor on rank 0, and None on the others."""
         mesh, first = self.mesh, (0, 0)
         with mesh.together() as agreed:
-            agreed.update(call="gather", tensor=self.describe())
+            agreed.update(call="gather", tensor=describe(self))
             whole = np.empty(self.shape, self.dtype) if mesh.rank == 0 else None
         sends: Views = {first: self.local} if self.layout.serves(mesh.coords, first) else {}
         receives = {} if whole is None else _blocks(whole, self.layout, mesh)
@@ -92,19 +92,10 @@ class DistributedTensor:
                 raise ValueError(f"cannot assign shape {source.shape} to shape {self.shape}")
             if not self.local.flags.writeable:
                 raise ValueError("assignment destination is read-only")
-            agreed.update(call="assignment", tensors=(self.describe(), source.describe()))
+            agreed.update(call="assignment", tensors=(describe(self), describe(source)))
             overlapping = np.may_share_memory(self.local, source.local)
             block = source.local.astype(self.dtype, casting="same_kind", copy=overlapping)
-        self.receive(block, source.layout)
-
-    def receive(self, block: np.ndarray, layout: Layout, add: bool = False) -> None:
-        """Take the values of a tensor of this shape and dtype in another layout."""
-        wanted = {coords: self.layout.box(coords) for coords in self.mesh.all_coords()}
-        fetch(self.mesh, block, layout, wanted, self.local, add)
-
-    def describe(self) -> tuple[Layout, str]:
-        """What all ranks know alike, and compare to be sure that they mean the same tensor."""
-        return self.layout, self.dtype.name
+        receive(self, block, source.layout)
 
     def item(self) -> Any:
         """The value of a tensor with no axes, which every rank holds."""
@@ -206,6 +197,17 @@ def _tiling(shapes: Sequence[tuple[int, ...]], split: Split, mesh: Mesh) -> Layo
         if axis is not None:
             shape[axis] = cuts[-1][-1]
     return Layout(tuple(shape), split, tuple(cuts))
+
+
+def receive(tensor: DistributedTensor, block: np.ndarray, layout: Layout, add: bool = False) -> None:
+    """Give `tensor` the values of one with its shape and dtype, whose local part in `layout` is `block`."""
+    wanted = {coords: tensor.layout.box(coords) for coords in tensor.mesh.all_coords()}
+    fetch(tensor.mesh, block, layout, wanted, tensor.local, add)
+
+
+def describe(tensor: DistributedTensor) -> tuple[Layout, str]:
+    """What all ranks know alike, and compare to be sure that they mean the same tensor."""
+    return tensor.layout, tensor.dtype.name
 
 
 def as_numbers(values: ArrayLike) -> np.ndarray:
