@@ -27,8 +27,8 @@ def test_a_failed_launch_is_reported(tmp_path, capsys):
 
 def test_dask(tmp_path):
     pytest.importorskip("distributed")
-    rows = rows_of(tmp_path, "dask", "--scale", "0.05")
-    assert {row["scheduler"] for row in rows} == {"threads", "processes"}
+    rows = rows_of(tmp_path, "dask", "--only", "chain", "--scale", "0.05")
+    assert [row["scheduler"] for row in rows] == ["threads", "processes"]
     assert all(float(row["ratio"]) > 0 for row in rows)
 
 

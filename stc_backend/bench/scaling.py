@@ -49,6 +49,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--launcher", metavar="COMMAND", help="what precedes the number of ranks, such as 'srun -n'")
 
     add = parser.add_argument_group("dask").add_argument
+    add("--only", metavar="NAME,..", help="run only these cases")
     add("--scale", type=_amount, default=1.0, help="factor on all lengths of the cases (default: 1)")
 
     add = parser.add_argument_group("projection").add_argument
@@ -123,11 +124,14 @@ def _dask(args: Namespace) -> Iterator[Row]:
     _require("dask,bench", "dask", "distributed", "threadpoolctl")
     from .scaling_dask import CASES, SCHEDULERS
 
+    cases = args.only.split(",") if args.only else list(CASES)
+    if unknown := set(cases) - set(CASES):
+        raise BenchError(f"no case {min(unknown)!r}; there are {', '.join(CASES)}")
     print(f"Seconds on {get_num_threads()} cores; {info.cpu_name()}")
-    names = [f"{case}, {scheduler}" for scheduler in SCHEDULERS for case in CASES]
+    names = [f"{case}, {scheduler}" for scheduler in SCHEDULERS for case in cases]
     table = Table(["case", "stc", "dask", "ratio", "subscripts"], names)
     command = [sys.executable, "-m", f"{__package__}.scaling_dask"]
-    settings = {"rounds": args.rounds, "scale": args.scale}
+    settings = {"cases": cases, "rounds": args.rounds, "scale": args.scale}
     for row in _results(command, settings, fair_environment([os.cpu_count() or 1])):
         table.add([f"{row['stc']:.3f}", f"{row['dask']:.3f}", f"{row['ratio']:.2f}", row["subscripts"]])
         yield row | {"cpu": info.cpu_name()}

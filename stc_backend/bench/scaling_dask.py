@@ -23,12 +23,12 @@ from .timing import SETTLE_SECONDS
 
 # Subscripts, then for each group of labels their length and their chunk's.
 CASES = {
-    "matrix, large chunks": ("ik,kj->ij", {"ijk": (3200, 1600)}),
-    "matrix, small chunks": ("ik,kj->ij", {"ijk": (2000, 400)}),
-    "ring term": ("bmej,aeim->abij", {"abe": (150, 50), "ijm": (15, 15)}),
-    "long sum": ("ki,kj->ij", {"ij": (600, 600), "k": (40000, 2500)}),
+    "large-chunks": ("ik,kj->ij", {"ijk": (3200, 1600)}),
+    "small-chunks": ("ik,kj->ij", {"ijk": (2000, 400)}),
+    "ring": ("bmej,aeim->abij", {"abe": (150, 50), "ijm": (15, 15)}),
+    "long-sum": ("ki,kj->ij", {"ij": (600, 600), "k": (40000, 2500)}),
     "batched": ("bik,bkj->bij", {"b": (1024, 128), "ijk": (128, 128)}),
-    "three operands": ("ij,jk,kl->il", {"ijkl": (1600, 800)}),
+    "chain": ("ij,jk,kl->il", {"ijkl": (1600, 800)}),
 }
 SCHEDULERS = ("threads", "processes")
 
@@ -85,11 +85,11 @@ def race(name: str, scheduler: str, rounds: int, scale: float) -> Row:
     return {"case": name, "scheduler": scheduler, "subscripts": subscripts, **timing}
 
 
-def main(rounds: int, scale: float) -> None:
+def main(cases: list[str], rounds: int, scale: float) -> None:
     cores = get_num_threads()
     for scheduler in SCHEDULERS:
         with local_cluster(cores) if scheduler == "processes" else dask.config.set(num_workers=cores):
-            for name in CASES:
+            for name in cases:
                 print(json.dumps(race(name, scheduler, rounds, scale)), flush=True)
 
 
