@@ -154,6 +154,7 @@ def test_scipys_sparse_arrays_multiply_themselves(kind):
     np.testing.assert_array_equal(oe.contract("ij,jk->ki", dense, x, backend="stc"), (dense @ C).T)
     np.testing.assert_array_equal(stc.einsum("jk,ij->ki", x, dense), (dense @ C).T)
     np.testing.assert_array_equal(stc.einsum("jk,j", x, dense[0]), dense[0] @ C)
+    np.testing.assert_array_equal(stc.einsum("jk,kj->j", x, C.T), (C * C).sum(1))
     np.testing.assert_array_equal(stc.einsum("jk,jl", x, x).toarray(), C.T @ C)
 
 

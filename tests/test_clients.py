@@ -88,13 +88,13 @@ def test_quimb():
 def test_xarray():
     xr = pytest.importorskip("xarray")
     a = xr.DataArray(A, dims=("time", "x"), coords={"time": range(40)})
-    b = xr.DataArray(B, dims=("x", "y"))
+    b = xr.DataArray(np.tile(B, 2), dims=("x", "y"))
     xr.testing.assert_identical(on_kernels(lambda: xr.dot(a, b, backend="stc")), xr.dot(a, b))
     xr.testing.assert_identical(
         on_kernels(lambda: xr.dot(a, a, dim="x", backend="stc")), xr.dot(a, a, dim="x")
     )
     with stc.patch():
-        np.testing.assert_array_equal(on_kernels(lambda: a @ b), A @ B)
+        np.testing.assert_array_equal(on_kernels(lambda: a @ b), A @ b.data)
 
 
 def test_tensorly():
@@ -134,6 +134,7 @@ def test_pyscf_einsum(lib, tmp_path):
             np.testing.assert_array_equal(result, np.asarray(a) @ B, strict=True)
             assert result.flags.c_contiguous
         np.testing.assert_array_equal(on_kernels(lambda: einsum("ij,jk,kl->il", A, B, C)), A @ B @ C)
+        np.testing.assert_array_equal(einsum("ij,jk->ki", A[:2], B[:, :2]), (A[:2] @ B[:, :2]).T)
         whole = A.astype(int)
         np.testing.assert_array_equal(einsum("ij,kj->ik", whole, whole), whole @ whole.T, strict=True)
         with pytest.raises(ValueError, match="'j'"):
@@ -158,7 +159,7 @@ def test_pyscf_imported_under_the_patch_is_patched_and_restored():
     in_new_process("""
         import numpy as np, stc
         from stc_backend.step import observers
-        steps, x = [], np.ones((3, 3))
+        steps, x = [], np.ones((30, 30))
         observers.append(lambda report, seconds: steps.append(report))
         with stc.patch():
             from pyscf.lib import einsum, numpy_helper

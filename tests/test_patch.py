@@ -240,12 +240,19 @@ def test_odd_calls_and_errors_are_numpys(call):
     assert_same_under_patch(call)
 
 
+def test_the_layout_that_an_intermediate_passes_on_is_kept():
+    path = ["einsum_path", (0, 1), (0, 1)]
+    assert assert_same_under_patch(
+        lambda: np.einsum("i,j,->ij", np.ones(500), np.ones(300), 2.0, optimize=path)
+    )
+
+
 def test_views_stay_views():
-    x = np.zeros((300, 300))
+    x = np.zeros((400, 400))
     with stc.patch():
         np.einsum("ii->i", x)[:] = 1
         assert np.shares_memory(np.einsum("ij->ji", x), x)
-    assert x.trace() == 300
+    assert x.trace() == 400
 
 
 def test_small_calls_stay_with_numpy():

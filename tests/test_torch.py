@@ -98,6 +98,20 @@ def test_what_stc_cannot_serve_goes_to_torch(transform):
         torch.testing.assert_close(result, transform(lambda a, b: a @ b, a, b))
 
 
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
+@pytest.mark.parametrize("subscripts", ["ji,jk->ik", "ij,kj->ki", "ij,ij->ij", "ij,ji", "ij,kj->k"])
+def test_sparse_tensors(layout, subscripts):
+    a, b = randn(3, 3), randn(3, 3).exp()
+    result = stc.einsum(subscripts, a.to_sparse(layout=layout), b)
+    torch.testing.assert_close(result.to_dense(), torch.einsum(subscripts, a, b))
+    torch.testing.assert_close(stc.transpose(a.to_sparse(layout=layout)).to_dense(), a.T)
+
+
+def test_an_expanded_out_is_refused():
+    with pytest.raises(RuntimeError, match="single memory location"):
+        stc.contract("ij,jk", randn(3, 3), randn(3, 3), out=randn(3, 1).expand(3, 3))
+
+
 def test_torch_compile():
     a, b = randn(3, 4, grad=True), randn(4, 5)
     compiled = torch.compile(lambda a, b: product(a, b).sin().sum(), backend="eager")

@@ -11,9 +11,8 @@ CALLS = [
     ("np.einsum('ij,jk->ik', a, b)", (4, 4), (4, 4)),
     ("np.tensordot(a, b, 1)", (4, 4), (4, 4)),
     ("np.einsum('i,i', a, b)", (1000,), (1000,)),
-    ("np.einsum('ij,jk->ik', a, b)", (20, 20), (20, 20)),
-    ("np.einsum('ij,jk->ik', a, b)", (40, 40), (40, 40)),
-    ("np.tensordot(a, b, 1)", (40, 40), (40, 40)),
+    ("np.einsum('ij,jk->ik', a, b)", (64, 64), (64, 64)),
+    ("np.tensordot(a, b, 1)", (64, 64), (64, 64)),
     ("np.einsum('ijk,kjl->li', a, b)", (300, 20, 200), (200, 20, 250)),
     ("np.tensordot(a, b, ([2, 1], [0, 1]))", (300, 20, 200), (200, 20, 250)),
 ]

@@ -10,7 +10,7 @@ from tensorly.decomposition import tucker
 import stc
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=int, default=300)
+parser.add_argument("--size", type=int, default=250)
 parser.add_argument("--rank", type=int, default=16)
 parser.add_argument("--rounds", type=int, default=3)
 args = parser.parse_args()

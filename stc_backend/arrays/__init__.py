@@ -58,6 +58,7 @@ def library_of(operands: Sequence[Any]) -> Any:
     return _load("standard").Library(example)
 
 
+@functools.cache
 def _load(name: str) -> Any:
     # These import their library, and call the public functions, which import this file.
     return importlib.import_module(f"{__name__}.{name}")

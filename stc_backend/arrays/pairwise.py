@@ -60,6 +60,9 @@ def by_matmul(xp: Any, a: Term, b: Term, output: str) -> Any:
     n = "".join(label for label in b[0] if label not in a[0])
     k = "".join(label for label in a[0] if label not in output)
 
+    if not m and not n:
+        return _permuted(xp, _summed_to(xp, (a[0], a[1] * _permuted(xp, b, a[0])), output), output)
+
     def shaped(x: Any, groups: Sequence[str]) -> Any:
         shape = tuple(math.prod(sizes[label] for label in group) for group in groups)
         return x if tuple(x.shape) == shape else xp.reshape(x, shape)

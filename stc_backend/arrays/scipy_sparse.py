@@ -1,5 +1,6 @@
 """SciPy's sparse arrays, which `np.asarray` would wrap as one object. They multiply themselves."""
 
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,7 +11,7 @@ from .standard import Library
 
 
 def _array(x: Any) -> Any:
-    # COO arrays alone have any number of axes. A sparse matrix always has two.
+    # COO arrays alone have any number of axes. A sparse matrix has two, and its `*` is `@`.
     return scipy.sparse.coo_array(x) if scipy.sparse.issparse(x) else x
 
 
@@ -28,7 +29,10 @@ NAMESPACE = SimpleNamespace(
     reshape=lambda x, shape: _array(x).reshape(shape),
     result_type=lambda *xs: np.result_type(*(getattr(x, "dtype", x) for x in xs)),
     sum=lambda x, axis, dtype: _array(x).sum(axis=axis, dtype=dtype),
-    **{name: np.dtype(name) for name in np.sctypeDict},
+    **{
+        np.dtype(code).name: np.dtype(code)
+        for code in "?" + np.typecodes["AllInteger"] + np.typecodes["AllFloat"]
+    },
 )
 
 
@@ -44,3 +48,6 @@ class ScipySparse(Library):
 
     def adopt(self, x: np.ndarray) -> Any:
         return x
+
+    def on_own_library(self, subscripts: str, operands: Sequence[Any]) -> Any:
+        return super().on_own_library(subscripts, [_array(x) for x in operands])

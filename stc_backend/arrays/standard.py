@@ -17,6 +17,7 @@ import stc_backend
 
 from .. import fallback
 from ..explain import Explanation
+from ..layout import layout_of
 from ..subscripts import matmul_subscripts, parse, tensordot_subscripts, vecdot_subscripts
 from . import pairwise
 
@@ -106,8 +107,10 @@ class Library:
             return None
         if isinstance(out, np.ndarray):
             return out
-        view = self.view(out) if self.owns(out) and self.serves(out) else None
-        return view if view is not None and view.flags.writeable else None
+        if not (self.owns(out) and self.serves(out)):
+            return None
+        view = self.view(out)
+        return view if view.flags.writeable and not layout_of(view).overlaps_itself else None
 
     def written(self, out: Any) -> Any:
         """Called when stc has written into the `target` of `out`."""

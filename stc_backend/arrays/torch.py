@@ -35,6 +35,10 @@ def _needs_matmul(x: Any) -> bool:
     return not torch.compiler.is_compiling() and torch._C._functorch.is_legacy_batchedtensor(x)
 
 
+def _permutable(x: Any) -> Any:
+    return x if x.layout in (torch.strided, torch.sparse_coo) else x.to_sparse_coo()
+
+
 def _needs_gradient(tensors: Sequence[Any]) -> bool:
     return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in tensors)
 
@@ -77,8 +81,11 @@ class Torch(Library):
 
     def on_own_library(self, subscripts: str, operands: Sequence[Any]) -> Any:
         if any(map(_needs_matmul, operands)):
-            return super().on_own_library(subscripts, operands)
+            return super().on_own_library(subscripts, [_permutable(x) for x in operands])
         return torch.einsum(in_letters(subscripts), *operands)
+
+    def permuted(self, a: Any, order: tuple[int, ...]) -> Any:
+        return _permutable(a).permute(order)
 
     def target(self, out: Any, operands: Sequence[Any]) -> np.ndarray | None:
         lazy = self.owns(out) and (out.is_conj() or out.is_neg())

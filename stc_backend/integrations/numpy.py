@@ -6,8 +6,9 @@ the kernels compute, comes to stc. NumPy makes all others itself, so every error
 fallbacks cannot lead back here.
 """
 
+import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,7 @@ from ..plan import CACHED_PLANS
 from ..subscripts import Expression, parse, split_arguments, tensordot_subscripts
 from .redirect import Function, Replacements
 
-SMALL_WORK = 2**15  # multiplications; NumPy finishes fewer before we would have started
+SMALL_WORK = 2**17  # multiplications; on fewer, there is too little to gain to repay a plan
 _SCALARS = (int, float, complex, np.number)
 
 
@@ -77,8 +78,24 @@ def _recipe(key: Hashable, learn: Callable[..., _Recipe | None], *arguments: Any
     return recipe
 
 
+def _miniatures(expression: Expression, operands: Sequence[ndarray], in_steps: bool) -> Iterator[ndarray]:
+    """Small slices. They keep the operands' strides, from which NumPy takes its layout."""
+    if in_steps:  # NumPy sorts an intermediate's axes by length, so the lengths keep their order
+        ranked = sorted({*expression.sizes.values(), 1})
+        lengths = {label: ranked.index(n) + 1 for label, n in expression.sizes.items()}
+    else:  # empty sums leave nothing to compute, even on many short axes
+        lengths = {label: 2 * (label in expression.output) for label in expression.sizes}
+    for term, x in zip(expression.inputs, operands, strict=True):
+        index: Any = [slice(1 if n == 1 else lengths[label]) for label, n in zip(term, x.shape, strict=True)]
+        yield x[*index, ...]
+
+
 def _imitate(
-    expression: Expression, operands: Sequence[ndarray], in_numpy: Function, optimize: Any = "auto"
+    expression: Expression,
+    operands: Sequence[ndarray],
+    in_numpy: Function,
+    optimize: Any = "auto",
+    in_steps: bool = False,
 ) -> _Recipe | None:
     if math.prod(expression.sizes.values()) < SMALL_WORK or any(
         x.dtype.kind not in "biufc" for x in operands
@@ -86,15 +103,7 @@ def _imitate(
         return None
     if fallback.reason(expression, np.dtype(float)):
         return None
-    # Slices keep the strides, from which NumPy takes its layout. Empty sums leave it nothing to compute.
-    miniatures = []
-    for term, x in zip(expression.inputs, operands, strict=True):
-        stops = (
-            2 if label in expression.output or n == 1 else 0 for label, n in zip(term, x.shape, strict=True)
-        )
-        index: Any = (*map(slice, stops), ...)
-        miniatures.append(x[index])
-    sample = in_numpy(*miniatures)
+    sample = in_numpy(*_miniatures(expression, operands, in_steps))
     if fallback.reason(expression, sample.dtype):
         return None
     fastest_first = sorted(range(sample.ndim), key=lambda axis: sample.strides[axis])
@@ -111,8 +120,9 @@ def _learn_einsum(
     if optimize is not False:  # the path depends on the sizes, and the layout on the path
         optimize = np.einsum_path(subscripts, *operands, optimize=optimize)[0]
     expression = parse(subscripts, [x.shape for x in operands])
+    in_numpy = functools.partial(original, subscripts, optimize=optimize, **kwargs)
     return _imitate(
-        expression, operands, lambda *xs: original(subscripts, *xs, optimize=optimize, **kwargs), ours
+        expression, operands, in_numpy, ours, in_steps=optimize is not False and len(operands) > 2
     )
 
 
