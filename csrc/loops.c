@@ -2,7 +2,7 @@
 
 enum {
     CACHE_LINE = 64,
-    PACK_COLUMNS = 256, /* of B, in one task: long runs of memory whichever way B lies */
+    PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
 };
 
@@ -108,8 +108,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
         block.unpacked_b =
             look_at(&mine->view[STC_B], &product->sum[STC_B], now->n0 + j, block.n, now->k0, now->k);
 
-    /* ABC updates C at every turn of k. The others gather M, and the last turn adds it to C from registers.
-     */
+    /* ABC updates C at every turn of k. The others gather M, and their last turn adds it to C. */
     bool stores = product->variant != STC_ABC && now->k < product->k;
     if (stores) {
         int64_t before = i * stc_round_up(now->n, kernel->nr) + stc_round_up(block.m, kernel->mr) * j;

@@ -36,6 +36,8 @@ typedef struct {
     bool three_real;     /* a complex product in three real ones */
     bool unpacked_b;     /* the kernel reads B where it lies */
 
+    bool plain_sum; /* B is the scalar 1. It is left out: times 1 + 0i, an infinity would breed NaN */
+
     int threads;
     bool shared; /* all threads work on one slice at a time, instead of taking one each */
     int64_t batch_parts, m_parts, n_parts, k_parts;

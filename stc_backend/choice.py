@@ -1,9 +1,10 @@
 """Ranks the ways to run a pairwise contraction, by the model and under the caller's options."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
+from . import guard, model, packed, streaming
 from . import machine as machines
-from . import model, packed, streaming
 from .lowering import C, Problem
 from .machine import Machine
 from .schedule import Schedule
@@ -11,12 +12,17 @@ from .settings import Settings
 
 SECONDS_PER_THREAD = 15e-6  # less work than this does not repay another thread
 STRASSEN_FROM = 128  # no shorter side of a block is worth pricing
-MARGIN = 1.02  # Strassen must promise this much, as it costs accuracy and workspace
+LEAST_KC = 96
+MARGIN = 1.01  # Strassen must promise this much, as it costs accuracy and workspace
 
 
 class Candidate(NamedTuple):
     schedule: Schedule
     predicted_time: float
+
+
+def _time(candidate: Candidate) -> float:
+    return candidate.predicted_time
 
 
 def _shared(schedule: Schedule, threads: int, machine: Machine, guarded: bool = False) -> Candidate:
@@ -28,27 +34,30 @@ def _shared(schedule: Schedule, threads: int, machine: Machine, guarded: bool = 
 def routes(problem: Problem, settings: Settings) -> list[Candidate]:
     """The classical ways, fastest first. They may differ in the layout that they give a free C."""
     machine = machines.describe(settings.kernel)
-    schedules = list(packed.classical(problem, machine))
-    if settings.algorithm in ("auto", "classical") and not settings.prefer_strassen:
+    schedules = [] if problem.plain_sum else list(packed.classical(problem, machine))
+    if problem.plain_sum or (settings.algorithm in ("auto", "classical") and not settings.prefer_strassen):
         schedules += [*streaming.lanes(problem, machine), *streaming.dot(problem, machine)]
-    ranked = sorted(
-        (Candidate(s, model.predict(s, machine)) for s in schedules), key=lambda c: c.predicted_time
-    )
-    threads = machines.usable_threads(
-        max(1, min(settings.threads, int(ranked[0].predicted_time / SECONDS_PER_THREAD)))
-    )
+    ranked = sorted((Candidate(s, model.predict(s, machine)) for s in schedules), key=_time)
+    worthwhile = max(1, int(ranked[0].predicted_time / SECONDS_PER_THREAD))
+    threads = machines.usable_threads(min(settings.threads, worthwhile))
     if threads > 1:
-        ranked = sorted(
-            (_shared(c.schedule, threads, machine) for c in ranked[:3]), key=lambda c: c.predicted_time
-        )
+        ranked = sorted((_shared(c.schedule, threads, machine) for c in ranked[:4]), key=_time)
     return ranked
 
 
 def _variant(classical: Schedule, algorithm: str, levels: int, three_real: bool, guarded: bool) -> Candidate:
-    alone = Schedule(
-        *classical[: Schedule._fields.index("own")], algorithm=algorithm, levels=levels, three_real=three_real
-    )
+    lowered = classical[: Schedule._fields.index("own")]
+    alone = Schedule(*lowered, algorithm=algorithm, levels=levels, three_real=three_real)
     return _shared(alone, classical.threads, machines.describe(classical.kernel), guarded)
+
+
+def _with_shorter_sums(candidate: Candidate) -> Iterator[Candidate]:
+    """The candidate, and then the same with smaller blocks of k, which the guard admits on more data."""
+    yield candidate
+    schedule, machine = candidate.schedule, machines.describe(candidate.schedule.kernel)
+    while guard.limit(schedule) < guard.SPREAD_OF_NORMAL_DATA and schedule.kc >= 2 * LEAST_KC:
+        schedule = packed.with_blocks(schedule, machine, schedule.kc // 2)
+        yield Candidate(schedule, model.predict(schedule, machine, guarded=True))
 
 
 def _forced(classical: Candidate, settings: Settings) -> list[Candidate]:
@@ -56,7 +65,7 @@ def _forced(classical: Candidate, settings: Settings) -> list[Candidate]:
     levels = [settings.levels] if settings.levels else [1, 2]
     wanted = min(
         (_variant(classical.schedule, settings.algorithm, n, False, False) for n in levels),
-        key=lambda c: c.predicted_time,
+        key=_time,
     )
     leaner = [_variant(classical.schedule, "abc", wanted.schedule.levels, False, False)]
     return [wanted, *leaner * (settings.algorithm != "abc"), classical]
@@ -80,6 +89,8 @@ def variants(classical: Candidate, settings: Settings) -> list[Candidate]:
         for three_real in ((False, True) if all_complex else (False,))
         if levels or three_real
     ]
+    if settings.accuracy == "guarded":
+        fast = [shorter for candidate in fast for shorter in _with_shorter_sums(candidate)]
     if settings.prefer_strassen:
         return [*sorted(fast, key=lambda c: (-c.schedule.levels, c.predicted_time)), classical]
     return sorted([classical, *fast], key=lambda c: c.predicted_time * (1 if c is classical else MARGIN))

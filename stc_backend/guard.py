@@ -22,9 +22,10 @@ from .lowering import A, B, C
 from .native import Job, Magnitudes
 from .schedule import Schedule
 
-ALLOWANCE = 16.0
+ALLOWANCE = 8.0  # data built so that its roundings add up reaches 0.85 of k eps |A||B| at the limit
+SPREAD_OF_NORMAL_DATA = 7.0
 GROWTH_PER_LEVEL = 3.0
-GROWTH_OF_THREE_REAL = 1.5
+GROWTH_OF_COMPLEX = 1.5
 SCAN_ERROR = 1e-4  # more than the relative error of the scan's sums, in single precision too
 HEADROOM = 2.0**12  # sums of blocks, and of their products, stay this close to the classical ones
 
@@ -49,11 +50,20 @@ def limit(schedule: Schedule) -> float:
     k = max(1, schedule.k.size >> schedule.levels)
     turns = math.ceil(k / schedule.kc)
     depth = k / turns + turns + 2 * schedule.levels + 2
-    growth = GROWTH_PER_LEVEL**schedule.levels * (GROWTH_OF_THREE_REAL if schedule.three_real else 1)
+    growth = GROWTH_PER_LEVEL**schedule.levels * (GROWTH_OF_COMPLEX if schedule.dtypes[C].kind == "c" else 1)
     return ALLOWANCE * schedule.k.size / (depth * growth)
 
 
+def _as_complex(found: Magnitudes, dtype: np.dtype) -> Magnitudes:
+    """Beside a complex operand, a real one has imaginary parts too, and they are all zero."""
+    if dtype.kind == "c":
+        return found
+    return Magnitudes(found.min_mean / 2, found.max_square / 2, found.max_peakness * 2)
+
+
 def judge(a: Magnitudes, b: Magnitudes, schedule: Schedule, alpha: complex) -> Verdict:
+    if schedule.dtypes[C].kind == "c":
+        a, b = _as_complex(a, schedule.dtypes[A]), _as_complex(b, schedule.dtypes[B])
     precisions = [np.finfo(dtype) for dtype in schedule.dtypes]
     rms = math.sqrt(a.max_square) * math.sqrt(b.max_square)
     largest = rms * 2 * schedule.k.size * max(1, abs(alpha))

@@ -45,6 +45,7 @@ class Problem(NamedTuple):
     summed: tuple[Axis, ...]
     dtypes: tuple[np.dtype, np.dtype, np.dtype]
     free: bool  # C's strides are still ours to choose
+    plain_sum: bool = False  # B is the scalar 1
     swapped: bool = False
 
     def transposed(self) -> "Problem":
@@ -53,9 +54,8 @@ class Problem(NamedTuple):
             tuple(Axis(length, (b, a, c), label) for length, (a, b, c), label in axes)
             for axes in (self.kept, self.summed)
         )
-        return Problem(
-            kept, summed, (self.dtypes[B], self.dtypes[A], self.dtypes[C]), self.free, not self.swapped
-        )
+        dtypes = self.dtypes[B], self.dtypes[A], self.dtypes[C]
+        return self._replace(kept=kept, summed=summed, dtypes=dtypes, swapped=not self.swapped)
 
     def split_kept(self) -> tuple[list[Axis], list[Axis], list[Axis]]:
         """C's axes as batch, m and n. An operand that is broadcast along an axis does not have it."""
@@ -88,19 +88,20 @@ def by_stride(axes: Iterable[Axis], operand: int) -> list[Axis]:
     return sorted(axes, key=lambda axis: abs(axis.strides[operand]) or FAR)
 
 
-def lower(expression: Expression, a: Layout, b: Layout, dtype: np.dtype, c: Layout | None) -> Problem:
-    """A repeated label adds up its strides, which walks the diagonal."""
+def lower(expression: Expression, operands: Sequence[Layout], dtype: np.dtype, c: Layout | None) -> Problem:
+    """A repeated label adds up its strides, which walks the diagonal. A lone operand is summed."""
     strides = {label: [0, 0, 0] for label, length in expression.sizes.items() if length > 1}
-    for operand, (term, layout) in enumerate(
-        zip((*expression.inputs, expression.output), (a, b, c), strict=True)
-    ):
-        for label, length, stride in zip(term, layout.shape, layout.strides, strict=True) if layout else ():
+    tensors = list(zip((A, B), expression.inputs, operands, strict=False))
+    for operand, term, layout in tensors + ([(C, expression.output, c)] if c else []):
+        for label, length, stride in zip(term, layout.shape, layout.strides, strict=True):
             if length > 1:
                 strides[label][operand] += stride
     axes = [Axis(expression.sizes[label], (x, y, z), label) for label, (x, y, z) in strides.items()]
     kept = tuple(axis for axis in axes if axis.label in expression.output)
     summed = tuple(axis for axis in axes if axis.label not in expression.output)
-    return Problem(kept, summed, (a.dtype, b.dtype, dtype), c is None)
+    plain_sum = len(operands) == 1
+    dtypes = operands[A].dtype, dtype if plain_sum else operands[B].dtype, dtype
+    return Problem(kept, summed, dtypes, c is None, plain_sum)
 
 
 def place(problem: Problem, *groups: Sequence[Axis]) -> tuple[list[list[Axis]], str]:

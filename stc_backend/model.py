@@ -17,8 +17,8 @@ from .streaming import is_staged
 # Under this context manager, "auto" ranks Strassen first at any size. It lets small tests reach the guard.
 prefer_strassen = functools.partial(settings.override, prefer_strassen=True)
 
-KERNEL_EFFICIENCY = 0.92
-PREFETCHED = 0.35  # the share of C's traffic that the kernel's prefetches fail to hide: the paper's lambda
+KERNEL_EFFICIENCY = 0.85
+PREFETCHED = 0.45  # the share of C's traffic that the kernel's prefetches fail to hide: the paper's lambda
 CALL_SECONDS = 1e-6
 BARRIER_SECONDS = 1.5e-6
 BLOCK_CYCLES, TILE_CYCLES, INDEX_CYCLES = 350, 70, 2

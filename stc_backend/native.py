@@ -137,7 +137,7 @@ class Job:
     def __init__(self, schedule: "Schedule") -> None:
         self._axes: list[Any] = []
         fields = {name: _describe(getattr(schedule, name), self._axes) for name in ("batch", "m", "n", "k")}
-        copied = "mc nc kc levels three_real unpacked_b threads shared"
+        copied = "mc nc kc levels three_real unpacked_b plain_sum threads shared"
         copied += " batch_parts m_parts n_parts k_parts k_part_stride"
         self.step = ffi.new(
             "stc_step *",

@@ -1,5 +1,6 @@
 """Schedules for the packed route: the five loops, classical or Strassen."""
 
+import math
 from collections.abc import Iterator
 
 from . import native
@@ -8,6 +9,7 @@ from .machine import Machine
 from .schedule import Schedule, parts, split_k
 
 PANEL_BYTES = 12 << 20  # the most that packed B takes, for all threads together
+LONGEST_BLOCK = 4096
 
 
 def _tile(itemsize: int) -> tuple[int, int]:
@@ -34,32 +36,28 @@ def _oriented(problem: Problem, machine: Machine) -> Schedule:
     )
 
 
-def with_blocks(schedule: Schedule, machine: Machine) -> Schedule:
-    """A sliver of B stays in L1, and a block of A in L2."""
+def with_blocks(schedule: Schedule, machine: Machine, deepest: int = native.MAX_KC) -> Schedule:
+    """Derives the blocking from the caches: a sliver of B stays in L1, and a block of A in L2."""
     kernel, dtype = machine.kernel, schedule.dtypes[C]
     itemsize = dtype.itemsize // (2 if schedule.three_real else 1)
-    a_itemsize = itemsize * (2 if dtype.kind == "c" and not schedule.three_real else 1)
+    parts_of_a = 2 if dtype.kind == "c" and not schedule.three_real else 1
     mr = kernel.tile_vectors * kernel.vector_bytes // itemsize
-    m, n, k = (max(1, bundle.size >> schedule.levels) for bundle in (schedule.m, schedule.n, schedule.k))
-    kc = min(k, native.MAX_KC, machine.l1 // 96 * DEPTH // 512 * 8 // max(8, a_itemsize // 2))
-    kc = max(kc, 1 << schedule.levels)  # the fringes use these blocks too
-    depth = -(-k // -(-k // kc))
-    thin = n <= 8 * kernel.tile_columns
-    mc = max(1, int(machine.l2 * (THIN if thin else SHARE)) // (depth * a_itemsize * mr)) * mr
-    streams_b = m <= mc and not schedule.shared
-    panel = (
-        machine.l2 // 4
-        if streams_b
-        else min(PANEL_BYTES, machine.l3 // 2) // (1 if schedule.shared else schedule.threads)
+    # The fringes, which are up to a table's side long, use these blocks too.
+    m, n, k = (
+        max(1 << schedule.levels, x.size >> schedule.levels) for x in (schedule.m, schedule.n, schedule.k)
     )
-    nc = max(16, panel // (depth * itemsize))
-    spare = 1 << schedule.levels
-    return schedule._replace(mc=min(mc, 4096, max(m, spare)), nc=min(nc, 4096, max(n, spare)), kc=kc)
 
-
-DEPTH = 512
-SHARE = 0.5
-THIN = 0.25
+    kc = min(k, deepest, machine.l1 * 2 // 3 // (8 * max(8, itemsize)))
+    depth = math.ceil(k / math.ceil(k / kc))
+    # With few columns to use it on, a block of A competes for L2 with the memory that it came from.
+    l2_share = 0.2 if n <= 8 * kernel.tile_columns else 0.42
+    mc = mr * max(1, int(machine.l2 * l2_share) // (depth * itemsize * parts_of_a * mr))
+    if m <= mc and not schedule.shared:
+        panel_bytes = machine.l2 // 4  # B is used once, straight after it is packed
+    else:
+        panel_bytes = min(PANEL_BYTES, machine.l3 // 2) // (1 if schedule.shared else schedule.threads)
+    nc = max(16, panel_bytes // (depth * itemsize))
+    return schedule._replace(mc=min(m, mc, LONGEST_BLOCK), nc=min(n, nc, LONGEST_BLOCK), kc=kc)
 
 
 def classical(problem: Problem, machine: Machine) -> Iterator[Schedule]:

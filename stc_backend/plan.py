@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from . import path, subscripts
-from .layout import Layout, allocate, layout_of
+from .layout import Layout, allocate
 from .path import Link
 from .report import StepReport
 from .settings import Settings
-from .step import ONES, Step
+from .step import Step
 from .subscripts import Expression, Shape
 
 CACHED_PLANS = 1024
@@ -29,12 +29,12 @@ class Plan:
         settings: Settings,
     ) -> None:
         self._links = path.links(expression, [x.shape for x in operands], optimize)
-        self._one = ONES[dtype]
 
         def plan_step(link: Link, layouts: Sequence[Layout], rank: int = 0) -> Step:
-            a, b, *_ = *(layouts[number] for number in link.inputs), layout_of(self._one)
-            pair = link.expression._replace(inputs=(*link.expression.inputs, "")[:2])
-            return Step(pair, (a, b), dtype, out if link is self._links[-1] else None, settings, rank)
+            inputs = [layouts[number] for number in link.inputs]
+            return Step(
+                link.expression, inputs, dtype, out if link is self._links[-1] else None, settings, rank
+            )
 
         self.steps: list[Step] = []
         layouts = list(operands)
@@ -51,12 +51,12 @@ class Plan:
             layouts.append(step.result)
         self.result = layouts[-1]
 
-    def _take(self, link: Link, arrays: list[Any]) -> tuple[Any, Any]:
+    def _take(self, link: Link, arrays: list[Any]) -> list[np.ndarray]:
         """Hands a link its operands and forgets them, so that an intermediate is freed once it is read."""
-        a, b, *_ = *(arrays[number] for number in link.inputs), self._one
+        taken = [arrays[number] for number in link.inputs]
         for number in link.inputs:
             arrays[number] = None
-        return a, b
+        return taken
 
     def run(
         self, operands: Sequence[np.ndarray], out: np.ndarray, alpha: complex = 1, beta: complex = 0
@@ -64,20 +64,20 @@ class Plan:
         arrays: list[Any] = list(operands)
         for link, step in zip(self._links[:-1], self.steps, strict=False):
             arrays.append(allocate(step.result))
-            step.run(*self._take(link, arrays), arrays[-1])
-        self.steps[-1].run(*self._take(self._links[-1], arrays), out, alpha, beta)
+            step.run(self._take(link, arrays), arrays[-1])
+        self.steps[-1].run(self._take(self._links[-1], arrays), out, alpha, beta)
 
     def explain(self, operands: Sequence[np.ndarray]) -> list[StepReport]:
         """Computes an intermediate only if the guard will have to see it."""
         arrays: list[Any] = list(operands)
         reports = []
         for number, (link, step) in enumerate(zip(self._links, self.steps, strict=True)):
-            pair = self._take(link, arrays)
-            reports.append(step.explain(*pair))
+            inputs = self._take(link, arrays)
+            reports.append(step.explain(inputs))
             needed = any(later.scans for later in self.steps[number + 1 :])
             arrays.append(allocate(step.result) if needed else None)
             if needed:
-                step.run(*pair, arrays[-1])
+                step.run(inputs, arrays[-1])
         return reports
 
 

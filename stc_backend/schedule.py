@@ -30,6 +30,7 @@ class Schedule(NamedTuple):
     levels: int = 0
     three_real: bool = False
     unpacked_b: bool = False
+    plain_sum: bool = False
     threads: int = 1
     shared: bool = False
     batch_parts: int = 1

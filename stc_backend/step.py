@@ -1,14 +1,14 @@
 """One pairwise step: planned once from layouts, then run on any arrays that have them."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from . import choice, guard, native
 from .choice import Candidate
-from .layout import Layout, allocate, convert, dense, dense_like, layout_of
-from .lowering import A, B, Problem, lower, result_layout, size
+from .layout import Layout, allocate, convert, dense, dense_like
+from .lowering import Problem, lower, result_layout, size
 from .report import CandidateReport, StepReport
 from .schedule import Schedule
 from .settings import Settings
@@ -24,13 +24,13 @@ UNINTERRUPTED_SECONDS = 5e-3
 class Step:
     """Computes `c = alpha a b + beta c`. With no layout for c, `result` is the one that suits the kernel.
 
-    `rank` picks a route other than the fastest, for the sake of a later step.
+    A lone operand is summed. `rank` picks a route other than the fastest, for the sake of a later step.
     """
 
     def __init__(
         self,
         expression: Expression,
-        operands: tuple[Layout, Layout],
+        operands: Sequence[Layout],
         dtype: np.dtype,
         c: Layout | None,
         settings: Settings,
@@ -58,10 +58,9 @@ class Step:
             if not schedule.needs_guard:
                 break
 
-    def _routes(self, operands: tuple[Layout, Layout], dtype: np.dtype, c: Layout | None) -> list[Candidate]:
-        self._problem: Problem = lower(
-            self.expression, self.conversions[A] or operands[A], self.conversions[B] or operands[B], dtype, c
-        )
+    def _routes(self, operands: Sequence[Layout], dtype: np.dtype, c: Layout | None) -> list[Candidate]:
+        converted = [to or layout for layout, to in zip(operands, self.conversions, strict=True)]
+        self._problem: Problem = lower(self.expression, converted, dtype, c)
         return choice.routes(self._problem, self.settings)
 
     def _into_partials(self, schedule: Schedule) -> Schedule:
@@ -73,9 +72,8 @@ class Step:
         labels = "".join(lengths)
         partials = dense((*lengths.values(), schedule.k_parts), dtype, range(len(lengths) + 1))
         target = Layout(tuple(lengths.values()), strides, dtype)
-        adding = Expression((labels + part, ""), labels, {**lengths, part: schedule.k_parts})
-        plainly = self.settings._replace(algorithm="classical", prefer_strassen=False)
-        self._merge = partials, Step(adding, (partials, layout_of(ONES[dtype])), dtype, target, plainly)
+        adding = Expression((labels + part,), labels, {**lengths, part: schedule.k_parts})
+        self._merge = partials, Step(adding, [partials], dtype, target, self.settings)
         return schedule
 
     def plain_job(self) -> tuple[native.Job, bool] | None:
@@ -84,8 +82,12 @@ class Step:
         simple = not (schedule.needs_guard or self._merge or any(self.conversions))
         return (self._jobs[0], schedule.swapped) if simple and seconds < UNINTERRUPTED_SECONDS else None
 
-    def _prepared(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        a, b = (x if to is None else convert(x, to) for x, to in zip((a, b), self.conversions, strict=True))
+    def _prepared(self, operands: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The operands as the kernels' A and B."""
+        converted = (
+            x if to is None else convert(x, to) for x, to in zip(operands, self.conversions, strict=True)
+        )
+        a, b, *_ = *converted, ONES[self.result.dtype]
         return (b, a) if self.candidates[0].schedule.swapped else (a, b)
 
     @property
@@ -102,9 +104,11 @@ class Step:
             if not verdict or not schedule.needs_guard or verdict.admits(schedule, accuracy):
                 yield index, objection
 
-    def run(self, a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: complex = 1, beta: complex = 0) -> None:
+    def run(
+        self, operands: Sequence[np.ndarray], c: np.ndarray, alpha: complex = 1, beta: complex = 0
+    ) -> None:
         start = time.perf_counter()
-        a, b = self._prepared(a, b)
+        a, b = self._prepared(operands)
         for attempt, (index, objection) in enumerate(self._admitted(a, b, alpha)):
             if self._run_job(index, a, b, c, alpha, beta):
                 for observer in observers:
@@ -121,14 +125,14 @@ class Step:
             return self._jobs[index].run(a, b, c, alpha, beta)
         layout, adding = self._merge
         partials = allocate(layout)
-        pair = adding._prepared(partials, ONES[layout.dtype])
+        pair = adding._prepared([partials])
         return self._jobs[index].run(a, b, partials, 1, 0) and adding._run_job(0, *pair, c, alpha, beta)
 
-    def explain(self, a: np.ndarray | None, b: np.ndarray | None) -> StepReport:
+    def explain(self, operands: Sequence[np.ndarray]) -> StepReport:
         """Needs the operands only if the step `scans`."""
-        if a is None or b is None or not self.scans:
+        if not self.scans:
             return self._report(0, "", False)
-        return self._report(*next(self._admitted(*self._prepared(a, b), 1)), False)
+        return self._report(*next(self._admitted(*self._prepared(operands), 1)), False)
 
     def _reason(self, index: int, objection: str, short_of_memory: bool) -> str:
         if short_of_memory:
@@ -145,7 +149,7 @@ class Step:
         schedule, seconds = self.candidates[index]
         batch, m, n, k = map(size, (*self._problem.split_kept(), self._problem.summed))
         return StepReport(
-            str(self.expression).replace(",->", "->"),
+            str(self.expression),
             schedule.algorithm,
             schedule.levels,
             schedule.kernel,

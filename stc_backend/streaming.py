@@ -39,7 +39,9 @@ def _lanes(
         m, batch = merge(along), Bundle()
     k = merge(by_stride(problem.summed, larger))
     schedule = Schedule("lanes", machine.name, problem.dtypes, False, order, batch, m, Bundle(), k)
-    schedule = schedule._replace(own=(merge(own_a), merge(own_b)), mc=machine.l1 // 3 // itemsize)
+    schedule = schedule._replace(
+        plain_sum=problem.plain_sum, own=(merge(own_a), merge(own_b)), mc=machine.l1 // 3 // itemsize
+    )
 
     # All that is staged, and the sums between stretches of k, should stay in L1.
     staged = sum(schedule.own[x].size for x in (A, B) if is_staged(schedule, x))
@@ -83,6 +85,7 @@ def dot(problem: Problem, machine: Machine) -> Iterator[Schedule]:
         Bundle(),
         k,
         mc=min(m.size, 256),
+        plain_sum=problem.plain_sum,
         kc=kc,
     )
 

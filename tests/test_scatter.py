@@ -13,7 +13,7 @@ def test_the_papers_worked_example():
     """C_abc += A_dca B_db in column-major order, with a = 4, b = d = 8 and c = 2."""
     a, b, c = (np.empty(shape, order="F") for shape in [(8, 2, 4), (8, 8), (4, 8, 2)])
     problem = lower(
-        parse("dca,db->abc", [a.shape, b.shape]), layout_of(a), layout_of(b), c.dtype, layout_of(c)
+        parse("dca,db->abc", [a.shape, b.shape]), [layout_of(a), layout_of(b)], c.dtype, layout_of(c)
     )
     batch, m, n = problem.split_kept()
     m, n, k = merge(by_stride(m, C)), merge(n), merge(problem.summed)

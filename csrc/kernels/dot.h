@@ -5,7 +5,7 @@ enum {
     DOT_AHEAD = 2048,
 };
 
-typedef enum { ADJACENT, CONSTANT, SCATTERED } spacing;
+typedef enum { ADJACENT, SCATTERED, CONSTANT } spacing;
 
 /* One stretch of k in one operand. */
 typedef struct {
@@ -13,6 +13,7 @@ typedef struct {
     const char *data;
     const int64_t *rows;
     const stc_line *k; /* if scattered */
+    bool is_one;
 } dot_source;
 
 INLINE vec load_along_k(spacing how, const char *row, const stc_line *k, int64_t p, int count) {
@@ -29,11 +30,13 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
     vec sum[DOTS];
     const char *x_row[DOTS], *y_row[DOTS];
     UNROLL for (int d = 0; d < DOTS; d++) sum[d] = (vec){0};
-    UNROLL for (int d = 0; d < dots; d++) x_row[d] = x->data + x->rows[i + d],
-                                          y_row[d] = y->data + y->rows[i + d];
+    UNROLL for (int d = 0; d < dots; d++) {
+        x_row[d] = x->data + x->rows[i + d];
+        y_row[d] = y->data + y->rows[i + d];
+    }
 #define ADD_TERM(into, d, p, count)                                                                          \
     into = add_product(into, load_along_k(x_how, x_row[d], x->k, p, count),                                  \
-                       load_along_k(y_how, y_row[d], y->k, p, count))
+                       load_along_k(y_how, y_row[d], y->k, p, count), y->is_one)
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
         for (; p + DOTS * LANES <= k; p += DOTS * LANES)
@@ -41,8 +44,9 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
         sum[0] = (sum[0] + sum[1]) + (sum[2] + sum[3]);
     }
     for (; p + LANES <= k; p += LANES) UNROLL for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
-    if (p < k) UNROLL
-        for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, (int)(k - p));
+    if (p < k) {
+        UNROLL for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, (int)(k - p));
+    }
 #undef ADD_TERM
     UNROLL for (int d = 0; d < dots; d++) {
         vec total = add_across(sum[d]);
@@ -66,11 +70,12 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
         spacing how = stc_has_stride(bundle, x, k0, k, ELEMENT_BYTES) ? ADJACENT
                       : stc_has_stride(bundle, x, k0, k, 0)           ? CONSTANT
                                                                       : SCATTERED;
-        source[x] = (dot_source){how, slice->data[x], scratch->view[x].term->row.offsets, &scratch->k[x]};
+        source[x] = (dot_source){how, slice->data[x], scratch->view[x].term->row.offsets, &scratch->k[x],
+                                 slice->step->plain_sum};
     }
     bool swap = source[STC_A].how > source[STC_B].how;
     dot_source *x = &source[swap], *y = &source[!swap];
-    if (x->how != ADJACENT) x->how = y->how = SCATTERED;
+    if (x->how == CONSTANT) x->how = SCATTERED;
     for (int operand = STC_A; operand <= STC_B; operand++) {
         if (source[operand].how == SCATTERED)
             stc_line_set(&scratch->k[operand], bundle, k0, k);
@@ -78,7 +83,9 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
             source[operand].data += stc_offset(bundle, operand, k0);
     }
     stc_scalar *totals = (stc_scalar *)scratch->stored;
-    if (x->how == SCATTERED)
+    if (x->how == SCATTERED && y->how == CONSTANT)
+        add_all_dots(SCATTERED, CONSTANT, x, y, m, k, totals);
+    else if (x->how == SCATTERED)
         add_all_dots(SCATTERED, SCATTERED, x, y, m, k, totals);
     else if (y->how == SCATTERED)
         add_all_dots(ADJACENT, SCATTERED, x, y, m, k, totals);

@@ -25,7 +25,7 @@ static void stage(lane_source *source, const stc_slice *slice, stc_scratch *scra
     for (int64_t i = 0; i < own; i++)
         for (int64_t p = 0; p < depth; p++)
             col->offsets[i * own_step + p * k_step] = source->own[i] + source->k[p];
-    for (int p = 0; p < COLUMNS_AHEAD; p++) col->offsets[col->count + p] = col->offsets[col->count - 1];
+    for (int p = 0; p < 2 * PACK_COLUMNS; p++) col->offsets[col->count + p] = col->offsets[col->count - 1];
     stc_line_set(&view->term->row, &step->m, m0, m);
     view->data = slice->data[x], view->type = TYPE, view->terms = 1, view->term->weight = (stc_scalar){1, 0};
     bool by_rows = stc_min(k_stride, own_stride) < stc_least_stride(&step->m, x);
@@ -47,6 +47,7 @@ typedef struct {
     char *c;     /* takes the result; if NULL, `sums` does */
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
+    bool y_is_one;
 } lane_job;
 
 /* `count` is LANES unless this is a last, partial vector. */
@@ -64,7 +65,8 @@ INLINE void multiply_lanes(int vectors, int count, bool constant, const lane_job
             vec factor = constant         ? splat_element(from_y)
                          : count == LANES ? load(from_y)
                                           : load_first(from_y, count);
-            sum[v] = add_product(sum[v], count == LANES ? load(from_x) : load_first(from_x, count), factor);
+            sum[v] = add_product(sum[v], count == LANES ? load(from_x) : load_first(from_x, count), factor,
+                                 job->y_is_one);
         }
     UNROLL for (int v = 0; v < vectors; v++) {
         int64_t at = block + v;
@@ -110,12 +112,17 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, stc_watch *w
 
     lane_source source[2];
     const char *in_place[2];
-    for (int x = STC_A; x <= STC_B; x++) {
-        source[x].constant = (x == STC_A || !source[STC_A].constant) && stc_has_stride(&step->m, x, m0, m, 0);
+    for (int x = STC_B; x >= STC_A; x--) {
+        source[x].constant = (x == STC_B || !source[STC_B].constant) && stc_has_stride(&step->m, x, m0, m, 0);
         bool usable = source[x].constant || stc_has_stride(&step->m, x, m0, m, ELEMENT_BYTES);
         in_place[x] = usable ? slice->data[x] + stc_offset(&step->m, x, m0) : NULL;
     }
-    lane_job job = {.m = m, .sums = (vec *)scratch->stored, .c_lanes = c_lanes, slice->alpha, slice->beta};
+    lane_job job = {.m = m,
+                    .sums = (vec *)scratch->stored,
+                    .c_lanes = c_lanes,
+                    slice->alpha,
+                    slice->beta,
+                    step->plain_sum};
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {
         int64_t k = stc_min(STC_LANES_K, slice->k - k0);
         for (int x = STC_A; x <= STC_B; x++) stc_line_set(&scratch->k[x], &step->k, slice->k0 + k0, k);

@@ -8,7 +8,7 @@ typedef enum {
     MIXED_PARTS, /* complex into real, as a weighted sum of the two parts */
 } conversion;
 
-enum { COLUMNS_AHEAD = 4 };
+enum { PACK_COLUMNS = 4, ROWS_AHEAD = 256 / ELEMENT_BYTES, MOVES_AHEAD = 384 / VECTOR_BYTES };
 
 typedef float single_vec __attribute__((vector_size(REALS * sizeof(float))));
 
@@ -65,26 +65,35 @@ INLINE int64_t column_bytes(const stc_panels *panels) {
     return panels->width * ELEMENT_BYTES * (1 + panels->with_rotated);
 }
 
-/* Memory runs down the columns: they are copied one by one. Each term is gathered or not on its own. */
+INLINE void prefetch_source(conversion how, const char *base, int64_t offset) {
+    prefetch_near(base, offset);
+    if (how == MIXED_PARTS) prefetch_near(base, offset + VECTOR_BYTES);
+}
+
+/* Memory runs down the columns: a few are copied side by side. Each term is gathered or not on its own. */
 INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, const stc_panels panels) {
     const stc_term *term = view->term;
-    int64_t rows = term->row.count, cols = term->col.count;
-    for (int64_t p = 0; p < cols; p++) {
-        const char *column[STC_MAX_TERMS], *ahead[STC_MAX_TERMS];
-        for (int t = 0; t < terms; t++) {
-            column[t] = view->data + term[t].col.offsets[p];
-            ahead[t] = view->data + term[t].col.offsets[p + COLUMNS_AHEAD];
-        }
-        panel_cursor to = {panels.data + p * column_bytes(&panels), 0};
+    int64_t rows = term->row.count, cols = term->col.count, step = column_bytes(&panels);
+    for (int64_t p = 0; p < cols; p += PACK_COLUMNS) {
+        panel_cursor to = {panels.data + p * step, 0};
         for (int64_t i = 0, block = 0; i < rows; i += LANES, block++, next_block(&to, &panels)) {
-            vec sum = splat(-0.0f);
+            int64_t row_ahead = i + ROWS_AHEAD, col_ahead = p;
+            if (row_ahead >= rows)
+                row_ahead = rows > ROWS_AHEAD ? row_ahead - rows : i, col_ahead += PACK_COLUMNS;
+            vec sum[PACK_COLUMNS];
+            UNROLL for (int j = 0; j < PACK_COLUMNS; j++) sum[j] = splat(-0.0f);
             for (int t = 0; t < terms; t++) {
-                const int64_t *offsets = term[t].row.offsets + i;
-                prefetch_far(ahead[t], offsets[0]);
-                if (how == MIXED_PARTS) prefetch_far(ahead[t], offsets[0] + VECTOR_BYTES);
-                sum += load_weighted(how, column[t], offsets, term[t].row.runs[block], &term[t]);
+                const int64_t *row = term[t].row.offsets, *col = term[t].col.offsets;
+                uint32_t runs = term[t].row.runs[block];
+                UNROLL for (int j = 0; j < PACK_COLUMNS; j++) {
+                    prefetch_source(how, view->data + row[row_ahead], col[col_ahead + j]);
+                    sum[j] += load_weighted(how, view->data + col[p + j], row + i, runs, &term[t]);
+                }
             }
-            put(to.at, sum, &panels);
+            UNROLL for (int j = 0; j < PACK_COLUMNS; j++) {
+                prefetch_far(to.at, (j + PACK_COLUMNS) * step);
+                if (p + j < cols) put(to.at + j * step, sum[j], &panels);
+            }
         }
     }
 }
@@ -129,7 +138,6 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
     int64_t rows = term->row.count, step = column_bytes(&panels);
     panel_cursor to = {panels.data, 0};
     for (int64_t i = 0, block = 0; i < rows; i += LANES, block++, next_block(&to, &panels)) {
-        int64_t next = i + LANES < rows ? i + LANES : i;
         for (int move = 0; move < count; move++) {
             int64_t p = moves[move];
             if (p < 0) {
@@ -140,14 +148,16 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
                 put(to.at + ~p * step, sum, &panels);
                 continue;
             }
+            int64_t row_ahead = i, move_ahead = move + stc_min(MOVES_AHEAD, count);
+            if (move_ahead >= count) move_ahead -= count, row_ahead += i + LANES < rows ? LANES : 0;
+            int64_t col_ahead = moves[move_ahead] < 0 ? ~moves[move_ahead] : moves[move_ahead];
             vec square[LANES];
             UNROLL for (int j = 0; j < LANES; j++) square[j] = splat(-0.0f);
             for (int t = 0; t < terms; t++) {
                 const char *column = view->data + term[t].col.offsets[p];
                 const int64_t *offsets = term[t].row.offsets;
                 UNROLL for (int j = 0; j < LANES; j++) {
-                    prefetch_far(column, offsets[next + j]);
-                    if (how == MIXED_PARTS) prefetch_far(column, offsets[next + j] + VECTOR_BYTES);
+                    prefetch_source(how, view->data + term[t].col.offsets[col_ahead], offsets[row_ahead + j]);
                     square[j] += load_weighted(how, column, offsets + i + j, REGULAR, &term[t]);
                 }
             }

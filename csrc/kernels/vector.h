@@ -79,8 +79,9 @@ INLINE vec scale(vec x, stc_scalar by) {
 }
 
 /* sum + x y, element by element. */
-INLINE vec add_product(vec sum, vec x, vec y) {
+INLINE vec add_product(vec sum, vec x, vec y, bool y_is_one) {
     if (PARTS == 1) return sum + x * y;
+    if (y_is_one) return sum + x;
     return sum + x * SHUFFLE(y, y, PART_OF_PAIR, 0) + times_i(x) * SHUFFLE(y, y, PART_OF_PAIR, 1);
 }
 
