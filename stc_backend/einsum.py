@@ -10,7 +10,7 @@ from numpy import ndarray
 from . import arrays, fallback, path, settings, shortcut
 from .layout import Layout, allocate, dense, layout_of
 from .plan import parsed, plan_for
-from .subscripts import Expression, split_arguments
+from .subscripts import SUBLIST_LABELS, Expression, split_arguments, summing_ellipsis
 
 
 def foreign_library(operands: Sequence[Any], out: Any = None) -> Any:
@@ -71,6 +71,7 @@ def compute(
     plan = plan_for(text, tuple(map(layout_of, operands)), dtype, layout, optimize, settings.active())
     result = allocate(plan.result)
     plan.run(operands, result, alpha)
+    fallback.mend_complex_sum(text, operands, result)
     if remember_as is not None:
         shortcut.remember(remember_as, operands[0], operands[1], plan)
     return result
@@ -90,6 +91,7 @@ def _compute_into(
             text, tuple(map(layout_of, operands)), dtype, layout_of(out), optimize, settings.active()
         )
         plan.run(operands, out, alpha, beta)
+        fallback.mend_complex_sum(text, operands, out)
     else:
         _update(out, compute(text, operands, dtype, None, optimize, alpha), beta)
 
@@ -157,7 +159,10 @@ def einsum(
         return library.einsum(text, *given, **kwargs, **({} if optimize is None else {"optimize": optimize}))
 
     inputs = [np.asarray(x) for x in given]
-    expression = parsed(text, tuple([x.shape for x in inputs]))
+    shapes = tuple([x.shape for x in inputs])
+    if optimize and "..." in text:
+        text = summing_ellipsis(text, shapes)
+    expression = parsed(text, shapes)
     if out is not None:
         _check_out(out, expression, broadcasts=True)
     dtype = (
@@ -165,6 +170,8 @@ def einsum(
     )
     layout = _ordered_layout(order, expression, inputs, dtype)
     if why := _why_numpy(expression, inputs, dtype, out, casting, optimize):
+        if len(expression.sizes) > len(SUBLIST_LABELS) and text.isascii():  # an ellipsis of many axes
+            return fallback.c_einsum(text, *inputs, **kwargs)
         return fallback.einsum(expression, inputs, dtype, why, optimize, **kwargs)
     if out is not None:
         _compute_into(out, text, inputs, dtype, path.normalise(optimize), 1, 0)

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy import einsum as numpy_einsum  # bound now, so that no patch leads back here
+from numpy import einsum as numpy_einsum
 
 from . import native, path
 from .report import StepReport
 from .step import observers
-from .subscripts import Expression
+from .subscripts import Expression, parse
 
 try:
     from numpy._core.multiarray import c_einsum  # type: ignore[attr-defined]
@@ -48,6 +48,13 @@ def _in_letters(expression: Expression) -> str:
     return text.translate(dict(zip(map(ord, expression.sizes), string.ascii_letters, strict=False)))
 
 
+def mend_complex_sum(text: str, operands: Sequence[np.ndarray], result: np.ndarray) -> None:
+    """The kernels sum by multiplying with 1+0j, which turns the partner of an Inf or NaN into NaN."""
+    if len(operands) == 1 and result.dtype.kind == "c" and np.isnan(result).any():
+        subscripts = _in_letters(parse(text, [operands[0].shape]))
+        c_einsum(subscripts, operands[0], out=result, dtype=result.dtype, casting="unsafe")
+
+
 def _is_pairwise(expression: Expression, dtype: np.dtype) -> bool:
     """Rounding to half precision, and objects' own arithmetic, would depend on the path."""
     many = len(expression.inputs) > 2 and dtype not in native.TYPES and 0 not in expression.sizes.values()
@@ -55,7 +62,7 @@ def _is_pairwise(expression: Expression, dtype: np.dtype) -> bool:
 
 
 def _along_path(
-    expression: Expression, operands: Sequence[np.ndarray], dtype: np.dtype, optimize: Any, **kwargs: Any
+    expression: Expression, operands: Sequence[np.ndarray], dtype: np.dtype, optimize: Any, /, **kwargs: Any
 ) -> Any:
     arrays: list[Any] = [x.astype(dtype, casting=kwargs.get("casting", "safe"), copy=False) for x in operands]
     *links, last = path.links(expression, [x.shape for x in operands], path.normalise(optimize))

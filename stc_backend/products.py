@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
-from numpy import tensordot as numpy_tensordot  # bound now, so that no patch leads back here
+from numpy import tensordot as numpy_tensordot
 
 from . import fallback, shortcut
 from .einsum import common_dtype, compute, foreign_library
 from .plan import CACHED_PLANS, parsed
 from .step import observers
-from .subscripts import matmul_subscripts, tensordot_subscripts, vecdot_subscripts
+from .subscripts import hashable_axes, matmul_subscripts, tensordot_subscripts, vecdot_subscripts
 
 _cached_tensordot_subscripts = functools.lru_cache(CACHED_PLANS)(tensordot_subscripts)
 
@@ -50,11 +50,11 @@ def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     call: Hashable = ("tensordot", axes)
     try:
         result = shortcut.attempt(call, a, b)
-        if result is not None:
-            return result
-        text = _cached_tensordot_subscripts(a.shape, b.shape, axes)
     except TypeError:  # lists of axes cannot be looked up
-        call, text = None, tensordot_subscripts(a.shape, b.shape, axes)
+        return tensordot(a, b, hashable_axes(axes))
+    if result is not None:
+        return result
+    text = _cached_tensordot_subscripts(a.shape, b.shape, axes)
     return _product(text, a, b, lambda: numpy_tensordot(a, b, axes), call)
 
 

@@ -92,9 +92,19 @@ def parse(subscripts: str, shapes: Sequence[Shape]) -> Expression:
     return Expression(inputs, output.replace("...", dotted), _sizes(inputs, shapes, dotted))
 
 
+def summing_ellipsis(subscripts: str, shapes: Sequence[Shape]) -> str:
+    """With `optimize`, NumPy sums over an ellipsis that the output leaves out. This spells that out."""
+    left, arrow, output = subscripts.replace(" ", "").partition("->")
+    if not arrow or "..." in output:
+        return subscripts
+    return str(parse(f"{left}->...{output}", shapes)._replace(output=output))
+
+
 def _sublist_term(sublist: Any) -> str:
     term = ""
     for item in sublist:
+        if item is not Ellipsis and (isinstance(item, bool) or not hasattr(item, "__index__")):
+            raise TypeError(f"each subscript must be an integer or an ellipsis, not {item!r}")
         if item is not Ellipsis and not 0 <= operator.index(item) < len(SUBLIST_LABELS):
             raise ValueError(f"subscript {item} is not within the valid range [0, {len(SUBLIST_LABELS)})")
         term += "..." if item is Ellipsis else SUBLIST_LABELS[item]
@@ -128,6 +138,13 @@ def _is_iterable(value: Any) -> bool:
     except TypeError:
         return False
     return True
+
+
+def hashable_axes(axes: Any) -> Any:
+    """tensordot's `axes` with tuples in place of lists and arrays."""
+    if not _is_iterable(axes):
+        return operator.index(axes)
+    return tuple(tuple(map(operator.index, x)) if _is_iterable(x) else operator.index(x) for x in axes)
 
 
 def tensordot_subscripts(shape_a: Shape, shape_b: Shape, axes: Any) -> str:
