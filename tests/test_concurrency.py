@@ -1,0 +1,124 @@
+"""Forks, Python threads, too many workers and Ctrl-C."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
+import numpy as np
+import pytest
+from support import VARIANTS, assert_same, integers, run_script
+
+import stc
+
+
+def test_parent_and_child_go_on_after_fork():
+    run_script("""
+        import os, signal, threading
+        a, b = integers(rng, (300, 310)), integers(rng, (310, 290))
+        expected = np.einsum("ij,jk", a, b)
+        stc.set_num_threads(3)
+
+        def check_variants():
+            for forced in VARIANTS.values():
+                with stc.options(**forced):
+                    assert_same(stc.einsum("ij,jk", a, b), expected)
+
+        def fork_and_check(check):
+            child = os.fork()
+            signal.alarm(60)  # a hang becomes a failure
+            check()
+            if child == 0:
+                os._exit(0)
+            assert os.waitpid(child, 0)[1] == 0
+
+        check_variants()
+        fork_and_check(check_variants)
+
+        # Again, while another thread is inside a call and holds the pool.
+        def one_call():
+            with stc.options(algorithm="ab", levels=1):
+                assert_same(stc.einsum("ij,jk", a, b), expected)
+
+        def keep_busy():
+            while not done.is_set():
+                one_call()
+
+        done = threading.Event()
+        threading.Thread(target=keep_busy, daemon=True).start()
+        for _ in range(10):
+            fork_and_check(one_call)
+        done.set()
+    """)
+
+
+def test_eight_threads_call_at_once_each_with_its_own_options():
+    start = Barrier(len(VARIANTS))
+
+    def work(number, name):
+        rng = np.random.default_rng(number)
+        # Half of the threads share a shape, and so perhaps a plan.
+        a, b = integers(rng, (200 + number % 2 * number, 210)), integers(rng, (210, 190))
+        expected = a @ b
+        with stc.options(**VARIANTS[name]):
+            start.wait(60)
+            for _ in range(10):
+                assert_same(stc.einsum("ij,jk", a, b), expected)
+            return stc.explain("ij,jk", a, b).steps[0].algorithm
+
+    with ThreadPoolExecutor(len(VARIANTS)) as pool:
+        algorithms = list(pool.map(work, range(len(VARIANTS)), VARIANTS))
+    assert algorithms[1:] == [forced["algorithm"] for forced in VARIANTS.values()][1:]
+
+
+def test_far_more_threads_than_cpus_repeat_bit_for_bit(rng, variant):
+    a, b = rng.normal(size=(2, 400, 400))
+    before = stc.get_num_threads()
+    stc.set_num_threads(8 * before)
+    try:
+        first, second = stc.einsum("ij,jk", a, b), stc.einsum("ij,jk", a, b)
+    finally:
+        stc.set_num_threads(before)
+    assert_same(first, second)
+    np.testing.assert_allclose(first, a @ b, atol=1e-10)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_default_thread_count_follows_affinity(monkeypatch):
+    monkeypatch.delenv("STC_NUM_THREADS", raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    try:
+        assert run_script("print(stc.get_num_threads())") == "1\n"
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.slow
+def test_ctrl_c_stops_a_long_product_and_the_next_call_works():
+    # Measured in work, not time: the signal comes as soon as `out` changes, and the call must
+    # then stop before it has the product.
+    run_script("""
+        import os, signal, threading, time
+        n = 9000
+        a, out = np.ones((n, n)), np.empty((n, n))
+
+        def interrupt_once_started():
+            while np.isnan(out[::61, ::61]).all():
+                time.sleep(0.01)
+            os.kill(os.getpid(), signal.SIGINT)
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        small = integers(rng, (300, 300))
+        for name, forced in VARIANTS.items():
+            out[...] = np.nan
+            threading.Thread(target=interrupt_once_started, daemon=True).start()
+            with stc.options(**forced):
+                try:
+                    stc.einsum("ij,jk", a, a, out=out)
+                except KeyboardInterrupt:
+                    assert (out[::61, ::61] != n).any(), f"{name} ran to its end"
+                else:
+                    raise AssertionError(f"{name} swallowed the interrupt")
+                assert_same(stc.einsum("ij,jk", small, small), small @ small)
+    """)

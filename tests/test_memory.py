@@ -1,0 +1,112 @@
+"""Limits on memory. Each test has its own process, whose use it reads from /proc."""
+
+import sys
+
+import pytest
+from support import run_script
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+
+TOOLS = """
+        import resource
+
+        def mib(field):
+            return int(open("/proc/self/status").read().split(field + ":")[1].split()[0]) / 1024
+
+        def allow_only(more_mib):
+            limit = int((mib("VmSize") + more_mib) * 2**20)
+            resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
+"""
+
+
+def run(source):
+    run_script(TOOLS + source, STC_NUM_THREADS="2")
+
+
+def test_a_result_that_cannot_fit_raises_at_once():
+    run("""
+        a = np.ones((40_000, 64))
+        allow_only(1024)
+        for forced in VARIANTS.values():
+            with stc.options(**forced), recorded_steps() as steps:
+                for call in [
+                    lambda: stc.einsum("ik,jk->ij", a, a),
+                    lambda: stc.tensordot(a, a, (1, 1)),
+                    lambda: stc.contract("ik,jk->ij", a, a),
+                    lambda: stc.einsum("ik,kl,jl->ij", a, a[:64], a),
+                ]:
+                    try:
+                        call()
+                    except MemoryError:
+                        assert not steps, "work was done before the error"
+                    else:
+                        raise AssertionError("12 GiB fitted in 1")
+                assert (stc.einsum("ik,jk->ij", a[:99], a[:99]) == 64).all()
+    """)
+
+
+def test_a_leaner_variant_runs_where_workspace_cannot_be_had():
+    run("""
+        a, b = integers(rng, (4400, 1100)), integers(rng, (1100, 4400))
+        out, probe = np.zeros((4400, 4400)), integers(rng, 4400)
+        expected = a @ (b @ probe)
+        with stc.options(algorithm="classical"):
+            stc.einsum("ij,jk", a[:999], b[:, :999])  # starts the workers
+        allow_only(28)
+        for algorithm in ("ab", "naive"):
+            out[...] = np.nan
+            with stc.options(algorithm=algorithm, levels=1), recorded_steps() as steps:
+                stc.einsum("ij,jk", a, b, out=out)
+            assert steps[0].algorithm != algorithm and "workspace" in steps[0].reason
+            assert_same(np.einsum("ij,j", out, probe), expected)
+    """)
+
+
+def test_abc_needs_under_48_mib_on_the_ring_term():
+    run("""
+        w, t = rng.random((160, 24, 160, 24)), rng.random((160, 160, 24, 24))
+        out = np.ones((160, 160, 24, 24))
+        before = mib("VmRSS")
+        with stc.options(algorithm="abc", levels=2), recorded_steps() as steps:
+            stc.einsum("bmej,aeim->abij", w, t, out=out)
+        assert mib("VmHWM") - before < 48, mib("VmHWM") - before
+        assert [(step.algorithm, step.levels) for step in steps] == [("abc", 2)]
+        expected = np.einsum("bmej,aeim->abij", w[::53], t[::53])
+        np.testing.assert_allclose(out[::53, ::53], expected, rtol=1e-12)
+    """)
+
+
+@pytest.mark.slow
+def test_memory_stays_flat_over_100_000_shapes():
+    run("""
+        from itertools import product
+        data, forced = np.ones((50, 50)), list(VARIANTS.values())
+        for number, (m, n, k) in enumerate(product(range(1, 41), range(1, 51), range(1, 51))):
+            if number == 20_000:
+                settled = mib("VmRSS")
+            a, b = data[:m, :k], data[:k, :n]
+            with stc.options(**forced[number % len(forced)]):
+                result = stc.einsum("ij,jk", a, b) if number % 3 else stc.tensordot(a, b, 1)
+            assert result[-1, -1] == k
+        assert mib("VmRSS") - settled < 4, mib("VmRSS") - settled
+    """)
+
+
+def test_offsets_past_32_bits():
+    # Only the pages that the views touch are ever resident.
+    run("""
+        import mmap
+        rows, gap = 40, 2**27 + 3  # in float32 items: the last row starts past 2**32
+        # 0x4000 is MAP_NORESERVE, which the mmap module names only from Python 3.13.
+        pages = mmap.mmap(-1, rows * gap * 4, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | 0x4000)
+        pages.madvise(mmap.MADV_NOHUGEPAGE)
+        wide = np.frombuffer(pages, "f4").reshape(rows, gap)
+        a, out = wide[:, :rows], wide[:, 100 : 100 + rows]
+        a[...] = integers(rng, a.shape)
+        dense = a.copy()
+        for forced in VARIANTS.values():
+            with stc.options(**forced):
+                assert_same(stc.einsum("ji,jk", a, a[::-1]), dense.T @ dense[::-1])
+                out[...] = np.nan
+                assert_same(stc.einsum("ij,jk", dense, dense, out=out), dense @ dense)
+    """)
