@@ -71,7 +71,6 @@ def compute(
     plan = plan_for(text, tuple(map(layout_of, operands)), dtype, layout, optimize, settings.active())
     result = allocate(plan.result)
     plan.run(operands, result, alpha)
-    fallback.mend_complex_sum(text, operands, result)
     if remember_as is not None:
         shortcut.remember(remember_as, operands[0], operands[1], plan)
     return result
@@ -91,7 +90,6 @@ def _compute_into(
             text, tuple(map(layout_of, operands)), dtype, layout_of(out), optimize, settings.active()
         )
         plan.run(operands, out, alpha, beta)
-        fallback.mend_complex_sum(text, operands, out)
     else:
         _update(out, compute(text, operands, dtype, None, optimize, alpha), beta)
 

@@ -12,7 +12,7 @@ from numpy import einsum as numpy_einsum
 from . import native, path
 from .report import StepReport
 from .step import observers
-from .subscripts import Expression, parse
+from .subscripts import Expression
 
 try:
     from numpy._core.multiarray import c_einsum  # type: ignore[attr-defined]
@@ -46,13 +46,6 @@ def _in_letters(expression: Expression) -> str:
     if len(expression.sizes) > len(string.ascii_letters):
         raise ValueError(f"this step goes to NumPy, which takes 52 labels, not {len(expression.sizes)}")
     return text.translate(dict(zip(map(ord, expression.sizes), string.ascii_letters, strict=False)))
-
-
-def mend_complex_sum(text: str, operands: Sequence[np.ndarray], result: np.ndarray) -> None:
-    """The kernels sum by multiplying with 1+0j, which turns the partner of an Inf or NaN into NaN."""
-    if len(operands) == 1 and result.dtype.kind == "c" and np.isnan(result).any():
-        subscripts = _in_letters(parse(text, [operands[0].shape]))
-        c_einsum(subscripts, operands[0], out=result, dtype=result.dtype, casting="unsafe")
 
 
 def _is_pairwise(expression: Expression, dtype: np.dtype) -> bool:

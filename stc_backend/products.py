@@ -84,4 +84,4 @@ def vecdot(x1: Any, x2: Any, /, *, axis: int = -1) -> Any:
     a, b = np.asarray(x1), np.asarray(x2)
     text = vecdot_subscripts(a.shape, b.shape, axis)
     conjugate = a.conj() if a.dtype.kind == "c" else a
-    return _scalar_if_0d(_product(text, conjugate, b, lambda: np.vecdot(a, b, axis=axis)))
+    return _scalar_if_0d(_product(text, conjugate, b, functools.partial(np.vecdot, a, b, axis=axis)))

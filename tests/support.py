@@ -45,6 +45,23 @@ def assert_same(got, expected):
     np.testing.assert_array_equal(got, expected, strict=True)
 
 
+def assert_within_promise(got, a, b):
+    """The guard's promise for `a @ b`. Real and imaginary parts are each held to their own terms."""
+    with np.errstate(all="ignore"):
+        expected = a @ b
+        parts = [(got.real, expected.real, abs(a.real) @ abs(b.real))]
+        if np.iscomplexobj(got):
+            parts[0][2][...] += abs(a.imag) @ abs(b.imag)
+            parts.append((got.imag, expected.imag, abs(a.real) @ abs(b.imag) + abs(a.imag) @ abs(b.real)))
+    precision = np.finfo(got.dtype)
+    for ours, theirs, size in parts:
+        finite = np.isfinite(theirs)
+        np.testing.assert_array_equal(ours[~finite], theirs[~finite])
+        assert (ours[size == 0] == 0).all()
+        bound = len(b) * (precision.eps * size[finite] + precision.smallest_subnormal)
+        assert (abs(ours[finite] - theirs[finite]) <= bound).all()
+
+
 def _spaced(array, strides):
     """A copy with the given strides in bytes, one byte off alignment."""
     span = sum(max(0, length - 1) * stride for length, stride in zip(array.shape, strides, strict=True))

@@ -183,14 +183,6 @@ def test_a_complex_sum_keeps_its_parts_apart(rng, bad):
             np.testing.assert_array_equal([got.real, got.imag], [expected.real, expected.imag])
 
 
-def test_a_long_complex_sum_keeps_an_infinity():
-    a, b = np.full((2, 200_000, 3), 1 + 2j)
-    a[1, 0] = np.inf
-    for subscripts, operands in [("ki,kj", (a, b)), ("k,k", (a[:, 0], b[:, 0]))]:
-        got, expected = stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands)
-        np.testing.assert_array_equal([got.real, got.imag], [expected.real, expected.imag])
-
-
 def test_optimize_sums_an_ellipsis_that_the_output_leaves_out(rng):
     a, b = integers(rng, (3, 20, 30)), integers(rng, (20, 30))
     for subscripts in ("...i,...i->", "...j,kj->k"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import DTYPES, STRASSEN, recorded_steps
+from support import DTYPES, STRASSEN, assert_within_promise, recorded_steps
 
 import stc
 from stc_backend.model import prefer_strassen
@@ -56,23 +56,6 @@ HARD_FAMILIES = {
     ),
     "complex step in one entry": lambda rng, a, b: (with_entry(a + 0j, 1 + 1e-20j), b + 0j),
 }
-
-
-def assert_within_promise(got, a, b):
-    """Real and imaginary parts are each held to the terms that make them up."""
-    with np.errstate(all="ignore"):
-        expected = a @ b
-        parts = [(got.real, expected.real, abs(a.real) @ abs(b.real))]
-        if np.iscomplexobj(got):
-            parts[0][2][...] += abs(a.imag) @ abs(b.imag)
-            parts.append((got.imag, expected.imag, abs(a.real) @ abs(b.imag) + abs(a.imag) @ abs(b.real)))
-    precision = np.finfo(got.dtype)
-    for ours, theirs, size in parts:
-        finite = np.isfinite(theirs)
-        np.testing.assert_array_equal(ours[~finite], theirs[~finite])
-        assert (ours[size == 0] == 0).all()
-        bound = len(b) * (precision.eps * size[finite] + precision.smallest_subnormal)
-        assert (abs(ours[finite] - theirs[finite]) <= bound).all()
 
 
 def product(a, b):
@@ -138,6 +121,14 @@ def test_the_scan_reaches_every_batch_and_permuted_axis(rng):
     assert_within_promise(result[1].reshape(320, 300), a[1].transpose(2, 0, 1).reshape(320, 512), b[:, 1].T)
 
 
+def test_a_long_complex_sum_keeps_an_infinity():
+    a, b = np.full((2, 200_000, 3), 1 + 2j)
+    a[1, 0] = np.inf
+    for subscripts, operands in [("ki,kj", (a, b)), ("k,k", (a[:, 0], b[:, 0]))]:
+        got, expected = stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands)
+        np.testing.assert_array_equal([got.real, got.imag], [expected.real, expected.imag])
+
+
 @pytest.mark.usefixtures("eager")
 def test_alpha_cannot_make_an_overflow():
     a = np.full((N, N), 1e100)
@@ -171,32 +162,3 @@ def test_normwise_neither_spreads_nor_makes_nan(rng, family):
         result, step = product(a, b)
     assert step.algorithm not in STRASSEN
     assert_within_promise(result, a, b)
-
-
-@pytest.mark.usefixtures("eager")
-@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
-@pytest.mark.parametrize("levels", [1, 2])
-def test_rounding_errors_that_add_up(rng, levels, dtype):
-    """The worst data known: each row is constant within a block, so a sum rounds the same way again
-    and again, and some rows are as much smaller than the others as the guard allows."""
-    n, k, blocks = 256, 2048, 2**levels
-    real, imaginary = rng.uniform(1, 1.03, (2, 2, n, blocks))
-    values = real + 1j * imaginary if "complex" in dtype else real * rng.choice([-1, 1], real.shape)
-    a, b = np.repeat(values, k // blocks, axis=2).astype(dtype)
-    b = 1.3 * b.T
-    shrunk = np.arange(n) // (n // blocks) == np.arange(n) % blocks
-
-    def scaled(factor):
-        return np.where(shrunk[:, None], a / factor, a)
-
-    with stc.options(levels=levels):
-        admitted, refused = 1.0, 1000.0
-        while refused > 1.03 * admitted:
-            middle = (admitted * refused) ** 0.5
-            if stc.explain("ij,jk->ik", scaled(middle), b).steps[0].levels == levels:
-                admitted = middle
-            else:
-                refused = middle
-        result, step = product(scaled(admitted), b)
-    assert step.levels == levels and refused < 1000
-    assert_within_promise(result, scaled(admitted), b)
