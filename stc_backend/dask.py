@@ -126,7 +126,7 @@ def _step(step: Expression, arrays: Sequence[da.Array], dtype: np.dtype, alpha: 
             tasks, level = [(_add, *group) for group in _groups(keys, FAN_IN)], level + 1
         graph[(name, *index)] = tasks[0]
 
-    kind = max((x._meta for x in arrays), key=lambda meta: getattr(meta, "__array_priority__", 0))
+    kind = next((x._meta for x in arrays if not isinstance(x._meta, np.ndarray)), np.empty(0))
     layers = HighLevelGraph.from_collections(name, graph, dependencies=arrays)
     meta = meta_from_array(kind, ndim=len(step.output), dtype=dtype)
     return da.Array(layers, name, tuple(map(chunks.get, step.output)), meta=meta)
@@ -172,6 +172,8 @@ def _multiply(subscripts: str, dtype: np.dtype, alpha: Any, options: settings.Op
                 accumulate(subscripts, operands, alpha, 1, total)  # type: ignore[arg-type]
             else:
                 product = block_einsum(subscripts, *operands, dtype=dtype, casting="unsafe")
+                if getattr(product, "dtype", dtype) != dtype:  # as in NumPy, a mere view ignores `dtype`
+                    product = product.astype(dtype)
                 product = product if alpha == 1 else product * alpha
                 total = product if total is None else total + product
     return total

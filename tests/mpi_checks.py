@@ -105,7 +105,8 @@ def construction():
     filled = mpi.zeros((9, 4, 10), WORLD, dtype="f4")
     whole = integers(rng, filled.shape, "f4")
     filled.local[...] = whole[filled.slices]
-    assert_holds(filled, whole)
+    filled.local *= 2
+    assert_holds(filled, 2 * whole)
     assert WORLD.allreduce(filled.local.size) == whole.size
 
     grid = filled.mesh
@@ -116,6 +117,8 @@ def construction():
     joined = mpi.from_local(mine, WORLD)
     assert joined.local is mine
     assert_holds(joined, np.block(blocks))
+    line = mpi.Mesh(WORLD, shape=(WORLD.size, 1))
+    assert_holds(mpi.from_local([WORLD.rank], line), np.arange(WORLD.size))
 
 
 def expressions():

@@ -68,6 +68,7 @@ def test_numpys_rules(rng):
     assert_computes_to(stc.vecdot(x, x, axis=0), np.vecdot(a, a, axis=0))
     assert_computes_to(stc.einsum("ij,jk", x[:, :1], y), np.einsum("ij,jk", a[:, :1], b))
     assert_computes_to(stc.einsum("ij,jk", x[:, :0], y[:0]), a[:, :0] @ b[:0])
+    assert_computes_to(stc.einsum("ij->ji", y.astype("f4"), dtype="f8"), b.T)
     assert_computes_to(stc.einsum("...,", x, 2), np.einsum("...,", a, 2))
     assert_computes_to(stc.einsum("ij,jk", x, y, dtype="c8", casting="same_kind"), (a @ b).astype("c8"))
 
@@ -106,6 +107,13 @@ def test_is_lazy_and_keeps_the_options_of_the_call(rng, reports):
     assert stc.matmul(x, x).name == stc.matmul(x, x).name != strassen.name
     assert_computes_to(strassen, a @ a)
     assert [(r.algorithm, r.levels, r.k) for r in (*reports, explained)] == [("ab", 2, 16)] * 65
+
+
+def test_explain_needs_no_data():
+    x = da.ones((1 << 16, 1 << 16), chunks=1 << 13)
+    (report,) = stc.explain("ij,jk", x, x).steps
+    assert (report.m, report.n, report.k) == (1 << 13,) * 3
+    assert report.levels > 0 and "one of 512 products" in report.reason
 
 
 def test_tasks_need_few_blocks_and_never_write_to_them(rng):

@@ -31,6 +31,11 @@ class DistributedTensor:
         """This rank's block, to read or to write in place. It may be empty."""
         return self._local
 
+    @local.setter
+    def local(self, values: ArrayLike) -> None:
+        if values is not self._local:  # it is, after `t.local += x`
+            self._local[...] = values
+
     @property
     def slices(self) -> tuple[slice, ...]:
         """Where `local` lies in the whole tensor."""
@@ -161,16 +166,18 @@ def zeros(
 
 
 def from_local(
-    block: ArrayLike, comm: MPI.Intracomm | Mesh = MPI.COMM_WORLD, *, split: Split = (0, 1)
+    block: ArrayLike, comm: MPI.Intracomm | Mesh = MPI.COMM_WORLD, *, split: Split | None = None
 ) -> DistributedTensor:
     """Join the ranks' blocks, without a copy, as `numpy.block` would join them in the mesh's order.
 
-    Mesh rows follow each other along axis `split[0]` and mesh columns along axis `split[1]`. Blocks
-    may differ in size as long as they tile. In a direction whose axis is None they must be equal.
+    Mesh rows follow each other along axis `split[0]` and mesh columns along axis `split[1]`: by
+    default the first two. Blocks may differ in size as long as they tile. In a direction whose axis
+    is None they must be equal.
     """
     mesh = mesh_of(comm)
     with mesh.together() as agreed:
         local = as_numbers(block)
+        split = (*range(local.ndim), None, None)[:2] if split is None else split
         split = checked_split(split, local.ndim, mesh.shape)
         agreed.update(
             {"call": "from_local", "number of axes": local.ndim, "dtype": local.dtype, "split": split}
@@ -185,7 +192,10 @@ def from_local(
             raise ValueError(f"rank {rank} has a block of shape {shapes[rank]} where {fitting} would tile")
         original = mesh.rank_at(tuple(0 if d in copied else coords[d] for d in (0, 1)))
         if checksums[rank] != checksums[original]:
-            raise ValueError(f"with split={split} ranks {original} and {rank} hold copies, but they differ")
+            raise ValueError(
+                f"ranks {original} and {rank} must hold copies with split={split} on a mesh of shape "
+                f"{mesh.shape}, but their blocks differ"
+            )
     return DistributedTensor(local, layout, mesh)
 
 
