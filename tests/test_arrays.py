@@ -165,7 +165,8 @@ def test_subclasses_behave_as_in_numpy():
         np.testing.assert_array_equal(
             stc.einsum("ij,ik", masked, C), np.einsum("ij,ik", masked, C), strict=True
         )
-    assert steps
+        np.testing.assert_array_equal(stc.tensordot(masked, C), np.tensordot(masked, C), strict=True)
+    assert len(steps) == 2
 
 
 def test_array_function_overrides_get_the_call():

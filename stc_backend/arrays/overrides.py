@@ -8,11 +8,11 @@ import stc_backend
 
 from .standard import in_letters, update
 
-tensordot, transpose, matmul = np.tensordot, np.transpose, np.matmul
+transpose, matmul = np.transpose, np.matmul
 
 
 def _is_plain_data(x: Any) -> bool:
-    """NumPy's einsum computes on the bare data of a subclass that does not override it."""
+    """NumPy's einsum and tensordot compute on the bare data of a subclass that does not override it."""
     return getattr(type(x), "__array_function__", None) in (None, np.ndarray.__array_function__)
 
 
@@ -24,6 +24,12 @@ def einsum(subscripts: str, *operands: Any, **kwargs: Any) -> Any:
         kwargs["out"] = np.asarray(out)
     result = stc_backend.einsum(subscripts, *map(np.asarray, operands), **kwargs)
     return result if out is None else out
+
+
+def tensordot(a: Any, b: Any, axes: Any) -> Any:
+    if _is_plain_data(a) and _is_plain_data(b):
+        return stc_backend.tensordot(np.asarray(a), np.asarray(b), axes)
+    return np.tensordot(a, b, axes)
 
 
 def vecdot(a: Any, b: Any, axis: int) -> Any:

@@ -6,15 +6,16 @@ import numpy as np
 
 import stc_backend
 
-from .numpy import SMALL_WORK
 from .redirect import Function, Replacements
+
+SMALL_SIZE = 2**13  # a network has many small steps, each of another shape, which would not repay their plans
 
 
 def _serves(a: Any, b: Any, backend: str | None) -> bool:
     return (
         backend in (None, "numpy")
         and type(a) is type(b) is np.ndarray
-        and a.size * b.size >= SMALL_WORK
+        and max(a.size, b.size) >= SMALL_SIZE
         and a.dtype.char in "fdFD"
         and b.dtype.char in "fdFD"
     )
