@@ -31,7 +31,7 @@ typedef struct {
 /* One thread's workspace. */
 typedef struct {
     stc_view view[3];
-    stc_line k[2], own[2][2]; /* lanes route: k in A and B; each one's own axes in itself and in C */
+    stc_line n[3], k[2]; /* of the streaming routes */
     char *packed[2], *stored, *dense[2];
     stc_axis dense_axes[2][2];
     stc_bundle dense_bundles[2][2];

@@ -14,17 +14,17 @@ static void carve_lanes(const stc_step *step, stc_arena *arena, stc_scratch *scr
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     int type = step->type[STC_C];
     int64_t column_bytes = stc_round_up(step->mc, kernel->lanes) * kernel->element_bytes;
-    for (int x = STC_A; x <= STC_C; x++)
+    for (int x = STC_A; x <= STC_C; x++) {
         scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, kernel->lanes, type);
-    for (int x = STC_A; x <= STC_B; x++) {
-        int64_t own = step->own[x].size;
-        scratch->view[x].term->col = stc_carve_line(arena, own * step->kc, x, 0, type);
-        scratch->k[x] = stc_carve_line(arena, stc_min(step->k.size, STC_LANES_K), x, 0, type);
-        scratch->own[x][0] = stc_carve_line(arena, own, x, 0, type);
-        scratch->own[x][1] = stc_carve_line(arena, own, STC_C, 0, type);
-        scratch->packed[x] = stc_carve(arena, own * step->kc * column_bytes);
+        scratch->n[x] = stc_carve_line(arena, step->nc, x, 0, type);
     }
-    scratch->stored = stc_carve(arena, step->own[STC_A].size * step->own[STC_B].size * column_bytes);
+    for (int x = STC_A; x <= STC_B; x++) {
+        scratch->view[x].term->col = stc_carve_line(arena, step->nc * step->kc, x, 0, type);
+        scratch->k[x] = stc_carve_line(arena, stc_min(step->k.size, STC_LANES_K), x, 0, type);
+        bool in_place = stc_has_stride(&step->m, x, 0, step->m.size, kernel->element_bytes);
+        scratch->packed[x] = stc_carve(arena, in_place ? 0 : step->nc * step->kc * column_bytes);
+    }
+    scratch->stored = stc_carve(arena, step->k.size > step->kc ? step->nc * column_bytes : 0);
 }
 
 static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scratch) {
@@ -33,6 +33,7 @@ static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scrat
         scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, 0, type);
     for (int x = STC_A; x <= STC_B; x++) scratch->k[x] = stc_carve_line(arena, step->kc, x, lanes, type);
     scratch->stored = stc_carve(arena, step->mc * (int64_t)sizeof(stc_scalar));
+ scratch->packed[STC_B] = stc_carve(arena, stc_round_up(step->kc, lanes) * stc_type_bytes(type));
 }
 
 static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
@@ -46,9 +47,13 @@ static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
     return all;
 }
 
+static void *carve_partials(const stc_step *step, stc_arena *arena) {
+    return stc_carve(arena, step->merge ? step->k_parts * step->partial_stride : 0);
+}
+
 int64_t stc_workspace_bytes(const stc_step *step) {
     stc_arena arena = {0};
-    carve(step, &arena);
+    for (; step; step = step->merge) carve(step, &arena), carve_partials(step, &arena);
     return arena.used;
 }
 
@@ -73,7 +78,7 @@ static void slice_task(void *context, int64_t task, int thread) {
     int64_t first = 0, count = step->batch.size;
     int64_t m_unit = step->route == STC_PACKED ? kernel->mr : step->route == STC_LANES ? kernel->lanes : 1;
     take_part(&task, step->m_parts, m_unit, &slice.m0, &slice.m);
-    take_part(&task, step->n_parts, kernel->b_width, &slice.n0, &slice.n);
+    take_part(&task, step->n_parts, step->route == STC_PACKED ? kernel->b_width : 1, &slice.n0, &slice.n);
     int64_t k_part = take_part(&task, step->k_parts, STC_MAX_LANES, &slice.k0, &slice.k);
     take_part(&task, step->batch_parts, 1, &first, &count);
 
@@ -82,7 +87,7 @@ static void slice_task(void *context, int64_t task, int thread) {
         for (int x = STC_A; x <= STC_C; x++) stc_scatter(&step->batch, x, first + done, entries, offsets[x]);
         for (int64_t entry = 0; entry < entries; entry++) {
             for (int x = STC_A; x <= STC_C; x++) slice.data[x] = job->whole.data[x] + offsets[x][entry];
-            slice.data[STC_C] += k_part * step->k_part_stride;
+            slice.data[STC_C] += k_part * step->partial_stride;
             if (step->route == STC_PACKED) stc_run_packed(&slice, team, scratch);
             if (step->route == STC_LANES) kernel->run_lanes(&slice, scratch, team.watch);
             if (step->route == STC_DOT) kernel->run_dot(&slice, scratch, team.watch);
@@ -90,21 +95,34 @@ static void slice_task(void *context, int64_t task, int thread) {
     }
 }
 
+static void run_step(const stc_step *step, const void *a, const void *b, void *c, stc_scalar alpha,
+                     stc_scalar beta, stc_arena *arena, stc_watch *watch) {
+    static const float single_one[2] = {1, 0};
+    static const double double_one[2] = {1, 0};
+    if (step->plain_sum) b = stc_real_type(step->type[STC_C]) == STC_FLOAT32 ? (void *)single_one : (void *)double_one;
+    run_job job = {
+        .whole = {step, {(char *)a, (char *)b, c}, .m = step->m.size, .n = step->n.size, .k = step->k.size, alpha, beta},
+        .team = {step->shared ? 1 : step->threads, watch},
+        .scratch = carve(step, arena),
+    };
+    if (step->merge) {
+        job.whole.data[STC_C] = carve_partials(step, arena);
+        job.whole.alpha = (stc_scalar){1, 0}, job.whole.beta = (stc_scalar){0, 0};
+    }
+    stc_parallel(job.team, step->batch_parts * step->m_parts * step->n_parts * step->k_parts, slice_task, &job);
+    if (step->merge) run_step(step->merge, job.whole.data[STC_C], NULL, c, alpha, beta, arena, watch);
+}
+
 int stc_run(const stc_step *step, const void *a, const void *b, void *c, stc_scalar alpha, stc_scalar beta,
             stc_poll poll) {
-    stc_slice whole = {
-        step, {(char *)a, (char *)b, c}, 0, step->m.size, 0, step->n.size, 0, step->k.size, alpha, beta};
+    const void *data[3] = {a, b, c};
     for (int x = STC_A; x <= STC_C; x++)
-        if ((uintptr_t)whole.data[x] % (unsigned)stc_type_bytes(stc_real_type(step->type[x])))
-            return STC_MISALIGNED;
+        if (!stc_is_aligned(data[x], step->type[x])) return STC_MISALIGNED;
     stc_arena arena = {stc_workspace_take(stc_workspace_bytes(step)), 0};
     if (!arena.memory) return STC_NO_MEMORY;
-
     stc_watch watch;
     stc_watch_start(&watch, poll);
-    run_job job = {whole, {step->shared ? 1 : step->threads, &watch}, carve(step, &arena)};
-    stc_parallel(job.team, step->batch_parts * step->m_parts * step->n_parts * step->k_parts, slice_task,
-                 &job);
+    run_step(step, a, b, c, alpha, beta, &arena, &watch);
     stc_workspace_give(arena.memory);
     return atomic_load(&watch.stopped) ? STC_INTERRUPTED : STC_OK;
 }

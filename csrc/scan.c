@@ -77,7 +77,7 @@ static scanner *carve(const stc_step *step, int operand, stc_arena *arena) {
 }
 
 int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes *result, stc_poll poll) {
-    if ((uintptr_t)data % (unsigned)stc_type_bytes(stc_real_type(step->type[operand]))) return STC_MISALIGNED;
+    if (!stc_is_aligned(data, step->type[operand])) return STC_MISALIGNED;
     stc_arena arena = {0};
     carve(step, operand, &arena);
     arena = (stc_arena){stc_workspace_take(arena.used), 0};

@@ -82,19 +82,42 @@ void stc_block_scatter(const int64_t *offsets, int64_t count, int lanes, int ele
     }
 }
 
+/* For how many indices on end the offsets are `stride` apart. */
+static int64_t span_with_stride(const stc_bundle *bundle, int operand, int64_t stride) {
+    int64_t span = 1;
+    for (int d = 0; d < bundle->rank && bundle->axes[d].stride[operand] == span * stride; d++)
+        span *= bundle->axes[d].length;
+    return span;
+}
+
+/* What stc_block_scatter finds, for runs that start at every multiple of `span`, but run by run. */
+static void mark_runs(stc_line *line, int64_t span) {
+    int64_t next = span - line->start % span;
+    uint32_t *runs = line->runs;
+    for (int64_t i = 0; i < line->count; i += line->lanes) {
+        int filled = (int)stc_min(line->lanes, line->count - i);
+        uint32_t mask = span == 1 ? (2u << filled) - 1 : 1u | 1u << filled;
+        for (; span > 1 && next < i + filled; next += span) mask |= 1u << (next - i);
+        *runs++ = mask;
+    }
+}
+
 void stc_line_set(stc_line *line, const stc_bundle *bundle, int64_t start, int64_t count) {
     if (line->bundle == bundle && line->start == start && line->count == count) return;
     line->bundle = bundle, line->start = start, line->count = count;
     stc_scatter(bundle, line->operand, start, count, line->offsets);
     fill(line->offsets + count, STC_MAX_LANES, line->offsets[count - 1], 0);
-    if (!line->runs) return;
-    int64_t blocks = 0;
-    if (stc_has_stride(bundle, line->operand, start, count, line->element_bytes))
-        for (int64_t whole = count / line->lanes; blocks < whole;)
-            line->runs[blocks++] = 1u | 1u << line->lanes;
-    int64_t done = blocks * line->lanes;
-    stc_block_scatter(line->offsets + done, count - done, line->lanes, line->element_bytes,
-                      line->runs + blocks);
+    if (line->runs && bundle->tile[0])
+        stc_block_scatter(line->offsets, count, line->lanes, line->element_bytes, line->runs);
+    else if (line->runs)
+        mark_runs(line, span_with_stride(bundle, line->operand, line->element_bytes));
+}
+
+int64_t stc_line_slide(stc_line *line, const stc_bundle *bundle, int64_t start, int64_t count) {
+    int operand = line->operand;
+    bool even = start && stc_has_stride(bundle, operand, start, count, bundle->axes->stride[operand]);
+    stc_line_set(line, bundle, even ? 0 : start, count);
+    return even ? stc_offset(bundle, operand, start) : 0;
 }
 
 int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index) {
@@ -105,10 +128,8 @@ int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index) {
 
 bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t stride) {
     if (count == 1) return true;
-    if (bundle->tile[0]) return false;
-    int64_t span = 1;
-    for (int d = 0; d < bundle->rank && bundle->axes[d].stride[operand] == span * stride; d++)
-        span *= bundle->axes[d].length;
+    int64_t span = span_with_stride(bundle, operand, stride);
+    if (bundle->tile[0]) return stride == 0 && span == bundle->size;
     return span == bundle->size || start % span + count <= span;
 }
 

@@ -16,6 +16,10 @@ static inline bool stc_is_complex(int type) { return type >= STC_COMPLEX64; }
 static inline int stc_real_type(int type) { return type & 1; }
 static inline int stc_type_bytes(int type) { return 4 << (stc_real_type(type) + stc_is_complex(type)); }
 
+static inline bool stc_is_aligned(const void *data, int type) {
+    return ((uintptr_t)data & (uintptr_t)(stc_type_bytes(stc_real_type(type)) - 1)) == 0;
+}
+
 /* A stretch of a scatter vector, with its block-scatter vector. The last offset is repeated to the end
  * of its block, so that a gather may always take a whole vector. */
 typedef struct {
@@ -28,6 +32,10 @@ typedef struct {
 
 /* Does nothing if the line already holds this stretch, as it does from one batch entry to the next. */
 void stc_line_set(stc_line *line, const stc_bundle *bundle, int64_t start, int64_t count);
+
+/* The same, but the offsets may count from the one that it returns. Stretches along one axis then all
+ * share one scatter vector. */
+int64_t stc_line_slide(stc_line *line, const stc_bundle *bundle, int64_t start, int64_t count);
 
 /* One block of a matrix, with its coefficient in a sum. */
 typedef struct {

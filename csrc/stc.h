@@ -9,7 +9,8 @@ enum { STC_FLOAT32, STC_FLOAT64, STC_COMPLEX64, STC_COMPLEX128 };
 enum { STC_PACKED, STC_LANES, STC_DOT };
 enum { STC_ABC, STC_AB, STC_NAIVE };
 enum { STC_OK, STC_NO_MEMORY, STC_MISALIGNED, STC_INTERRUPTED };
-enum { STC_MAX_RANK = 128, STC_MAX_THREADS = 256, STC_MAX_KC = 2048, STC_MAX_OWN = 32 };
+enum { STC_MAX_RANK = 128, STC_MAX_THREADS = 256, STC_MAX_KC = 2048, STC_MAX_DOT_MC = 256};
+enum { STC_MAX_LANES_NC = 256, STC_MAX_LANES_KC = 64 }; /* and their product is at most STC_MAX_KC */
 enum { STC_KEPT_BYTES = 0x10000000 }; /* of workspace, between calls */
 
 typedef struct {
@@ -25,23 +26,25 @@ typedef struct {
     int64_t tile[2]; /* unless 0, the first two axes are walked in tiles of this shape */
 } stc_bundle;
 
-typedef struct {
+typedef struct stc_step {
     int isa, route;
     int type[3]; /* the packed route converts A and B to C's type, if that is no narrower */
     stc_bundle batch, m, n, k;
-    stc_bundle own[2]; /* lanes route: short axes of C that only A has, and that only B has */
     int64_t mc, nc, kc;
+    int64_t ahead[2]; /* lanes route: how far ahead to prefetch in A and in B */
 
     int variant, levels; /* no levels: classical */
     bool three_real;     /* a complex product in three real ones */
     bool unpacked_b;     /* the kernel reads B where it lies */
 
-    bool plain_sum; /* B is the scalar 1. It is left out: times 1 + 0i, an infinity would breed NaN */
+    bool plain_sum; /* there is no B; a factor of 1 + 0i in its place would turn Inf into NaN */
 
     int threads;
     bool shared; /* all threads work on one slice at a time, instead of taking one each */
     int64_t batch_parts, m_parts, n_parts, k_parts;
-    int64_t k_part_stride; /* each part of k writes a C of its own, this far from the last */
+    /* With a merge, C is a buffer of partial sums, one stride for each part of k, and the merge adds them up. */
+    const struct stc_step *merge;
+    int64_t partial_stride;
 } stc_step;
 
 typedef struct {

@@ -46,7 +46,7 @@ def routes(problem: Problem, settings: Settings) -> list[Candidate]:
 
 
 def _variant(classical: Schedule, algorithm: str, levels: int, three_real: bool, guarded: bool) -> Candidate:
-    lowered = classical[: Schedule._fields.index("own")]
+    lowered = classical[: Schedule._fields.index("mc")]
     alone = Schedule(*lowered, algorithm=algorithm, levels=levels, three_real=three_real)
     return _shared(alone, classical.threads, machines.describe(classical.kernel), guarded)
 

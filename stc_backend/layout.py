@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .native import address
 from .subscripts import Shape
 
 CACHE_LINE = 64
@@ -67,7 +68,7 @@ def allocate(layout: Layout) -> np.ndarray:
         raise MemoryError(
             f"cannot allocate {nbytes / 2**30:.3g} GiB for a {dtype} array of shape {shape}"
         ) from None
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % alignment, strides)
+    return np.ndarray(shape, dtype, memory, -address(memory) % alignment, strides)
 
 
 def convert(array: np.ndarray, layout: Layout) -> np.ndarray:

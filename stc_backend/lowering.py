@@ -107,11 +107,13 @@ def lower(expression: Expression, operands: Sequence[Layout], dtype: np.dtype, c
 def place(problem: Problem, *groups: Sequence[Axis]) -> tuple[list[list[Axis]], str]:
     """If C's layout is free, lays C out in the order of the groups. Also returns that order's labels."""
     placed, stride = [list(group) for group in groups], problem.dtypes[C].itemsize
+    kept = [axis.label for axis in problem.kept]
     for group in placed if problem.free else ():
         for index, (length, (a, b, _), label) in enumerate(group):
-            group[index] = Axis(length, (a, b, stride), label)
-            stride *= length
-    return placed, "".join([axis.label for group in groups for axis in group])
+            if label in kept:
+                group[index] = Axis(length, (a, b, stride), label)
+                stride *= length
+    return placed, "".join([axis.label for group in groups for axis in group if axis.label in kept])
 
 
 def result_layout(expression: Expression, dtype: np.dtype, fastest_first: str) -> Layout:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from . import native, settings
 from .layout import FRESH_FROM_BYTES
-from .lowering import A, B, Bundle, C, least_stride
+from .lowering import FAR, A, B, Bundle, C, least_stride
 from .machine import Machine
 from .schedule import Schedule
-from .streaming import is_staged
+from .streaming import distinct, is_staged
 
 # Under this context manager, "auto" ranks Strassen first at any size. It lets small tests reach the guard.
 prefer_strassen = functools.partial(settings.override, prefer_strassen=True)
@@ -21,7 +21,9 @@ KERNEL_EFFICIENCY = 0.85
 PREFETCHED = 0.45  # the share of C's traffic that the kernel's prefetches fail to hide: the paper's lambda
 CALL_SECONDS = 1e-6
 BARRIER_SECONDS = 1.5e-6
-BLOCK_CYCLES, TILE_CYCLES, INDEX_CYCLES = 350, 70, 2
+BLOCK_CYCLES, TILE_CYCLES, GATHER_CYCLES = 450, 110, 1.6
+BURST_BYTES = 160  # what a jump in memory costs
+MERGE_SECONDS = 3e-6
 
 
 class Cost(NamedTuple):
@@ -41,24 +43,42 @@ def _access_cycles(bundle: Bundle, operand: int, itemsize: int, lanes: int) -> f
     run = bundle.run(operand, itemsize)
     if run >= min(bundle.size, 16 * lanes) or run % lanes == 0:
         return 2 if bundle.size >= lanes else 4
-    return min(2 + 6 * (lanes / run + 0.5), 2 + 1.5 * lanes)
+    return min(2 + 5 * (lanes / run + 0.5), 2 + GATHER_CYCLES * lanes)
 
 
 def _pack_cycles(rows: Bundle, cols: Bundle, operand: int, itemsize: int, lanes: int) -> float:
     """To pack one vector."""
     if least_stride(rows.axes, operand) <= least_stride(cols.axes, operand):
-        return 1.5 + _access_cycles(rows, operand, itemsize, lanes)
+        return 2 + _access_cycles(rows, operand, itemsize, lanes)
     neighbours = max([axis.length for axis in cols.axes[:2] if axis.strides[operand] == itemsize], default=1)
-    return 3 + lanes / 4 if max(neighbours, cols.run(operand, itemsize)) >= lanes else 4 + 1.5 * lanes
+    if max(neighbours, cols.run(operand, itemsize)) >= lanes:
+        return 4 + lanes / 3
+    return 8 + GATHER_CYCLES * lanes
 
 
-def _line_waste(schedule: Schedule, operand: int) -> float:
-    """How many times over memory is read when the batch axis is the one that it runs along."""
-    inner = schedule.m.axes + schedule.n.axes + schedule.k.axes + schedule.own[A].axes + schedule.own[B].axes
-    nearest = least_stride(inner, operand)
-    if least_stride(schedule.batch.axes, operand) >= nearest:
-        return 1
-    return min(nearest, 128) / schedule.dtypes[operand].itemsize if inner else 1
+def _index_cycles(bundle: Bundle) -> float:
+    """To compute one entry of a scatter vector."""
+    if bundle.tile[0]:
+        return 6
+    return 1 + (16 / bundle.axes[0].length if len(bundle.axes) > 1 else 0)
+
+
+def _burst_penalty(operand: int, itemsize: int, *blocks: tuple[Bundle, int]) -> float:
+    """How much slower memory is for coming in short runs, when a block of these sizes is read at a time."""
+    axes = []
+    for bundle, count in blocks:
+        for index, axis in enumerate(bundle.axes):
+            covered = max(1, min(axis.length, count, bundle.tile[0] if bundle.tile[0] and not index else count))
+            count //= covered
+            axes += [(abs(axis.strides[operand]), covered)] if axis.strides[operand] and covered > 1 else []
+    used = run = itemsize
+    for stride, covered in sorted(axes):
+        if stride > run + 64:
+            break
+        used, run = used * covered, max(run, stride * covered)
+    else:
+        return run / used  # the next block most likely follows on
+    return (run + BURST_BYTES) / used
 
 
 def _from_memory(nbytes: float, machine: Machine) -> float:
@@ -92,15 +112,17 @@ def _packed(s: Schedule, machine: Machine, sizes: tuple[int, int, int], levels: 
     if not s.unpacked_b:
         cycles += counts.b * b_packs * _ceil(n, lanes) * k * _pack_cycles(s.n, s.k, B, bytes_b, lanes)
     cycles += c_passes * vectors * n * _access_cycles(s.m, C, bytes_c, lanes) * (1 + s.three_real)
-    cycles += 2 * (m + n) * k_turns * INDEX_CYCLES * (s.batch.size == 1)
+    if s.batch.size == 1:  # otherwise one entry's scatter vectors serve the next
+        cycles += counts.a * 2 * (k_turns * (m * _index_cycles(s.m) + n * _index_cycles(s.n)) + k * _index_cycles(s.k))
 
     a, b, c = m * k * bytes_a, k * n * bytes_b, m * n * bytes_c
+    rows, cols, depth = (s.m, s.mc), (s.n, s.nc), (s.k, s.kc)
     far_a, far_b, far_c = (
-        _from_memory(block * 4**levels * s.batch.size, machine) * _line_waste(s, x)
-        for x, block in enumerate((a, b, c))
+        _from_memory(block * 4**levels * s.batch.size, machine) * _burst_penalty(x, s.dtypes[x].itemsize, *sides)
+        for x, block, sides in ((A, a, (rows, depth)), (B, b, (cols, depth)), (C, c, (rows, (s.n, nr))))
     )
     traffic = counts.a * a_packs * a * far_a + counts.b * b_packs * b * far_b * (0.7 if s.unpacked_b else 1)
-    traffic += c_passes * c * far_c * (2 * PREFETCHED if k > 64 else 1)
+    traffic += c_passes * c * far_c * (2 * PREFETCHED if k > 64 else 1.2)
     if not s.unpacked_b and k * min(n, s.nc) / k_turns * itemsize > machine.l2:
         traffic += counts.products * k * n * itemsize * 0.5  # packed B goes out to L3
     if stores:
@@ -121,40 +143,53 @@ def _peeled(s: Schedule, machine: Machine) -> Cost:
 
 
 def _streamed_bytes(s: Schedule, machine: Machine) -> float:
-    """An operand is read again for each index of an outer loop that it lacks."""
-    total = 0.0
-    inner = s.k.axes + s.own[A].axes + s.own[B].axes
+    """An operand is read again for each index of an outer loop that it lacks, unless it stays in cache."""
+    total, itemsize = 0.0, s.dtypes[C].itemsize
     for x in (A, B, C):
-        distinct = reads = s.dtypes[C].itemsize
-        for axis in inner + s.m.axes + s.batch.axes:
-            distinct *= axis.length if axis.strides[x] else 1
-            reused = not axis.strides[x] and (axis in inner or distinct <= machine.l2 / 2)
-            reads *= 1 if reused else axis.length
-        total += reads * _from_memory(distinct, machine) * _line_waste(s, x)
+        held = itemsize * distinct(s.m, x, s.m.size) * distinct(s.k, x, s.k.size)
+        reads = held * distinct(s.n, x, s.nc) * s.n.size / s.nc
+        if s.route == "dot" and held > machine.l2 / 2:
+            reads = itemsize * distinct(s.k, x, s.k.size) * distinct(s.m, x, s.mc) * s.m.size / s.mc
+        penalty = _burst_penalty(x, itemsize, (s.m, s.mc), (s.n, s.nc), (s.k, s.kc))
+        total += reads * _from_memory(held * distinct(s.n, x, s.n.size), machine) * penalty
     return total
 
 
 def _lanes(s: Schedule, machine: Machine) -> Cost:
     itemsize = s.dtypes[C].itemsize
     lanes = machine.kernel.vector_bytes // itemsize
-    vectors, own = _ceil(s.m.size, lanes), s.own[A].size * s.own[B].size
-    stretches = _ceil(s.m.size, s.mc) * _ceil(s.k.size, s.kc)
-    cycles = vectors * own * s.k.size * (3 if s.dtypes[C].kind == "c" else 1.5) * (1 if vectors >= 4 else 2)
-    cycles += vectors * own * (3 + _access_cycles(s.m, C, itemsize, lanes)) + stretches * (100 + 30 * own)
+    vectors, k_turns, n_turns = _ceil(s.m.size, lanes), _ceil(s.k.size, s.kc), _ceil(s.n.size, s.nc)
+    m_turns = _ceil(s.m.size, s.mc)
+    groups = vectors // 4 + vectors % 4
+    cycles = s.k.size * (vectors * (2.5 if s.dtypes[C].kind == "c" else 1.3) + groups * 3)
+    cycles += k_turns * (vectors * 2 + groups * 5 + m_turns * 8)
+    cycles += vectors * (_access_cycles(s.m, C, itemsize, lanes) if not s.has_partials else 2)
+    cycles = s.n.size * (cycles + 3 * _index_cycles(s.n)) + n_turns * m_turns * (300 + 60 * k_turns)
+    cycles += n_turns * m_turns * 2 * s.k.size * _index_cycles(s.k) * (s.k.size > 512)
     for x in (A, B):
         if is_staged(s, x):
-            cols = Bundle(tuple(sorted(s.k.axes + s.own[x].axes, key=lambda axis: abs(axis.strides[x]))))
-            cycles += vectors * s.own[x].size * s.k.size * _pack_cycles(s.m, cols, x, itemsize, lanes)
-            cycles += stretches * 200 + s.m.size * INDEX_CYCLES
-    return Cost((cycles + 150) * s.batch.size, _streamed_bytes(s, machine))
+            cols = Bundle(tuple(sorted(s.k.axes + s.n.axes[:2], key=lambda axis: abs(axis.strides[x]) or FAR)))
+            per_column = vectors * _pack_cycles(s.m, cols, x, itemsize, lanes) + m_turns * 8
+            cycles += n_turns * (distinct(s.n, x, s.nc) * s.k.size * per_column + m_turns * k_turns * 200)
+            cycles += n_turns * s.m.size * _index_cycles(s.m) * (len(s.m.axes) > 1) + s.n.size * 4
+    return Cost(cycles, _streamed_bytes(s, machine))
 
 
 def _dot(s: Schedule, machine: Machine) -> Cost:
     itemsize = s.dtypes[C].itemsize
     lanes = machine.kernel.vector_bytes // itemsize
-    loads = sum(_access_cycles(s.k, x, itemsize, lanes) / 2 for x in (A, B) if s.k.run(x, 0) < s.k.size)
-    per_vector = loads + (2 if s.dtypes[C].kind == "c" else 0)
-    return Cost(s.m.size * (_ceil(s.k.size, lanes) * per_vector + 25) + 300, _streamed_bytes(s, machine))
+    first = s.k.axes[0].length
+    stretch = min(s.kc, first if first >= 64 and not s.k.tile[0] else s.k.size)
+    stretches, m_turns = s.k.size / stretch, _ceil(s.m.size, s.mc)
+    vectors = stretches * _ceil(stretch, lanes)
+    cycles = s.m.size * (vectors * (2.5 if s.dtypes[C].kind == "c" else 1.3) + stretches * 16 + 10)
+    cycles += m_turns * stretches * 150 + 3 * s.m.size * _index_cycles(s.m)
+    scattered = [x for x in (A, B) if max(s.k.run(x, 0), s.k.run(x, itemsize)) < stretch]
+    for x in scattered:
+        shared = min(s.mc, s.m.run(x, 0)) if len(scattered) == 1 else 1
+        cycles += s.m.size / shared * vectors * (2 + 1.5 * _access_cycles(s.k, x, itemsize, lanes))
+        cycles += m_turns * s.k.size * _index_cycles(s.k) * (stretch > first or bool(s.k.tile[0]))
+    return Cost(cycles, _streamed_bytes(s, machine))
 
 
 def predict(schedule: Schedule, machine: Machine, guarded: bool = False) -> float:
@@ -170,4 +205,6 @@ def predict(schedule: Schedule, machine: Machine, guarded: bool = False) -> floa
     if s.levels and (workspace := native.Job(s).workspace) > native.KEPT_BYTES:
         fresh += workspace
     seconds = cycles / rates.cycles + traffic / rates.memory_bytes + fresh / rates.fresh_bytes
+    if s.has_partials:
+        seconds += MERGE_SECONDS * s.threads + s.k_parts * result / rates.memory_bytes
     return CALL_SECONDS + seconds / s.threads + (barriers + (s.threads > 1)) * BARRIER_SECONDS

@@ -23,7 +23,9 @@ VARIANTS = {"classical": lib.STC_ABC, "abc": lib.STC_ABC, "ab": lib.STC_AB, "nai
 MAX_THREADS: int = lib.STC_MAX_THREADS
 KEPT_BYTES: int = lib.STC_KEPT_BYTES
 MAX_KC: int = lib.STC_MAX_KC
-MAX_OWN: int = lib.STC_MAX_OWN
+MAX_DOT_MC: int = lib.STC_MAX_DOT_MC
+MAX_LANES_NC: int = lib.STC_MAX_LANES_NC
+MAX_LANES_KC: int = lib.STC_MAX_LANES_KC
 
 run_plain = lib.stc_run_arrays  # (Job.step, id(a), id(b), id(c)) -> 0 if c = a b was computed
 cache_bytes = lib.stc_cache_bytes
@@ -86,8 +88,12 @@ def _data(array: np.ndarray) -> Any:
     return lib.stc_array_data(id(array))
 
 
+def address(array: np.ndarray) -> int:
+    return int(ffi.cast("uintptr_t", _data(array)))
+
+
 _probe = np.empty(1)
-if int(ffi.cast("uintptr_t", _data(_probe))) != _probe.ctypes.data:
+if address(_probe) != _probe.ctypes.data:
     raise ImportError("stc needs CPython and a NumPy whose arrays have the standard C layout")
 
 _raised_by_handler: list[BaseException] = []
@@ -132,20 +138,22 @@ def scatter(bundle: "Bundle", operand: int, lanes: int, itemsize: int) -> tuple[
 class Job:
     """A schedule in C's terms. Its operands must have the layouts that it was made for."""
 
-    __slots__ = ("_axes", "step")
+    __slots__ = ("_axes", "_merge", "step")
 
-    def __init__(self, schedule: "Schedule") -> None:
+    def __init__(self, schedule: "Schedule", merge: "Job | None" = None) -> None:
+        self._merge = merge
         self._axes: list[Any] = []
         fields = {name: _describe(getattr(schedule, name), self._axes) for name in ("batch", "m", "n", "k")}
-        copied = "mc nc kc levels three_real unpacked_b plain_sum threads shared"
-        copied += " batch_parts m_parts n_parts k_parts k_part_stride"
+        copied = "mc nc kc ahead levels three_real unpacked_b plain_sum threads shared"
+        copied += " batch_parts m_parts n_parts k_parts"
         self.step = ffi.new(
             "stc_step *",
             {
                 **fields,
                 **{name: getattr(schedule, name) for name in copied.split()},
-                "own": [_describe(bundle, self._axes) for bundle in schedule.own],
-                "isa": KERNELS[schedule.kernel].number,
+                "merge": merge.step if merge else ffi.NULL,
+ "partial_stride": schedule.outputs * schedule.dtypes[-1].itemsize if merge else 0,
+ "isa": KERNELS[schedule.kernel].number,
                 "route": ROUTES[schedule.route],
                 "variant": VARIANTS[schedule.algorithm],
                 "type": [TYPES[dtype] for dtype in schedule.dtypes],

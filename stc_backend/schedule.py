@@ -22,10 +22,10 @@ class Schedule(NamedTuple):
     m: Bundle
     n: Bundle
     k: Bundle
-    own: tuple[Bundle, Bundle] = (Bundle(), Bundle())
     mc: int = 1
     nc: int = 1
     kc: int = 1
+    ahead: tuple[int, int] = (0, 0)
     algorithm: str = "classical"
     levels: int = 0
     three_real: bool = False
@@ -37,11 +37,15 @@ class Schedule(NamedTuple):
     m_parts: int = 1
     n_parts: int = 1
     k_parts: int = 1
-    k_part_stride: int = 0
 
     @property
     def outputs(self) -> int:
-        return self.batch.size * self.m.size * self.n.size * self.own[0].size * self.own[1].size
+        return self.batch.size * self.m.size * self.n.size 
+
+    @property
+    def has_partials(self) -> bool:
+        """Whether it leaves partial sums, for another step to add up: one for each part of k, or each lane."""
+        return self.k_parts > 1 or any(not axis.strides[C] for axis in self.m.axes)
 
     @property
     def needs_guard(self) -> bool:
@@ -54,25 +58,22 @@ class Schedule(NamedTuple):
             "tiled": any(bundle.tile[0] for bundle in (self.m, self.n, self.k)),
             "B in place": self.unpacked_b,
             "batched": self.batch_parts > 1 and self.route == "packed",
-            "split k": self.k_parts > 1,
+            "split k": self.has_partials,
             "3 real products": self.three_real,
         }
         return ", ".join([self.route, *(name for name, applies in extras.items() if applies)])
 
-    def with_dense_c(self) -> tuple["Schedule", dict[str, int], tuple[int, ...]]:
-        """This schedule writing a dense C instead, with that C's axes and their strides in the real one."""
-        lengths, strides, stride = {}, [], self.dtypes[C].itemsize
-        bundles = []
-        for bundle in (self.m, self.n, *self.own, self.batch):
+    def with_dense_c(self) -> tuple["Schedule", list[Axis]]:
+        """This schedule writing a dense C instead, and that C's axes with their strides in the real one."""
+        stride, bundles = self.dtypes[C].itemsize, []
+        for bundle in (self.m, self.n, self.batch):
             axes = []
-            for length, (a, b, c), label in bundle.axes:
+            for length, (a, b, _), label in bundle.axes:
                 axes.append(Axis(length, (a, b, stride), label))
-                lengths[label] = length
-                strides.append(c)
                 stride *= length
             bundles.append(bundle._replace(axes=tuple(axes)))
-        m, n, own_a, own_b, batch = bundles
-        return self._replace(m=m, n=n, own=(own_a, own_b), batch=batch), lengths, tuple(strides)
+        m, n, batch = bundles
+        return self._replace(m=m, n=n, batch=batch), [*self.m.axes, *self.n.axes, *self.batch.axes]
 
 
 def parts(most: float, threads: int) -> int:
@@ -84,17 +85,4 @@ def split_k(schedule: Schedule, most: float) -> Schedule:
     """Each part of k sums into a C of its own, and the step adds those up in order."""
     c_bytes = schedule.outputs * schedule.dtypes[C].itemsize
     count = min(parts(most, schedule.threads), MAX_PARTIAL_BYTES // c_bytes, schedule.k.size // 16)
-    return schedule._replace(k_parts=count, k_part_stride=c_bytes) if count > 1 else schedule
-
-
-def share_streaming(schedule: Schedule, threads: int, least_m: int) -> Schedule:
-    """Shares out a route that reuses nothing. Parts of m should be no shorter than `least_m`."""
-    if threads == 1:
-        return schedule
-    schedule = schedule._replace(threads=threads)
-    batch, m_room = schedule.batch.size, schedule.m.size / least_m
-    if batch >= 4 * threads or (batch % threads == 0 and m_room < threads):
-        return schedule._replace(batch_parts=min(batch, parts(batch, threads)))
-    if m_room < threads and schedule.k.size >= 64 * threads:
-        return split_k(schedule._replace(batch_parts=batch), schedule.k.size / 64)
-    return schedule._replace(batch_parts=batch, m_parts=parts(m_room, threads))
+    return schedule._replace(k_parts=count) if count > 1 else schedule

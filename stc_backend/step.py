@@ -8,7 +8,7 @@ import numpy as np
 from . import choice, guard, native
 from .choice import Candidate
 from .layout import Layout, allocate, convert, dense, dense_like
-from .lowering import Problem, lower, result_layout, size
+from .lowering import C, Problem, lower, result_layout, size
 from .report import CandidateReport, StepReport
 from .schedule import Schedule
 from .settings import Settings
@@ -17,7 +17,6 @@ from .subscripts import Expression, fresh_labels
 # Each is called with a step's report and its seconds, after the step has run.
 observers: list[Callable[[StepReport, float], None]] = []
 
-ONES = {dtype: np.ones((), dtype) for dtype in native.TYPES}  # the second operand of a plain sum
 UNINTERRUPTED_SECONDS = 5e-3
 
 
@@ -35,6 +34,7 @@ class Step:
         c: Layout | None,
         settings: Settings,
         rank: int = 0,
+        
     ) -> None:
         self.expression, self.settings = expression, settings
         # The kernels convert while packing. Any other operand of another type is converted beforehand.
@@ -52,9 +52,8 @@ class Step:
         self.predicted_time = self.candidates[0].predicted_time
 
         self._jobs: list[native.Job] = []
-        self._merge: tuple[Layout, Step] | None = None
         for schedule, _ in self.candidates:
-            self._jobs.append(native.Job(self._into_partials(schedule) if schedule.k_parts > 1 else schedule))
+            self._jobs.append(self._job(schedule))
             if not schedule.needs_guard:
                 break
 
@@ -63,31 +62,30 @@ class Step:
         self._problem: Problem = lower(self.expression, converted, dtype, c)
         return choice.routes(self._problem, self.settings)
 
-    def _into_partials(self, schedule: Schedule) -> Schedule:
-        """Points a split k at dense partial results, and plans the step that adds them up."""
-        output, dtype = self.expression.output, self.result.dtype
-        part = next(fresh_labels(output))
-        schedule, lengths, strides = schedule.with_dense_c()
-        # Fused axes keep their first label and C's stride, so the sum is planned on them directly.
-        labels = "".join(lengths)
-        partials = dense((*lengths.values(), schedule.k_parts), dtype, range(len(lengths) + 1))
-        target = Layout(tuple(lengths.values()), strides, dtype)
-        adding = Expression((labels + part,), labels, {**lengths, part: schedule.k_parts})
-        self._merge = partials, Step(adding, [partials], dtype, target, self.settings)
-        return schedule
+    def _job(self, schedule: Schedule) -> native.Job:
+        """Partial sums go to a dense buffer, and a step of its own adds them up."""
+        if not schedule.has_partials:
+            return native.Job(schedule)
+        dtype = self.result.dtype
+        schedule, axes = schedule.with_dense_c()
+        sizes = {axis.label: axis.length for axis in axes}
+        sizes[next(fresh_labels("".join(sizes)))] = schedule.k_parts
+        kept = [axis for axis in axes if axis.strides[C]]
+        adding = Expression(("".join(sizes),), "".join(axis.label for axis in kept), sizes)
+        partials = dense(tuple(sizes.values()), dtype, range(len(sizes)))
+        target = Layout(adding.shape, tuple(axis.strides[C] for axis in kept), dtype)
+        return native.Job(schedule, Step(adding, [partials], dtype, target, self.settings)._jobs[0])
 
     def plain_job(self) -> tuple[native.Job, bool] | None:
         """The job, and whether it takes b first, if one short C call is all there is to this step."""
         schedule, seconds = self.candidates[0]
-        simple = not (schedule.needs_guard or self._merge or any(self.conversions))
+        simple = not (schedule.needs_guard or any(self.conversions))
         return (self._jobs[0], schedule.swapped) if simple and seconds < UNINTERRUPTED_SECONDS else None
 
     def _prepared(self, operands: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The operands as the kernels' A and B."""
-        converted = (
-            x if to is None else convert(x, to) for x, to in zip(operands, self.conversions, strict=True)
-        )
-        a, b, *_ = *converted, ONES[self.result.dtype]
+        converted = [x if to is None else convert(x, to) for x, to in zip(operands, self.conversions, strict=True)]
+        a, b = converted[0], converted[-1]  # a plain sum reads no B
         return (b, a) if self.candidates[0].schedule.swapped else (a, b)
 
     @property
@@ -110,23 +108,13 @@ class Step:
         start = time.perf_counter()
         a, b = self._prepared(operands)
         for attempt, (index, objection) in enumerate(self._admitted(a, b, alpha)):
-            if self._run_job(index, a, b, c, alpha, beta):
+            if self._jobs[index].run(a, b, c, alpha, beta):
                 for observer in observers:
                     observer(self._report(index, objection, attempt > 0), time.perf_counter() - start)
                 return
         raise MemoryError(
             f"cannot allocate {self._jobs[-1].workspace} bytes of workspace for {self.expression}"
         )
-
-    def _run_job(
-        self, index: int, a: np.ndarray, b: np.ndarray, c: np.ndarray, alpha: complex, beta: complex
-    ) -> bool:
-        if self._merge is None or self.candidates[index].schedule.k_parts == 1:
-            return self._jobs[index].run(a, b, c, alpha, beta)
-        layout, adding = self._merge
-        partials = allocate(layout)
-        pair = adding._prepared([partials])
-        return self._jobs[index].run(a, b, partials, 1, 0) and adding._run_job(0, *pair, c, alpha, beta)
 
     def explain(self, operands: Sequence[np.ndarray]) -> StepReport:
         """Needs the operands only if the step `scans`."""
@@ -157,7 +145,7 @@ class Step:
             *(batch, m, n, k),
             flops=batch * m * n * k * (8.0 if self.result.dtype.kind == "c" else 2.0),
             threads=schedule.threads,
-            workspace=self._jobs[index].workspace + schedule.k_parts * schedule.k_part_stride,
+            workspace=self._jobs[index].workspace ,
             predicted_time=seconds,
             reason=self._reason(index, objection, short_of_memory),
             guarded=bool(objection),

@@ -13,41 +13,63 @@ INLINE void *vector_start(const char *p, int lane) {
 
 #define GATHERED(i, offsets) real_at(base + offsets[i / PARTS] + i % PARTS * REAL_BYTES)
 
-/* Lanes past the block's end hold zeros or copies of its last element. */
-INLINE vec load_block(const char *base, const int64_t *offsets, uint32_t runs) {
-    if (runs == REGULAR) return load(base + offsets[0]);
+/* Loads a block of rows in several columns, which share the work of finding the runs.
+ * Lanes past the block's end hold zeros or copies of its last element. */
+INLINE void load_blocks(int columns, vec *x, const char *data, const int64_t *cols, const int64_t *offsets,
+                        uint32_t runs) {
+    if (runs == REGULAR) {
+        UNROLL for (int j = 0; j < columns; j++) x[j] = load(data + offsets[0] + cols[j]);
+        return;
+    }
 #ifdef LOAD_WORDS
     if (few_runs(runs)) {
-        vec x = {0};
+        UNROLL for (int j = 0; j < columns; j++) x[j] = (vec){0};
         for (int from = 0, to; runs &= runs - 1; from = to) {
             to = __builtin_ctz(runs);
-            x = (vec)LOAD_WORDS(x, vector_start(base + offsets[from], from), from * ELEMENT_WORDS,
-                                to * ELEMENT_WORDS);
+            UNROLL for (int j = 0; j < columns; j++) {
+                void *start = vector_start(data + offsets[from] + cols[j], from);
+                x[j] = (vec)LOAD_WORDS(x[j], start, from * ELEMENT_WORDS, to * ELEMENT_WORDS);
+            }
         }
-        return x;
+        return;
     }
 #endif
-    return (vec){EACH(GATHERED, offsets)};
+    UNROLL for (int j = 0; j < columns; j++) {
+        const char *base = data + cols[j];
+        x[j] = (vec){EACH(GATHERED, offsets)};
+    }
 }
 
-INLINE void store_block(char *base, const int64_t *offsets, uint32_t runs, vec x) {
+INLINE vec load_block(const char *base, const int64_t *offsets, uint32_t runs) {
+    vec x;
+    load_blocks(1, &x, base, &(int64_t){0}, offsets, runs);
+    return x;
+}
+
+/* Column j comes from x[j * step]. */
+INLINE void store_blocks(int columns, const vec *x, int step, char *data, const int64_t *cols,
+                         const int64_t *offsets, uint32_t runs) {
     if (runs == REGULAR) {
-        store(base + offsets[0], x);
+        for (int j = 0; j < columns; j++) store(data + offsets[0] + cols[j], x[j * step]);
         return;
     }
 #ifdef STORE_WORDS
     if (few_runs(runs)) {
         for (int from = 0, to; runs &= runs - 1; from = to) {
             to = __builtin_ctz(runs);
-            STORE_WORDS(vector_start(base + offsets[from], from), x, from * ELEMENT_WORDS,
-                        to * ELEMENT_WORDS);
+            for (int j = 0; j < columns; j++) {
+                void *start = vector_start(data + offsets[from] + cols[j], from);
+                STORE_WORDS(start, x[j * step], from * ELEMENT_WORDS, to * ELEMENT_WORDS);
+            }
         }
         return;
     }
 #endif
-    char elements[LANES][ELEMENT_BYTES];
-    store(elements[0], x);
-    for (int i = 0; i < filled_lanes(runs); i++) memcpy(base + offsets[i], elements[i], ELEMENT_BYTES);
+    for (int i = 0; i < filled_lanes(runs); i++) {
+        char *row = data + offsets[i];
+        for (int j = 0; j < columns; j++)
+            memcpy(row + cols[j], (const char *)&x[j * step] + i * ELEMENT_BYTES, ELEMENT_BYTES);
+    }
 }
 
 /* Clears all but the first `count` elements. */
@@ -67,6 +89,14 @@ INLINE vec load_first(const char *p, int count) {
     return x;
 }
 
+INLINE void store_first(char *p, vec x, int count) {
+#ifdef STORE_WORDS
+    STORE_WORDS((void *)p, x, 0, count * ELEMENT_WORDS);
+#else
+    UNROLL for (int i = 0; i < REALS; i++) if (i < count * PARTS) ((real *)p)[i] = x[i];
+#endif
+}
+
 INLINE bool is_zero(stc_scalar x) { return x.re == 0 && x.im == 0; }
 
 /* C = weight x + keep C. With nothing to keep, C is not read. */
@@ -75,5 +105,5 @@ INLINE void update_block(char *base, const int64_t *offsets, uint32_t runs, vec 
     if (PARTS == 1) weight.im = keep.im = 0;
     x = scale(x, weight);
     if (!is_zero(keep)) x += scale(load_block(base, offsets, runs), keep);
-    store_block(base, offsets, runs, x);
+    store_blocks(1, &x, 0, base, &(int64_t){0}, offsets, runs);
 }

@@ -1,8 +1,8 @@
 /* The dot route: vectors run along k, and each entry of C is a sum across the lanes. */
 enum {
     DOTS = 4,       /* entries of C at once */
-    LONG_RUN = 128, /* from here on, stretches of k end where its first axis does, and so stay regular */
-    DOT_AHEAD = 2048,
+    LONG_RUN = 64, /* from here on, stretches of k end where its first axis does, and so stay regular */
+    DOT_AHEAD = 768,
 };
 
 typedef enum { ADJACENT, SCATTERED, CONSTANT } spacing;
@@ -18,7 +18,7 @@ typedef struct {
 
 INLINE vec load_along_k(spacing how, const char *row, const stc_line *k, int64_t p, int count) {
     if (how == ADJACENT) {
-        prefetch_far(row, p * ELEMENT_BYTES + DOT_AHEAD);
+        prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD);
         return count == LANES ? load(row + p * ELEMENT_BYTES) : load_first(row + p * ELEMENT_BYTES, count);
     }
     vec x = how == CONSTANT ? splat_element(row) : load_block(row, k->offsets + p, k->runs[p / LANES]);
@@ -63,6 +63,23 @@ INLINE void add_all_dots(spacing x_how, spacing y_how, const dot_source *x, cons
     for (; i < m; i++) add_dots(1, x_how, y_how, x, y, i, k, totals);
 }
 
+/* A scattered y that several entries of C share is gathered once for them all. */
+static void add_dots_sharing_y(const dot_source *x, const dot_source *y, int64_t m, int64_t k, stc_scalar *totals,
+                               vec *gathered) {
+    static const int64_t same_row[STC_MAX_DOT_MC];
+    for (int64_t i = 0, count; i < m; i += count) {
+        for (count = 1; i + count < m && y->rows[i + count] == y->rows[i];) count++;
+        if (count == 1) {
+            add_dots(1, ADJACENT, SCATTERED, x, y, i, k, totals);
+            continue;
+        }
+        for (int64_t p = 0; p < k; p += LANES)
+            gathered[p / LANES] = load_block(y->data + y->rows[i], y->k->offsets + p, y->k->runs[p / LANES]);
+        dot_source some_x = {ADJACENT, x->data, x->rows + i}, one_y = {ADJACENT, (char *)gathered, same_row};
+        add_all_dots(ADJACENT, ADJACENT, &some_x, &one_y, count, k, totals + i);
+    }
+}
+
 static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m, int64_t k0, int64_t k) {
     const stc_bundle *bundle = &slice->step->k;
     dot_source source[2];
@@ -70,25 +87,23 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
         spacing how = stc_has_stride(bundle, x, k0, k, ELEMENT_BYTES) ? ADJACENT
                       : stc_has_stride(bundle, x, k0, k, 0)           ? CONSTANT
                                                                       : SCATTERED;
-        source[x] = (dot_source){how, slice->data[x], scratch->view[x].term->row.offsets, &scratch->k[x],
-                                 slice->step->plain_sum};
+        if (x == STC_B && how == CONSTANT && source[STC_A].how == CONSTANT) source[STC_A].how = SCATTERED;
+        const int64_t *rows = scratch->view[x].term->row.offsets;
+        source[x] = (dot_source){how, slice->data[x], rows, &scratch->k[x], slice->step->plain_sum};
+    }
+    for (int x = STC_A; x <= STC_B; x++) {
+        bool scattered = source[x].how == SCATTERED;
+        source[x].data += scattered ? stc_line_slide(&scratch->k[x], bundle, k0, k) : stc_offset(bundle, x, k0);
     }
     bool swap = source[STC_A].how > source[STC_B].how;
-    dot_source *x = &source[swap], *y = &source[!swap];
-    if (x->how == CONSTANT) x->how = SCATTERED;
-    for (int operand = STC_A; operand <= STC_B; operand++) {
-        if (source[operand].how == SCATTERED)
-            stc_line_set(&scratch->k[operand], bundle, k0, k);
-        else
-            source[operand].data += stc_offset(bundle, operand, k0);
-    }
+    const dot_source *x = &source[swap], *y = &source[!swap];
     stc_scalar *totals = (stc_scalar *)scratch->stored;
     if (x->how == SCATTERED && y->how == CONSTANT)
         add_all_dots(SCATTERED, CONSTANT, x, y, m, k, totals);
     else if (x->how == SCATTERED)
         add_all_dots(SCATTERED, SCATTERED, x, y, m, k, totals);
     else if (y->how == SCATTERED)
-        add_all_dots(ADJACENT, SCATTERED, x, y, m, k, totals);
+        add_dots_sharing_y(x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
     else if (y->how == CONSTANT)
         add_all_dots(ADJACENT, CONSTANT, x, y, m, k, totals);
     else

@@ -13,7 +13,7 @@ INLINE void scan_columns(int columns, bool by_row, const stc_view *view, int64_t
     for (int64_t i = 0; i < row->count; i += LANES) {
         uint32_t runs = row->runs[i / LANES];
         UNROLL for (int j = 0; j < columns; j++) {
-            prefetch_far(column[j], row->offsets[i] + SCAN_AHEAD);
+            prefetch_near(column[j], row->offsets[i] + SCAN_AHEAD);
             vec x = load_block(column[j], row->offsets + i, runs);
             if (runs != REGULAR) x = keep_first(x, filled_lanes(runs));
             sum[by_row ? 0 : j] += magnitude(x), square[by_row ? 0 : j] += x * x;

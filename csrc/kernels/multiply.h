@@ -109,38 +109,56 @@ INLINE void update_both_parts(char *base, const int64_t *offsets, uint32_t runs,
     for (int i = 0; i < scattered; i++) memcpy(base + offsets[i], held[i], sizeof held[i]);
 }
 
-INLINE void write_back(const stc_view *c, const tile *product, int64_t i, int vectors, int64_t j0,
-                       int columns) {
+/* Adds a tile to one block of C whose rows are all in regular blocks. */
+INLINE void update_regular(char *data, const int64_t *rows, const int64_t *cols, int columns, const tile *product,
+                           real weight, real keep) {
+    char *to[TILE_VECTORS] = {data + rows[0], data + rows[LANES], data + rows[2 * LANES]};
+    for (int j = 0; j < columns; j++) {
+        int64_t col = cols[j];
+        UNROLL for (int v = 0; v < TILE_VECTORS; v++) {
+            vec x = product->column[j][v] * weight;
+            store(to[v] + col, keep == 0 ? x : x + load(to[v] + col) * keep);
+        }
+    }
+}
+
+INLINE void write_back(const stc_view *c, const tile *product, int64_t i, int vectors, int64_t j0, int columns) {
     for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
         const int64_t *rows = term->row.offsets + i, *cols = term->col.offsets + j0;
         const uint32_t *runs = term->row.runs + i / LANES;
         const stc_scalar weight = term->weight, keep = term->keep;
-        char *data = c->data;
-        bool plain = c->type == TYPE && weight.im == 0 && keep.im == 0 && vectors == TILE_VECTORS;
-        if (plain && runs[0] == REGULAR && runs[1] == REGULAR && runs[2] == REGULAR) {
-            char *to[TILE_VECTORS] = {data + rows[0], data + rows[LANES], data + rows[2 * LANES]};
-            for (int j = 0; j < columns; j++) {
-                int64_t col = cols[j];
-                UNROLL for (int v = 0; v < TILE_VECTORS; v++) {
-                    vec x = product->column[j][v] * (real)weight.re;
-                    store(to[v] + col, keep.re == 0 ? x : x + load(to[v] + col) * (real)keep.re);
-                }
-            }
+        bool both_parts = PARTS == 1 && c->type != TYPE, real_factors = !both_parts && weight.im == 0 && keep.im == 0;
+        if (real_factors && vectors == TILE_VECTORS && runs[0] == REGULAR && runs[1] == REGULAR && runs[2] == REGULAR) {
+            update_regular(c->data, rows, cols, columns, product, (real)weight.re, (real)keep.re);
             continue;
         }
-        for (int v = 0; v < vectors; v++, rows += LANES)
-            for (int j = 0; j < columns; j++) {
-                if (PARTS == 1 && c->type != TYPE)
-                    update_both_parts(data + cols[j], rows, runs[v], product->column[j][v], term);
-                else
-                    update_block(data + cols[j], rows, runs[v], product->column[j][v], weight, keep);
-            }
+        for (int v = 0; v < vectors; v++, rows += LANES) {
+            if (real_factors && weight.re == 1 && keep.re == 0)
+                store_blocks(columns, &product->column[0][v], TILE_VECTORS, c->data, cols, rows, runs[v]);
+            else if (both_parts)
+                for (int j = 0; j < columns; j++)
+                    update_both_parts(c->data + cols[j], rows, runs[v], product->column[j][v], term);
+            else
+                for (int j = 0; j < columns; j++)
+                    update_block(c->data + cols[j], rows, runs[v], product->column[j][v], weight, keep);
+        }
     }
 }
 
 INLINE void add_spans(tile_job *job, const char *first, int count) {
     for (int s = 0; s < count; s++)
         job->spans[job->span_count++] = (char *)((uintptr_t)first + (unsigned)s * SPAN_BYTES);
+}
+
+/* Lists the tile of C at (i, j) for prefetching. */
+INLINE void add_spans_of_c(tile_job *job, const stc_block *block, int64_t i, int64_t j) {
+    const stc_view *c = block->c;
+    int64_t end = stc_min(j + NR, block->n);
+    for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
+        const char *row = c->data + term->row.offsets[i];
+        for (int64_t column = j; column < end; column++)
+            add_spans(job, row + term->col.offsets[column], c->type == TYPE ? 1 : 2);
+    }
 }
 
 static void multiply(const stc_block *block) {
@@ -152,28 +170,25 @@ static void multiply(const stc_block *block) {
     int64_t tiles = stc_ceil_div(block->m, MR);
     int64_t b_share = unpacked ? 0 : block->b.panel_bytes * NR / B_WIDTH / tiles;
     job.next_b_step = b_share * TURN_STEPS / block->k;
+    /* A shallow tile is done before its own C could arrive, so it fetches that of a later one. */
+    int64_t lead = stc_min(tiles, block->k * PARTS < 32 ? 2 : block->k * PARTS < 128 ? 1 : 0);
     for (int64_t j = 0; j < block->n; j += NR) {
         int columns = (int)stc_min(NR, block->n - j);
         const char *panel = block->b.data + j / B_WIDTH * block->b.panel_bytes;
         job.a = block->a.data;
         job.b = unpacked ? unpacked->data : panel + j % B_WIDTH * ELEMENT_BYTES;
         job.b_columns = unpacked ? unpacked->term->row.offsets + j : NULL;
-        const char *next_b = panel + block->b.panel_bytes + j % B_WIDTH * block->b.panel_bytes / B_WIDTH;
-        for (int64_t i = 0; i < block->m; i += MR, job.a += block->a.panel_bytes) {
-            int vectors = (int)stc_min(TILE_VECTORS, stc_ceil_div(block->m - i, LANES));
+        job.next_b = panel + block->b.panel_bytes + j % B_WIDTH * block->b.panel_bytes / B_WIDTH;
+        for (int64_t t = 0; t < tiles; t++, job.a += block->a.panel_bytes, job.next_b += b_share) {
+            int vectors = (int)stc_min(TILE_VECTORS, stc_ceil_div(block->m - t * MR, LANES));
             job.span_count = 0;
-            for (int t = 0; c && t < c->terms; t++)
-                for (int column = 0; column < columns; column++) {
-                    const char *first =
-                        c->data + c->term[t].row.offsets[i] + c->term[t].col.offsets[j + column];
-                    add_spans(&job, first, c->type == TYPE ? 1 : 2);
-                }
+            bool wraps = t + lead >= tiles;
+            if (c) add_spans_of_c(&job, block, (t + lead - (wraps ? tiles : 0)) * MR, j + (wraps ? NR : 0));
             if (stored) add_spans(&job, (char *)stored, NR);
-            job.next_b = unpacked ? job.a : next_b + i / MR * b_share;
             job.start = block->resume ? stored : NULL;
             job.result = c ? &product : stored;
             multiply_tile(vectors, columns, &job);
-            if (c) write_back(c, &product, i, vectors, j, columns);
+            if (c) write_back(c, &product, t * MR, vectors, j, columns);
             if (stored) stored++;
         }
     }
