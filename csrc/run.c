@@ -33,7 +33,7 @@ static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scrat
         scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, 0, type);
     for (int x = STC_A; x <= STC_B; x++) scratch->k[x] = stc_carve_line(arena, step->kc, x, lanes, type);
     scratch->stored = stc_carve(arena, step->mc * (int64_t)sizeof(stc_scalar));
- scratch->packed[STC_B] = stc_carve(arena, stc_round_up(step->kc, lanes) * stc_type_bytes(type));
+    scratch->packed[STC_B] = stc_carve(arena, stc_round_up(step->kc, lanes) * stc_type_bytes(type));
 }
 
 static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
@@ -99,9 +99,16 @@ static void run_step(const stc_step *step, const void *a, const void *b, void *c
                      stc_scalar beta, stc_arena *arena, stc_watch *watch) {
     static const float single_one[2] = {1, 0};
     static const double double_one[2] = {1, 0};
-    if (step->plain_sum) b = stc_real_type(step->type[STC_C]) == STC_FLOAT32 ? (void *)single_one : (void *)double_one;
+    if (step->plain_sum)
+        b = stc_real_type(step->type[STC_C]) == STC_FLOAT32 ? (void *)single_one : (void *)double_one;
     run_job job = {
-        .whole = {step, {(char *)a, (char *)b, c}, .m = step->m.size, .n = step->n.size, .k = step->k.size, alpha, beta},
+        .whole = {step,
+                  {(char *)a, (char *)b, c},
+                  .m = step->m.size,
+                  .n = step->n.size,
+                  .k = step->k.size,
+                  alpha,
+                  beta},
         .team = {step->shared ? 1 : step->threads, watch},
         .scratch = carve(step, arena),
     };
@@ -109,7 +116,8 @@ static void run_step(const stc_step *step, const void *a, const void *b, void *c
         job.whole.data[STC_C] = carve_partials(step, arena);
         job.whole.alpha = (stc_scalar){1, 0}, job.whole.beta = (stc_scalar){0, 0};
     }
-    stc_parallel(job.team, step->batch_parts * step->m_parts * step->n_parts * step->k_parts, slice_task, &job);
+    stc_parallel(job.team, step->batch_parts * step->m_parts * step->n_parts * step->k_parts, slice_task,
+                 &job);
     if (step->merge) run_step(step->merge, job.whole.data[STC_C], NULL, c, alpha, beta, arena, watch);
 }
 

@@ -9,9 +9,9 @@ enum { STC_FLOAT32, STC_FLOAT64, STC_COMPLEX64, STC_COMPLEX128 };
 enum { STC_PACKED, STC_LANES, STC_DOT };
 enum { STC_ABC, STC_AB, STC_NAIVE };
 enum { STC_OK, STC_NO_MEMORY, STC_MISALIGNED, STC_INTERRUPTED };
-enum { STC_MAX_RANK = 128, STC_MAX_THREADS = 256, STC_MAX_KC = 2048, STC_MAX_DOT_MC = 256};
+enum { STC_MAX_RANK = 128, STC_MAX_THREADS = 256, STC_MAX_KC = 2048, STC_MAX_DOT_MC = 256 };
 enum { STC_MAX_LANES_NC = 256, STC_MAX_LANES_KC = 64 }; /* and their product is at most STC_MAX_KC */
-enum { STC_KEPT_BYTES = 0x10000000 }; /* of workspace, between calls */
+enum { STC_KEPT_BYTES = 0x10000000 };                   /* of workspace, between calls */
 
 typedef struct {
     int64_t length;
@@ -42,7 +42,8 @@ typedef struct stc_step {
     int threads;
     bool shared; /* all threads work on one slice at a time, instead of taking one each */
     int64_t batch_parts, m_parts, n_parts, k_parts;
-    /* With a merge, C is a buffer of partial sums, one stride for each part of k, and the merge adds them up. */
+    /* With a merge, C is a buffer of partial sums, one stride for each part of k, and the merge adds them up.
+     */
     const struct stc_step *merge;
     int64_t partial_stride;
 } stc_step;

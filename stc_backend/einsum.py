@@ -72,7 +72,7 @@ def compute(
     result = allocate(plan.result)
     plan.run(operands, result, alpha)
     if remember_as is not None:
-        shortcut.remember(remember_as, operands[0], operands[1], plan)
+        shortcut.remember(remember_as, operands[0], operands[-1], plan)
     return result
 
 
@@ -138,13 +138,13 @@ def einsum(
                [3., 3.]])
     """
     call = None
-    if len(operands) == 3 and out is dtype is optimize is None and order == "K" and casting == "safe":
-        text, a, b = operands
+    if 2 <= len(operands) <= 3 and out is dtype is optimize is None and order == "K" and casting == "safe":
+        text, a, b = operands[0], operands[1], operands[-1]
         if type(a) is ndarray and type(b) is ndarray and type(text) is str:
-            result = shortcut.attempt(text, a, b)
+            call = text, len(operands)
+            result = shortcut.attempt(call, a, b)
             if result is not None:
                 return result if result.ndim else result[()]
-            call = text
 
     text, given = split_arguments(operands)
     kwargs = {name: value for name, value in (("out", out), ("dtype", dtype)) if value is not None}

@@ -1,4 +1,4 @@
-"""Repeated short products of two arrays: one look-up and one C call."""
+"""Repeated short steps: one look-up and one C call. A plain sum passes its operand twice."""
 
 from collections.abc import Hashable
 from typing import Any

@@ -93,7 +93,7 @@ INLINE void store_first(char *p, vec x, int count) {
 #ifdef STORE_WORDS
     STORE_WORDS((void *)p, x, 0, count * ELEMENT_WORDS);
 #else
-    UNROLL for (int i = 0; i < REALS; i++) if (i < count * PARTS) ((real *)p)[i] = x[i];
+    UNROLL for (int i = 0; i < REALS; i++) if (i < count * PARTS)((real *)p)[i] = x[i];
 #endif
 }
 

@@ -1,6 +1,6 @@
 /* The dot route: vectors run along k, and each entry of C is a sum across the lanes. */
 enum {
-    DOTS = 4,       /* entries of C at once */
+    DOTS = 4,      /* entries of C at once */
     LONG_RUN = 64, /* from here on, stretches of k end where its first axis does, and so stay regular */
     DOT_AHEAD = 768,
 };
@@ -64,8 +64,8 @@ INLINE void add_all_dots(spacing x_how, spacing y_how, const dot_source *x, cons
 }
 
 /* A scattered y that several entries of C share is gathered once for them all. */
-static void add_dots_sharing_y(const dot_source *x, const dot_source *y, int64_t m, int64_t k, stc_scalar *totals,
-                               vec *gathered) {
+static void add_dots_sharing_y(const dot_source *x, const dot_source *y, int64_t m, int64_t k,
+                               stc_scalar *totals, vec *gathered) {
     static const int64_t same_row[STC_MAX_DOT_MC];
     for (int64_t i = 0, count; i < m; i += count) {
         for (count = 1; i + count < m && y->rows[i + count] == y->rows[i];) count++;
@@ -93,7 +93,8 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
     }
     for (int x = STC_A; x <= STC_B; x++) {
         bool scattered = source[x].how == SCATTERED;
-        source[x].data += scattered ? stc_line_slide(&scratch->k[x], bundle, k0, k) : stc_offset(bundle, x, k0);
+        source[x].data +=
+            scattered ? stc_line_slide(&scratch->k[x], bundle, k0, k) : stc_offset(bundle, x, k0);
     }
     bool swap = source[STC_A].how > source[STC_B].how;
     const dot_source *x = &source[swap], *y = &source[!swap];

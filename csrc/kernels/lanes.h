@@ -33,8 +33,8 @@ static void find_distinct(staging *stage, const stc_line *n) {
 }
 
 /* Packs the lanes side by side, which transposes in registers where it can. */
-static void stage_operand(lane_source *source, staging *stage, const stc_slice *slice, stc_scratch *scratch, int x,
-                          int64_t m0, int64_t m, int64_t depth) {
+static void stage_operand(lane_source *source, staging *stage, const stc_slice *slice, stc_scratch *scratch,
+                          int x, int64_t m0, int64_t m, int64_t depth) {
     const stc_step *step = slice->step;
     stc_view *view = &scratch->view[x];
     stc_line *col = &view->term->col;
@@ -43,7 +43,8 @@ static void stage_operand(lane_source *source, staging *stage, const stc_slice *
     int64_t k_step = k_stride < n_stride ? 1 : stage->count, n_step = k_stride < n_stride ? depth : 1;
     col->count = stage->count * depth;
     for (int64_t j = 0; j < stage->count; j++)
-        for (int64_t p = 0; p < depth; p++) col->offsets[j * n_step + p * k_step] = stage->distinct[j] + source->k[p];
+        for (int64_t p = 0; p < depth; p++)
+            col->offsets[j * n_step + p * k_step] = stage->distinct[j] + source->k[p];
     for (int p = 0; p < 2 * PACK_COLUMNS; p++) col->offsets[col->count + p] = col->offsets[col->count - 1];
     view->data = slice->data[x] + stc_line_slide(&view->term->row, &step->m, m0, m);
     view->type = TYPE, view->terms = 1, view->term->weight = (stc_scalar){1, 0};
@@ -51,7 +52,8 @@ static void stage_operand(lane_source *source, staging *stage, const stc_slice *
     bool by_rows = stc_min(k_stride, n_stride) < stc_least_stride(&step->m, x);
     pack_along(view, &(stc_panels){.data = scratch->packed[x], .width = width}, by_rows);
 
-    for (int64_t j = 0; j < scratch->n[x].count; j++) stage->n[j] = stage->slot[j] * n_step * width * ELEMENT_BYTES;
+    for (int64_t j = 0; j < scratch->n[x].count; j++)
+        stage->n[j] = stage->slot[j] * n_step * width * ELEMENT_BYTES;
     for (int64_t p = 0; p < depth; p++) stage->k[p] = p * k_step * width * ELEMENT_BYTES;
     *source = (lane_source){scratch->packed[x], stage->n, stage->k};
 }
@@ -79,7 +81,8 @@ INLINE void add_lanes(int vectors, int count, bool constant, const lane_job *job
         if (at % 64 == 0) prefetch_near(x, at + job->x.ahead);
         if (at % 64 == 0 && !constant) prefetch_near(y, at + job->y.ahead);
         vec factor = constant ? splat_element(y) : count == LANES ? load(y + at) : load_first(y, count);
-        sum[v] = add_product(sum[v], count == LANES ? load(x + at) : load_first(x, count), factor, job->y_is_one);
+        sum[v] =
+            add_product(sum[v], count == LANES ? load(x + at) : load_first(x, count), factor, job->y_is_one);
     }
 }
 
@@ -99,8 +102,8 @@ INLINE void multiply_lanes(int vectors, int count, bool constant, bool direct, c
             count == LANES ? store(c, sum[v]) : store_first(c, sum[v], count);
         } else if (job->c) {
             const stc_line *lanes = job->c_lanes;
-            update_block(job->c + job->c_n[j], lanes->offsets + at * LANES, lanes->runs[at], sum[v], job->alpha,
-                         job->beta);
+            update_block(job->c + job->c_n[j], lanes->offsets + at * LANES, lanes->runs[at], sum[v],
+                         job->alpha, job->beta);
         } else {
             sums[at] = sum[v];
         }
@@ -129,19 +132,20 @@ static __attribute__((noinline)) void run_lane_job(const lane_job *job, bool dir
 }
 
 /* All of k for the lanes m0 to m0 + m - 1 and the block of n that the scratch holds. */
-static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stage[2], stc_watch *watch, int64_t m0,
-                      int64_t m) {
+static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stage[2], stc_watch *watch,
+                      int64_t m0, int64_t m) {
     const stc_step *step = slice->step;
     stc_line *c_lanes = &scratch->view[STC_C].term->row;
-    bool direct = slice->k <= step->kc && slice->alpha.re == 1 && slice->alpha.im == 0 && is_zero(slice->beta) &&
-                  stc_has_stride(&step->m, STC_C, m0, m, ELEMENT_BYTES);
+    bool direct = slice->k <= step->kc && slice->alpha.re == 1 && slice->alpha.im == 0 &&
+                  is_zero(slice->beta) && stc_has_stride(&step->m, STC_C, m0, m, ELEMENT_BYTES);
     char *c = slice->data[STC_C];
     c += direct ? stc_offset(&step->m, STC_C, m0) : stc_line_slide(c_lanes, &step->m, m0, m);
 
     lane_source in_place[2] = {{0}};
     for (int x = STC_B; x >= STC_A; x--) {
         bool constant = !in_place[STC_B].constant && stc_has_stride(&step->m, x, m0, m, 0);
-        in_place[x] = (lane_source){.n = scratch->n[x].offsets, .ahead = step->ahead[x], .constant = constant};
+        in_place[x] =
+            (lane_source){.n = scratch->n[x].offsets, .ahead = step->ahead[x], .constant = constant};
         if (constant || stc_has_stride(&step->m, x, m0, m, ELEMENT_BYTES))
             in_place[x].data = slice->data[x] + stc_offset(&step->m, x, m0);
     }

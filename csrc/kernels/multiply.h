@@ -110,8 +110,8 @@ INLINE void update_both_parts(char *base, const int64_t *offsets, uint32_t runs,
 }
 
 /* Adds a tile to one block of C whose rows are all in regular blocks. */
-INLINE void update_regular(char *data, const int64_t *rows, const int64_t *cols, int columns, const tile *product,
-                           real weight, real keep) {
+INLINE void update_regular(char *data, const int64_t *rows, const int64_t *cols, int columns,
+                           const tile *product, real weight, real keep) {
     char *to[TILE_VECTORS] = {data + rows[0], data + rows[LANES], data + rows[2 * LANES]};
     for (int j = 0; j < columns; j++) {
         int64_t col = cols[j];
@@ -122,13 +122,16 @@ INLINE void update_regular(char *data, const int64_t *rows, const int64_t *cols,
     }
 }
 
-INLINE void write_back(const stc_view *c, const tile *product, int64_t i, int vectors, int64_t j0, int columns) {
+INLINE void write_back(const stc_view *c, const tile *product, int64_t i, int vectors, int64_t j0,
+                       int columns) {
     for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
         const int64_t *rows = term->row.offsets + i, *cols = term->col.offsets + j0;
         const uint32_t *runs = term->row.runs + i / LANES;
         const stc_scalar weight = term->weight, keep = term->keep;
-        bool both_parts = PARTS == 1 && c->type != TYPE, real_factors = !both_parts && weight.im == 0 && keep.im == 0;
-        if (real_factors && vectors == TILE_VECTORS && runs[0] == REGULAR && runs[1] == REGULAR && runs[2] == REGULAR) {
+        bool both_parts = PARTS == 1 && c->type != TYPE,
+             real_factors = !both_parts && weight.im == 0 && keep.im == 0;
+        if (real_factors && vectors == TILE_VECTORS && runs[0] == REGULAR && runs[1] == REGULAR &&
+            runs[2] == REGULAR) {
             update_regular(c->data, rows, cols, columns, product, (real)weight.re, (real)keep.re);
             continue;
         }

@@ -89,8 +89,9 @@ INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, con
                 if (how == SAME_TYPE) load_blocks(PACK_COLUMNS, x, view->data, col + p, row + i, runs);
                 UNROLL for (int j = 0; j < PACK_COLUMNS; j++) {
                     prefetch_source(how, view->data + row[row_ahead], col[col_ahead + j]);
-                    sum[j] += how == SAME_TYPE ? x[j] * (real)term[t].weight.re
-                                               : load_weighted(how, view->data + col[p + j], row + i, runs, &term[t]);
+                    sum[j] += how == SAME_TYPE
+                                  ? x[j] * (real)term[t].weight.re
+                                  : load_weighted(how, view->data + col[p + j], row + i, runs, &term[t]);
                 }
             }
             UNROLL for (int j = 0; j < PACK_COLUMNS; j++) {
