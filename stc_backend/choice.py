@@ -1,17 +1,19 @@
 """Ranks the ways to run a pairwise contraction, by the model and under the caller's options."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from typing import NamedTuple
 
 from . import guard, model, packed, streaming
 from . import machine as machines
-from .lowering import C, Problem
+from .lowering import C, Problem, size
 from .machine import Machine
 from .schedule import Schedule
 from .settings import Settings
 
 SECONDS_PER_THREAD = 15e-6  # less work than this does not repay another thread
 STRASSEN_FROM = 128  # no shorter side of a block is worth pricing
+SMALL_STEP, SMALL_PRODUCT = 1 << 13, 1 << 18  # multiplications
 LEAST_KC = 96
 MARGIN = 1.01  # Strassen must promise this much, as it costs accuracy and workspace
 
@@ -31,12 +33,24 @@ def _shared(schedule: Schedule, threads: int, machine: Machine, guarded: bool = 
     return Candidate(schedule, model.predict(schedule, machine, guarded))
 
 
+def _worth_pricing(problem: Problem, machine: Machine, settings: Settings) -> Iterable[Schedule]:
+    """Pricing a schedule takes longer than running a small step, so those get only the likeliest."""
+    batch, m, n = map(size, problem.split_kept())
+    k = size(problem.summed)
+    work, matrices = batch * m * n * k, packed.classical(problem if m >= n else problem.transposed(), machine)
+    lanes, dot = streaming.lanes(problem, machine), streaming.dot(problem, machine)
+    forced = settings.algorithm not in ("auto", "classical") or settings.prefer_strassen
+    if not problem.plain_sum and (forced or (batch == 1 and min(m, n, 2 * k) >= 16)):
+        return islice(matrices, 1) if work <= SMALL_PRODUCT else matrices
+    if work <= SMALL_STEP:
+        return islice(matrices if batch == 1 and min(m, n) > 1 else dot if k > batch * m * n else lanes, 1)
+    return chain(() if problem.plain_sum else matrices, lanes, dot)
+
+
 def routes(problem: Problem, settings: Settings) -> list[Candidate]:
     """The classical ways, fastest first. They may differ in the layout that they give a free C."""
     machine = machines.describe(settings.kernel)
-    schedules = [] if problem.plain_sum else list(packed.classical(problem, machine))
-    if problem.plain_sum or (settings.algorithm in ("auto", "classical") and not settings.prefer_strassen):
-        schedules += [*streaming.lanes(problem, machine), *streaming.dot(problem, machine)]
+    schedules = _worth_pricing(problem, machine, settings)
     ranked = sorted((Candidate(s, model.predict(s, machine)) for s in schedules), key=_time)
     worthwhile = max(1, int(ranked[0].predicted_time / SECONDS_PER_THREAD))
     threads = machines.usable_threads(min(settings.threads, worthwhile))
@@ -80,6 +94,8 @@ def variants(classical: Candidate, settings: Settings) -> list[Candidate]:
         return _forced(classical, settings)
     shortest = min(schedule.m.size, schedule.n.size, schedule.k.size)
     least = 1 if settings.prefer_strassen else STRASSEN_FROM
+    if shortest < least:
+        return [classical]
     all_complex = schedule.dtypes[C].kind == "c" and len(set(schedule.dtypes)) == 1
     fast = [
         _variant(schedule, algorithm, levels, three_real, True)

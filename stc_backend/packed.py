@@ -62,8 +62,8 @@ def with_blocks(schedule: Schedule, machine: Machine, deepest: int = native.MAX_
 
 def classical(problem: Problem, machine: Machine) -> Iterator[Schedule]:
     """The ways to run a problem on one thread."""
-    for oriented in (problem, problem.transposed()):
-        schedule = with_blocks(_oriented(oriented, machine), machine)
+    for swap in (False, True):
+        schedule = with_blocks(_oriented(problem.transposed() if swap else problem, machine), machine)
         yield schedule
         along_k = least_stride(schedule.k.axes, B) < least_stride(schedule.n.axes, B)
         in_cache = schedule.k.size * schedule.n.size * schedule.dtypes[B].itemsize <= machine.l1

@@ -4,43 +4,17 @@ import math
 import string
 
 import numpy as np
-import pytest
+from support import integers, recorded_steps
 
 import stc
-from stc_backend import choice, machine, native, plan, shortcut, step
+from stc_backend import native, plan, shortcut
 
-DTYPES = ["float32", "float64", "complex64", "complex128"]
 KERNELS = native.usable_kernels()
 
 
 def forget_plans():
     plan.plan_for.cache_clear()
     shortcut._known.clear()
-
-
-@pytest.fixture
-def small_blocks(monkeypatch):
-    """Pretends that the caches are tiny, so that small tensors cross every block boundary."""
-    real = machine.describe
-    monkeypatch.setattr(machine, "describe", lambda kernel: real(kernel)._replace(l1=1536, l2=8192, l3=16384))
-    forget_plans()
-    yield
-    forget_plans()
-
-
-@pytest.fixture
-def tiny_threads(monkeypatch):
-    """Uses all the threads asked for, on any work and any number of CPUs."""
-    monkeypatch.setattr(choice, "SECONDS_PER_THREAD", 1e-12)
-    monkeypatch.setattr(machine, "usable_threads", lambda wanted: wanted)
-    forget_plans()
-    yield
-    forget_plans()
-
-
-def integers(rng, shape, dtype):
-    values = rng.integers(-2, 3, shape).astype(dtype)
-    return values + 1j * rng.integers(-2, 3, shape).astype(dtype) if values.dtype.kind == "c" else values
 
 
 def scattered(rng, shape, dtype):
@@ -93,13 +67,9 @@ def check(rng, subscripts, a, b):
     if beta == 0:
         out[...] = math.nan
 
-    ran = []
-    step.observers.append(lambda report, seconds: ran.append(report))
-    try:
+    with recorded_steps() as ran:
         got = stc.einsum(subscripts, a, b)
         assert stc.contract(subscripts, a, b, alpha=alpha, beta=beta, out=out) is out
-    finally:
-        step.observers.pop()
     np.testing.assert_array_equal(got, want, str(ran[0]), strict=True)
     np.testing.assert_array_equal(out, updated, str(ran[-1]))
     out[...] = before[1]

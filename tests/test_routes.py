@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from exact import DTYPES, KERNELS, check, contraction_of, forget_plans, integers, small_blocks, tiny_threads  # noqa: F401
+from exact import KERNELS, check, contraction_of, forget_plans
+from support import DTYPES, integers
 
 import stc
-from stc_backend import model, settings
+from stc_backend import choice, model, settings
 
 # As batch, m, n and k. 0 leaves a bundle out.
 SHAPES = {
@@ -24,6 +25,7 @@ SHAPES = {
 
 def favour(monkeypatch, wanted):
     predict = model.predict
+    monkeypatch.setattr(choice, "SMALL_STEP", 0)
     monkeypatch.setattr(model, "predict", lambda s, *more: predict(s, *more) * (1 if wanted(s) else 1e6))
     forget_plans()
 

@@ -4,7 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
-from exact import DTYPES, KERNELS, check, integers, random_contraction, small_blocks, tiny_threads  # noqa: F401
+from exact import KERNELS, check, random_contraction
+from support import DTYPES, integers
 
 import stc
 from stc_backend import model, settings
@@ -63,6 +64,7 @@ def test_variants_that_only_auto_takes(kernel, dtype):
             ran = check(rng, *random_contraction(rng, dtype, smallest=40, largest=200))
             seen |= {ran.levels, *ran.route.split(", ")}
     assert 3 in seen
+    assert ("3 real products" in seen) == dtype.startswith("complex")
 
 
 @every_kernel

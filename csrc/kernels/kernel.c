@@ -10,7 +10,7 @@ static bool usable(void) { return ISA_USABLE; }
 #define PRAGMA_TEXT(text) _Pragma(#text)
 #define PRAGMA(text) PRAGMA_TEXT(text)
 #if defined(ISA_TARGET) && defined(__clang__)
-PRAGMA(clang attribute push(__attribute__((target(ISA_TARGET), min_vector_width(512))), apply_to = function))
+PRAGMA(clang attribute push(__attribute__((target(ISA_TARGET))), apply_to = function))
 #elif defined(ISA_TARGET)
 PRAGMA(GCC target(ISA_TARGET))
 #endif

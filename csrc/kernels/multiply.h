@@ -43,6 +43,7 @@ INLINE void add_outer_product(int vectors, int columns, bool unpacked, tile *sum
             vec y = splat(real_at(b + part * REAL_BYTES));
             UNROLL for (int v = 0; v < vectors; v++) sum->column[j][v] += x[v] * y;
         }
+        __asm__ volatile(""); /* keeps the next loads from moving up here, where no register is free */
     }
     if (!unpacked) at->b += B_STEP_BYTES;
 }
@@ -203,8 +204,8 @@ static double burn(int64_t rounds) {
     vec x[CHAINS], half = splat(opaque);
     UNROLL for (int i = 0; i < CHAINS; i++) x[i] = splat(opaque);
     for (int64_t round = 0; round < rounds; round++) {
-        _Pragma("GCC unroll 24") for (int i = 0; i < CHAINS; i++) x[i] = x[i] * half + half;
+        UNROLL for (int i = 0; i < CHAINS; i++) x[i] = x[i] * half + half;
     }
-    _Pragma("GCC unroll 24") for (int i = 0; i < CHAINS; i++) opaque = add_across(x[i])[0];
+    UNROLL for (int i = 0; i < CHAINS; i++) opaque = add_across(x[i])[0];
     return 2.0 * REALS * CHAINS * (double)rounds;
 }

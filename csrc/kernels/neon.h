@@ -4,3 +4,8 @@
 #define NR 8
 #define FMA_PER_CYCLE 4
 #define ISA_USABLE true
+
+/* The micro-kernel takes nearly every register, and GCC's early scheduling would spill the tile. */
+#ifndef __clang__
+#pragma GCC optimize("no-schedule-insns", "fp-contract=fast")
+#endif

@@ -15,7 +15,11 @@ typedef int32_t real_bits;
 #define ELEMENT_BYTES (REAL_BYTES * PARTS)
 
 #define INLINE static inline __attribute__((always_inline, unused))
-#define UNROLL _Pragma("GCC unroll 16")
+#ifdef __clang__
+#define UNROLL _Pragma("clang loop unroll(full)")
+#else
+#define UNROLL _Pragma("GCC unroll 32")
+#endif
 
 typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
 typedef real_bits vec_bits __attribute__((vector_size(VECTOR_BYTES)));
@@ -50,13 +54,10 @@ typedef real_bits vec_bits __attribute__((vector_size(VECTOR_BYTES)));
 #define LOW_HALVES(i, half) (i & (half) ? REALS + i - (half) : i)
 #define HIGH_HALVES(i, half) (i & (half) ? REALS + i : (i + (half)) % REALS)
 
-INLINE vec load(const char *p) {
-    vec x;
-    memcpy(&x, p, sizeof x);
-    return x;
-}
+typedef vec unaligned_vec __attribute__((aligned(REAL_BYTES), may_alias));
 
-INLINE void store(char *p, vec x) { memcpy(p, &x, sizeof x); }
+INLINE vec load(const char *p) { return *(const unaligned_vec *)p; }
+INLINE void store(char *p, vec x) { *(unaligned_vec *)p = x; }
 INLINE real real_at(const char *p) { return *(const real *)p; }
 INLINE vec splat(real x) { return (vec){EACH(SAME, x)}; }
 

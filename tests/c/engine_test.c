@@ -1,0 +1,101 @@
+/* The C engine without Python, for the sanitizers and for other architectures under emulation.
+ * Every usable kernel runs every route and variant on small integers, which must come out exact. */
+#include <complex.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "scatter.h"
+
+static atomic_int passed, failed;
+
+static double complex get(const void *data, int type, int64_t offset) {
+    const void *p = (const char *)data + offset;
+    if (type == STC_FLOAT32) return *(const float *)p;
+    if (type == STC_FLOAT64) return *(const double *)p;
+    return type == STC_COMPLEX64 ? *(const float complex *)p : *(const double complex *)p;
+}
+
+static void *small_integers(int type, int64_t count, unsigned *seed) {
+    void *data = malloc((size_t)(count * stc_type_bytes(type)));
+    for (int64_t i = 0; i < count * (1 + stc_is_complex(type)); i++) {
+        if (stc_real_type(type) == STC_FLOAT32)
+            ((float *)data)[i] = (float)(rand_r(seed) % 5 - 2);
+        else
+            ((double *)data)[i] = rand_r(seed) % 5 - 2;
+    }
+    return data;
+}
+
+/* C[x, j, y] = 2 A[., ., .] B[., .] - C, where m is (x, y), and `transposed` puts k first in A and B. */
+static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, bool transposed, unsigned seed) {
+    int type = step.type[STC_C];
+    int64_t e = stc_type_bytes(type), m = x * y, a_m = transposed ? k * e : e, b_n = transposed ? k * e : e;
+    stc_axis axes[4] = {{x, {a_m, 0, e}},
+                        {y, {x * a_m, 0, x * n * e}},
+                        {n, {0, b_n, x * e}},
+                        {k, {transposed ? e : m * e, transposed ? e : n * e, 0}}};
+    step.batch = (stc_bundle){.size = 1}, step.k = (stc_bundle){axes + 3, 1, k};
+    step.m = step.route == STC_DOT ? (stc_bundle){axes, 3, m * n} : (stc_bundle){axes, 2, m};
+    step.n = step.route == STC_DOT ? step.batch : (stc_bundle){axes + 2, 1, n};
+    unsigned c_seed = seed + 1, same_seed = c_seed;
+    void *a = small_integers(type, m * k, &seed), *b = small_integers(type, k * n, &seed);
+    void *c = small_integers(type, m * n, &c_seed), *before = small_integers(type, m * n, &same_seed);
+
+    bool right = stc_run(&step, a, b, c, (stc_scalar){2, 0}, (stc_scalar){-1, 0}, NULL) == STC_OK;
+    for (int64_t i = 0; i < m; i++)
+        for (int64_t j = 0; j < n; j++) {
+            double complex sum = 0;
+            for (int64_t p = 0; p < k; p++)
+                sum += get(a, type, i * a_m + p * axes[3].stride[STC_A]) *
+                       get(b, type, j * b_n + p * axes[3].stride[STC_B]);
+            int64_t at = (i % x + j * x + i / x * x * n) * e;
+            right &= get(c, type, at) == 2 * sum - get(before, type, at);
+        }
+    if (step.levels) {
+        stc_magnitudes found;
+        right &= stc_scan(&step, STC_A, a, &found, NULL) == STC_OK;
+        right &= found.min_mean > 0.3 && found.max_square <= 4 && found.max_peakness > 1;
+    }
+    if (!right)
+        printf("WRONG: %s, type %d, route %d, variant %d, %d levels\n", stc_describe_isa(step.isa).name, type,
+               step.route, step.variant, step.levels);
+    atomic_fetch_add(right ? &passed : &failed, 1);
+    free(a), free(b), free(c), free(before);
+}
+
+static void *check_kernel(void *argument) {
+    int isa = (int)(intptr_t)argument / 4, type = (int)(intptr_t)argument % 4;
+    for (unsigned turn = 0; turn < 2; turn++) {
+        stc_step base = {isa, STC_PACKED, {type, type, type}, .mc = 50, .nc = 20, .kc = 9, .threads = 3,
+                         .batch_parts = 1, .m_parts = 1, .n_parts = 1, .k_parts = 1};
+        int64_t x = turn ? 19 : 32;
+        for (int variant = 0; variant < 8; variant++) {
+            stc_step step = base;
+            step.shared = true, step.levels = (variant + 2) / 3, step.variant = step.levels ? variant % 3 : STC_ABC;
+            step.three_real = stc_is_complex(type) && (variant + turn) % 2;
+            check(step, x, 3, 27, 43, turn, turn);
+        }
+        for (int route = STC_PACKED; route <= STC_DOT; route++) {
+            stc_step step = base;
+            step.route = route, step.m_parts = 4, step.unpacked_b = route == STC_PACKED, step.kc = 24;
+            check(step, x, 3, 27, 43, turn, turn);
+        }
+    }
+    return NULL;
+}
+
+int main(void) {
+    for (int isa = 0; stc_describe_isa(isa).name; isa++) {
+        stc_isa found = stc_describe_isa(isa);
+        printf("%s: %s\n", found.name, found.usable ? "running" : "NOT RUN, as this CPU lacks it");
+        pthread_t callers[4]; /* one for each type, all contending for the pool */
+        for (int type = 0; found.usable && type < 4; type++)
+            pthread_create(&callers[type], NULL, check_kernel, (void *)(intptr_t)(4 * isa + type));
+        for (int type = 0; found.usable && type < 4; type++) pthread_join(callers[type], NULL);
+    }
+    stc_release_workspace();
+    printf("engine: %d passed, %d failed\n", passed, failed);
+    return failed || !passed;
+}
