@@ -34,7 +34,7 @@ def distinct(bundle: Bundle, operand: int, count: int) -> float:
 def _prefetch_distance(schedule: Schedule, operand: int) -> int:
     """From an element to one that will be read soon."""
     run = min(schedule.m.size, schedule.mc) * schedule.dtypes[C].itemsize
-    row = next((axis for axis in schedule.n.axes if axis.strides[operand]), None)
+    row = next((axis for axis in schedule.n.axes if axis.strides[operand] and schedule.nc > 1), None)
     if row and abs(row.strides[operand]) <= 2 * run:
         run *= min(row.length, schedule.nc)
     elif row and run < LONG_RUN_BYTES:
@@ -147,4 +147,8 @@ def share(schedule: Schedule, threads: int) -> Schedule:
         return schedule._replace(m_parts=parts(m_room, threads))
     if schedule.k.size >= 64 * threads:
         return split_k(schedule, schedule.k.size / 64)
-    return schedule._replace(n_parts=threads) if schedule.n.size >= threads else schedule._replace(m_parts=threads)
+    return (
+        schedule._replace(n_parts=threads)
+        if schedule.n.size >= threads
+        else schedule._replace(m_parts=threads)
+    )
