@@ -20,6 +20,6 @@ def compare(versions: dict[str, Callable[[], Any]], rounds: int, rtol: float = 0
 
     first = next(iter(versions))
     for name, answer in answers.items():
-        difference = np.max(np.abs(answer - answers[first]))
+        difference = np.max(np.abs(answer - answers[first]) / (np.abs(answers[first]) if rtol else 1))
         print(f"{name:28}{best[name]:8.3f} s{best[first] / best[name]:7.2f}x   differs by {difference:.1e}")
         np.testing.assert_allclose(answer, answers[first], rtol=rtol, atol=atol, err_msg=name)
