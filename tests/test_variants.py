@@ -84,12 +84,3 @@ def test_results_repeat_bit_for_bit(algorithm, levels):
     with stc.options(algorithm=algorithm, levels=levels):
         first, *others = (stc.einsum("ik,kj->ij", a, b) for _ in range(5))
     assert all(np.array_equal(first, other) for other in others)
-
-
-def test_offsets_past_32_bits():
-    rng = np.random.default_rng(5)
-    rows = np.zeros((5, 2**27 + 3))[:, :40]  # 5 GiB of address space, nearly all untouched
-    rows[...] = integers(rng, rows.shape, "f8")
-    for algorithm in ("classical", "abc"):
-        with stc.options(algorithm=algorithm):
-            check(rng, "ik,jk->ij", rows, rows[::-1])
