@@ -1,5 +1,6 @@
 """Single NumPy calls, from tiny to large, with and without `stc.patch()`."""
 
+import time
 import timeit
 
 import numpy as np
@@ -32,6 +33,7 @@ for call, shape_a, shape_b in CALLS:
     for _ in range(3):
         seconds, expected = measure(call, names)
         plain = min(plain, seconds)
+        time.sleep(0.12)  # lets OpenBLAS's threads stop spinning
         with stc.patch():
             seconds, result = measure(call, names)
         patched = min(patched, seconds)
