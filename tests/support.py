@@ -18,17 +18,23 @@ STRASSEN = {"abc", "ab", "naive"}
 
 
 @contextmanager
-def recorded_steps():
+def recorded_steps(with_numpy=True):
     reports = []
 
     def observe(report, seconds):
-        reports.append(report)
+        if with_numpy or report.algorithm != "numpy":
+            reports.append(report)
 
     step.observers.append(observe)
     try:
         yield reports
     finally:
         step.observers.remove(observe)
+
+
+def kernel_steps():
+    """Records only the steps that ran on the C kernels."""
+    return recorded_steps(with_numpy=False)
 
 
 def integers(rng, shape, dtype="float64"):

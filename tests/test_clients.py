@@ -1,14 +1,12 @@
 """The real clients, each on the C kernels and against its own NumPy result."""
 
-import subprocess
-import sys
 import textwrap
 
 import numpy as np
 import opt_einsum as oe
 import pytest
 from exact import integers
-from observed import kernel_steps
+from support import kernel_steps, run_python
 
 import stc
 
@@ -24,7 +22,8 @@ def on_kernels(call):
 
 
 def in_new_process(program):
-    subprocess.run([sys.executable, "-c", textwrap.dedent(program)], check=True)
+    done = run_python("-c", textwrap.dedent(program))
+    assert done.returncode == 0, done.stderr
 
 
 def test_contract_expression_keeps_its_constants():

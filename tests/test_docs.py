@@ -2,13 +2,11 @@
 
 import doctest
 import importlib
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+from support import run_python
 
 import stc
 import stc_backend
@@ -41,8 +39,7 @@ MODULES = [
 
 def run(script, *args):
     """In a process of its own, because an example may patch NumPy or set options for good."""
-    environment = os.environ | {"PYTHONPATH": str(PACKAGE.parent)}
-    done = subprocess.run([sys.executable, script, *args], env=environment, capture_output=True, text=True)
+    done = run_python(script, *args, PYTHONPATH=str(PACKAGE.parent))
     missing = re.search(r"ModuleNotFoundError: No module named '(\w+)'", done.stderr)
     if missing and missing[1] in OPTIONAL:
         pytest.skip(f"needs {missing[1]}")

@@ -2,7 +2,7 @@ import numpy as np
 import opt_einsum as oe
 import pytest
 from exact import integers
-from observed import kernel_steps
+from support import kernel_steps
 
 import stc
 

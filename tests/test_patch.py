@@ -1,6 +1,5 @@
 import inspect
 import pickle
-import subprocess
 import sys
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +10,7 @@ import opt_einsum as oe
 import pytest
 from exact import integers, scattered
 from numpy import einsum, tensordot
-from observed import kernel_steps
+from support import kernel_steps, run_python
 
 import stc
 from stc_backend.integrations import numpy as patched_numpy
@@ -137,7 +136,8 @@ def test_importing_patches_nothing_and_loads_no_client():
         stc.patch()
         assert not {"torch", "jax", "pyscf", "autoray", "cotengra", "dask", "scipy"} & set(sys.modules)
     """
-    subprocess.run([sys.executable, "-c", textwrap.dedent(program)], check=True)
+    done = run_python("-c", textwrap.dedent(program))
+    assert done.returncode == 0, done.stderr
 
 
 def random_operands(rng, terms, sizes):

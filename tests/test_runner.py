@@ -1,11 +1,9 @@
 import json
-import os
-import subprocess
-import sys
 import textwrap
 from pathlib import Path
 
 import pytest
+from support import run_python
 
 import stc
 
@@ -29,9 +27,7 @@ def python(tmp_path):
         (tmp_path / "app").mkdir(exist_ok=True)
         for name in "program.py", "app/__main__.py":
             (tmp_path / name).write_text(textwrap.dedent(source))
-        environment = os.environ | {"PYTHONPATH": str(Path(stc.__file__).parents[1])}
-        command = [sys.executable, *args]
-        return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        return run_python(*args, cwd=tmp_path, PYTHONPATH=str(Path(stc.__file__).parents[1]))
 
     return run
 

@@ -1,6 +1,6 @@
 import opt_einsum as oe
 import pytest
-from observed import kernel_steps
+from support import kernel_steps
 
 import stc
 
