@@ -7,7 +7,7 @@ from exact import integers
 from support import kernel_steps
 
 import stc
-import stc_backend.step
+from stc_backend.plan import Plan
 
 RNG = np.random.default_rng(0)
 A, B, C = (integers(RNG, shape, "complex64") for shape in [(3, 4, 5), (5, 4, 6), (6, 2)])
@@ -84,13 +84,13 @@ def test_opt_einsum(xp, use_blas):
 
 def test_operands_and_result_are_not_copied(xp, monkeypatch):
     x = xp.ones((512, 512), dtype=xp.float32)
-    addresses, run = [], stc_backend.step.Step.run
+    addresses, run = [], Plan.run
 
-    def spy(self, *arrays_and_scalars):
-        addresses.extend(array.ctypes.data for array in arrays_and_scalars[:3])
-        run(self, *arrays_and_scalars)
+    def spy(self, operands, out, *scalars):
+        addresses.extend(array.ctypes.data for array in (*operands, out))
+        run(self, operands, out, *scalars)
 
-    monkeypatch.setattr(stc_backend.step.Step, "run", spy)
+    monkeypatch.setattr(Plan, "run", spy)
     with kernel_steps():  # an observer keeps the call off the shortcut
         result = stc.einsum("ij,jk->ik", x, x)
     assert addresses == [np.from_dlpack(array).ctypes.data for array in (x, x, result)]

@@ -60,9 +60,9 @@ def test_the_report_names_calls_algorithm_and_guard_even_after_a_failure(python)
     source = """
         import numpy as np
         from numpy import einsum
-        from stc_backend import settings
+        from stc_backend import model
         dense = np.random.default_rng(0).random((256, 256))
-        with settings.override(prefer_strassen=True):
+        with model.prefer_strassen():
             for _ in range(3):
                 einsum("ij,jk->ik", dense, dense)
             einsum("ab,bc->ac", np.eye(256), np.eye(256))
@@ -72,7 +72,7 @@ def test_the_report_names_calls_algorithm_and_guard_even_after_a_failure(python)
     rows = {line.split()[0]: line for line in done.stderr.splitlines() if line}
     assert done.returncode == 3
     assert rows["ij,jk->ik"].split()[1:9] == ["1", "x", "256", "x", "256", "x", "256", "3"]
-    assert "classical" not in rows["ij,jk->ik"] and "kept" not in rows["ij,jk->ik"]
+    assert "classical" not in rows["ij,jk->ik"] and "kept Strassen out" not in rows["ij,jk->ik"]
     assert "classical" in rows["ab,bc->ac"] and "kept Strassen out" in rows["ab,bc->ac"]
     assert "75% of their flops took Strassen, and the guard kept it out of 25%" in rows["stc:"]
 

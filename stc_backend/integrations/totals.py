@@ -53,7 +53,7 @@ class Report:
         rows = [("contraction", "batch x m x n x k", "calls", "time/s", "GFLOP/s", "algorithm", "guard")]
         for kind, total in totals[:SHOWN_ROWS]:
             figures = str(total.calls), f"{total.seconds:.3f}", f"{total.flops / total.seconds / 1e9:.1f}"
-            guard = "kept Strassen out" if kind.guarded else ""
+            guard = f"kept {'a faster variant' if kind.strassen else 'Strassen'} out" if kind.guarded else ""
             rows.append((kind.subscripts, kind.sizes, *figures, kind.algorithm, guard))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map("{:{}{}}".format, row, "<<>>><<", widths)).rstrip() for row in rows]
@@ -62,7 +62,7 @@ class Report:
 
         flops = sum(total.flops for _, total in totals) or 1
         strassen = sum(total.flops for kind, total in totals if kind.strassen)
-        guarded = sum(total.flops for kind, total in totals if kind.guarded)
+        guarded = sum(total.flops for kind, total in totals if kind.guarded and not kind.strassen)
         lines.append(
             f"stc: {sum(total.calls for _, total in totals)} contractions in "
             f"{sum(total.seconds for _, total in totals):.3f} s; {strassen / flops:.0%} of their flops "
