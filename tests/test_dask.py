@@ -10,7 +10,6 @@ import pytest
 from exact import DTYPES, integers
 
 import stc
-from stc_backend import step
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -20,19 +19,6 @@ EXPRESSIONS = [
     *("ij,jk->ik", "bmej,aeim->abij", "bij,bjk->kib", "i,i->", "ij,j->i", "i,j->ji", "ij,ji->ij", "ij,->ji"),
     *("ij,jk->k", "ab,ac->", "iij,jk->k", "ij->ji", "ijk->j", "ii->i", "ii", "ij,jk,kl->il", "ia,ja,ka->ijk"),
 ]
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(11)
-
-
-@pytest.fixture
-def reports():
-    seen = []
-    step.observers.append(lambda report, seconds: seen.append(report))
-    yield seen
-    step.observers.pop()
 
 
 def ragged(rng, array, parts=3):
@@ -98,15 +84,15 @@ def test_bad_calls_raise_before_anything_runs():
             call()
 
 
-def test_is_lazy_and_keeps_the_options_of_the_call(rng, reports):
+def test_is_lazy_and_keeps_the_options_of_the_call(rng, steps):
     a = integers(rng, (64, 64), "f8")
     x = da.from_array(a, 16)
     with stc.options(algorithm="ab", levels=2):
         strassen, (explained,) = stc.matmul(x, x), stc.explain("ij,jk", x, x).steps
-    assert not reports
+    assert not steps
     assert stc.matmul(x, x).name == stc.matmul(x, x).name != strassen.name
     assert_computes_to(strassen, a @ a)
-    assert [(r.algorithm, r.levels, r.k) for r in (*reports, explained)] == [("ab", 2, 16)] * 65
+    assert [(r.algorithm, r.levels, r.k) for r in (*steps, explained)] == [("ab", 2, 16)] * 65
 
 
 def test_explain_needs_no_data():

@@ -19,6 +19,7 @@ from .report import Row, Table, write_csv
 
 # A job on one machine needs no network, so keep MPI's launcher and transports off it.
 ONE_MACHINE = {"HYDRA_IFACE": "lo", "UCX_TLS": "self,sm", "FI_TCP_IFACE": "lo", "FI_SOCKETS_IFACE": "lo"}
+PROJECTED_PANEL = 1536  # mpi.schedule.PANEL_WIDTH, which cannot be imported without starting MPI
 
 
 def _count(text: str) -> int:
@@ -171,7 +172,7 @@ def _projection(args: Namespace) -> Iterator[Row]:
     table = Table(["ranks", *columns], list(map(str, counts)))
     for ranks in counts:
         machine = args.gflops * 1e9, args.gbytes * 1e9, args.latency * 1e-6
-        row = project(ranks, args.block, args.panel or 1024, *machine)
+        row = project(ranks, args.block, args.panel or PROJECTED_PANEL, *machine)
         row["tflops"] = ranks * args.gflops * row["efficiency"] / 1e3
         seconds = [f"{row[key]:.1f}" for key in ("compute_seconds", "message_seconds")]
         shares = [f"{row[key]:.3f}" for key in ("efficiency", "efficiency_overlapped")]

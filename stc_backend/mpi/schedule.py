@@ -15,7 +15,7 @@ import numpy as np
 
 from .layout import Box, Coords, Cuts, Layout, even_cuts
 
-PANEL_WIDTH = 1024  # summed elements in a panel: about 4 KC, which is what two levels of Strassen need
+PANEL_WIDTH = 1536  # summed elements in a panel: about 4 KC. At 1024 the guard refuses normal data.
 SMALLEST_PANEL = 1 << 18  # thin operands get wider panels, up to this many elements, to hide latency
 MOVE_COST = 50  # multiply-adds that take as long as sending one element
 
