@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import NamedTuple
 
-from . import guard, model, packed, streaming
+from . import guard, model, native, packed, streaming
 from . import machine as machines
 from .lowering import C, Problem, size
 from .machine import Machine
@@ -60,8 +60,8 @@ def routes(problem: Problem, settings: Settings) -> list[Candidate]:
 
 
 def _variant(classical: Schedule, algorithm: str, levels: int, three_real: bool, guarded: bool) -> Candidate:
-    lowered = classical[: Schedule._fields.index("mc")]
-    alone = Schedule(*lowered, algorithm=algorithm, levels=levels, three_real=three_real)
+    alone = classical._replace(algorithm=algorithm, levels=levels, three_real=three_real, unpacked_b=False)
+    alone = alone._replace(shared=False, batch_parts=1, m_parts=1, n_parts=1, k_parts=1)
     return _shared(alone, classical.threads, machines.describe(classical.kernel), guarded)
 
 
@@ -101,10 +101,11 @@ def variants(classical: Candidate, settings: Settings) -> list[Candidate]:
         _variant(schedule, algorithm, levels, three_real, True)
         for levels in ([0, settings.levels] if settings.levels else range(4))
         if shortest >> levels >= least
-        for algorithm in (("abc", "ab", "naive") if levels else ("classical",))
+        for algorithm in (("abc", "ab", "naive") if levels else ("abc", "ab"))
         for three_real in ((False, True) if all_complex else (False,))
         if levels or three_real
     ]
+    fast = [c for c in fast if native.Job(c.schedule).workspace <= native.KEPT_BYTES]
     if settings.accuracy == "guarded":
         fast = [shorter for candidate in fast for shorter in _with_shorter_sums(candidate)]
     if settings.prefer_strassen:

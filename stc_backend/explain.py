@@ -64,9 +64,8 @@ class Explanation:
         for step, line in zip(self.steps, cells, strict=True):
             lines += [line, f"  why: {step.reason}"]
             for candidate in step.candidates if len(step.candidates) > 1 else ():
-                lines.append(
-                    f"    {_name(candidate):10}{_milliseconds(candidate.predicted_time):>10}  {candidate.route}"
-                )
+                time = _milliseconds(candidate.predicted_time)
+                lines.append(f"    {_name(candidate):10}{time:>10}  {candidate.route}")
         return "\n".join(lines)
 
 

@@ -17,10 +17,11 @@ from .streaming import distinct, is_staged
 # Under this context manager, "auto" ranks Strassen first at any size. It lets small tests reach the guard.
 prefer_strassen = functools.partial(settings.override, prefer_strassen=True)
 
-KERNEL_EFFICIENCY = 0.85
-PREFETCHED = 0.45  # the share of C's traffic that the kernel's prefetches fail to hide: the paper's lambda
+KERNEL_EFFICIENCY = 0.88
+PREFETCHED = 0.2  # the share of C's traffic that the kernel's prefetches fail to hide: the paper's lambda
+REREAD = 0.5  # the cost of reading a block again, often from L3, beside that of the first time
 CALL_SECONDS = 1e-6
-BARRIER_SECONDS = 1.5e-6
+BARRIER_SECONDS = 5e-6
 BLOCK_CYCLES, TILE_CYCLES, GATHER_CYCLES = 450, 110, 1.6
 BURST_BYTES = 160  # what a jump in memory costs
 MERGE_SECONDS = 3e-6
@@ -68,7 +69,9 @@ def _burst_penalty(operand: int, itemsize: int, *blocks: tuple[Bundle, int]) -> 
     axes = []
     for bundle, count in blocks:
         for index, axis in enumerate(bundle.axes):
-            covered = max(1, min(axis.length, count, bundle.tile[0] if bundle.tile[0] and not index else count))
+            covered = max(
+                1, min(axis.length, count, bundle.tile[0] if bundle.tile[0] and not index else count)
+            )
             count //= covered
             axes += [(abs(axis.strides[operand]), covered)] if axis.strides[operand] and covered > 1 else []
     used = run = itemsize
@@ -100,7 +103,7 @@ def _packed(s: Schedule, machine: Machine, sizes: tuple[int, int, int], levels: 
     k_turns = _ceil(k / s.k_parts, s.kc) * s.k_parts
     a_packs = max(s.n_parts, _ceil(n, s.nc)) if m > s.mc or k > s.kc else s.n_parts
     b_packs = s.m_parts
-    stores = s.algorithm in ("ab", "naive") and levels and k_turns > 1
+    stores = s.algorithm in ("ab", "naive") and levels == s.levels and k_turns > 1
     c_passes = counts.c * (1 if stores else k_turns)
 
     # A tile of one vector waits for its loads, and not for the arithmetic.
@@ -111,24 +114,27 @@ def _packed(s: Schedule, machine: Machine, sizes: tuple[int, int, int], levels: 
     cycles += counts.a * a_packs * vectors * k * _pack_cycles(s.m, s.k, A, bytes_a, lanes)
     if not s.unpacked_b:
         cycles += counts.b * b_packs * _ceil(n, lanes) * k * _pack_cycles(s.n, s.k, B, bytes_b, lanes)
-    cycles += c_passes * vectors * n * _access_cycles(s.m, C, bytes_c, lanes) * (1 + s.three_real)
+    cycles += c_passes * vectors * n * _access_cycles(s.m, C, bytes_c, lanes) * (1 + 3 * s.three_real)
     if s.batch.size == 1:  # otherwise one entry's scatter vectors serve the next
-        cycles += counts.a * 2 * (k_turns * (m * _index_cycles(s.m) + n * _index_cycles(s.n)) + k * _index_cycles(s.k))
+        per_turn = m * _index_cycles(s.m) + n * _index_cycles(s.n)
+        cycles += counts.a * 2 * (k_turns * per_turn + k * _index_cycles(s.k))
 
     a, b, c = m * k * bytes_a, k * n * bytes_b, m * n * bytes_c
     rows, cols, depth = (s.m, s.mc), (s.n, s.nc), (s.k, s.kc)
     far_a, far_b, far_c = (
-        _from_memory(block * 4**levels * s.batch.size, machine) * _burst_penalty(x, s.dtypes[x].itemsize, *sides)
+        _from_memory(block * 4**levels * s.batch.size, machine)
+        * _burst_penalty(x, s.dtypes[x].itemsize, *sides)
         for x, block, sides in ((A, a, (rows, depth)), (B, b, (cols, depth)), (C, c, (rows, (s.n, nr))))
     )
-    traffic = counts.a * a_packs * a * far_a + counts.b * b_packs * b * far_b * (0.7 if s.unpacked_b else 1)
-    traffic += c_passes * c * far_c * (2 * PREFETCHED if k > 64 else 1.2)
+    reads_a, reads_b = (4**levels + (reads - 4**levels) * REREAD for reads in (counts.a * a_packs, counts.b * b_packs))
+    traffic = reads_a * a * far_a + reads_b * b * far_b * (0.7 if s.unpacked_b else 1)
+    traffic += c_passes * c * far_c * (2 * PREFETCHED if k > 128 else min(1.2, 60 / k))
     if not s.unpacked_b and k * min(n, s.nc) / k_turns * itemsize > machine.l2:
-        traffic += counts.products * k * n * itemsize * 0.5  # packed B goes out to L3
+        traffic += counts.products * k * n * itemsize * REREAD / 2  # packed B goes out to L3
     if stores:
         traffic += counts.products * k_turns * m * n * itemsize * PREFETCHED
-    if s.algorithm == "naive" and levels:
-        traffic += counts.products * (2 + a_packs) * (m + n) * k * itemsize
+    if s.algorithm == "naive" and levels == s.levels:
+        traffic += counts.products * (2 + a_packs) * (m + n) * k * itemsize * REREAD
     return Cost(cycles, traffic, 2 * counts.products * k_turns * _ceil(n, s.nc) * s.shared)
 
 
@@ -168,7 +174,9 @@ def _lanes(s: Schedule, machine: Machine) -> Cost:
     cycles += n_turns * m_turns * 2 * s.k.size * _index_cycles(s.k) * (s.k.size > 512)
     for x in (A, B):
         if is_staged(s, x):
-            cols = Bundle(tuple(sorted(s.k.axes + s.n.axes[:2], key=lambda axis: abs(axis.strides[x]) or FAR)))
+            cols = Bundle(
+                tuple(sorted(s.k.axes + s.n.axes[:2], key=lambda axis: abs(axis.strides[x]) or FAR))
+            )
             per_column = vectors * _pack_cycles(s.m, cols, x, itemsize, lanes) + m_turns * 8
             cycles += n_turns * (distinct(s.n, x, s.nc) * s.k.size * per_column + m_turns * k_turns * 200)
             cycles += n_turns * s.m.size * _index_cycles(s.m) * (len(s.m.axes) > 1) + s.n.size * 4

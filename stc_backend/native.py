@@ -139,9 +139,10 @@ class Job:
     """A schedule in C's terms. Its operands must have the layouts that it was made for."""
 
     __slots__ = ("_axes", "_merge", "step")
+    step: Any
 
     def __init__(self, schedule: "Schedule", merge: "Job | None" = None) -> None:
-        self._merge = merge
+        self._merge = merge  # kept alive, like the axes
         self._axes: list[Any] = []
         fields = {name: _describe(getattr(schedule, name), self._axes) for name in ("batch", "m", "n", "k")}
         copied = "mc nc kc ahead levels three_real unpacked_b plain_sum threads shared"
@@ -152,8 +153,8 @@ class Job:
                 **fields,
                 **{name: getattr(schedule, name) for name in copied.split()},
                 "merge": merge.step if merge else ffi.NULL,
- "partial_stride": schedule.outputs * schedule.dtypes[-1].itemsize if merge else 0,
- "isa": KERNELS[schedule.kernel].number,
+                "partial_stride": schedule.outputs * schedule.dtypes[-1].itemsize if merge else 0,
+                "isa": KERNELS[schedule.kernel].number,
                 "route": ROUTES[schedule.route],
                 "variant": VARIANTS[schedule.algorithm],
                 "type": [TYPES[dtype] for dtype in schedule.dtypes],

@@ -50,7 +50,7 @@ def with_blocks(schedule: Schedule, machine: Machine, deepest: int = native.MAX_
     kc = min(k, deepest, machine.l1 * 2 // 3 // (8 * max(8, itemsize)))
     depth = math.ceil(k / math.ceil(k / kc))
     # With few columns to use it on, a block of A competes for L2 with the memory that it came from.
-    l2_share = 0.2 if n <= 8 * kernel.tile_columns else 0.42
+    l2_share = 0.2 if n <= 8 * kernel.tile_columns else 0.36
     mc = mr * max(1, int(machine.l2 * l2_share) // (depth * itemsize * parts_of_a * mr))
     if m <= mc and not schedule.shared:
         panel_bytes = machine.l2 // 4  # B is used once, straight after it is packed

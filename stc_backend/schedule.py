@@ -40,12 +40,17 @@ class Schedule(NamedTuple):
 
     @property
     def outputs(self) -> int:
-        return self.batch.size * self.m.size * self.n.size 
+        return self.batch.size * self.m.size * self.n.size
 
     @property
     def has_partials(self) -> bool:
-        """Whether it leaves partial sums, for another step to add up: one for each part of k, or each lane."""
+        """Whether it leaves partial sums for another step to add up: one for each part of k, or lane."""
         return self.k_parts > 1 or any(not axis.strides[C] for axis in self.m.axes)
+
+    @property
+    def variant(self) -> str:
+        """With no levels the product is classical, whichever way it is written back."""
+        return self.algorithm if self.levels else "classical"
 
     @property
     def needs_guard(self) -> bool:

@@ -73,7 +73,8 @@ def active() -> Settings:
 
 
 def current() -> Options:
-    return Options(*active()[: len(Options._fields)])
+    now = active()
+    return Options(now.algorithm, now.levels, now.accuracy)
 
 
 @contextmanager

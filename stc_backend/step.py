@@ -7,7 +7,7 @@ import numpy as np
 
 from . import choice, guard, native
 from .choice import Candidate
-from .layout import Layout, allocate, convert, dense, dense_like
+from .layout import Layout, convert, dense, dense_like
 from .lowering import C, Problem, lower, result_layout, size
 from .report import CandidateReport, StepReport
 from .schedule import Schedule
@@ -34,7 +34,6 @@ class Step:
         c: Layout | None,
         settings: Settings,
         rank: int = 0,
-        
     ) -> None:
         self.expression, self.settings = expression, settings
         # The kernels convert while packing. Any other operand of another type is converted beforehand.
@@ -84,7 +83,9 @@ class Step:
 
     def _prepared(self, operands: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The operands as the kernels' A and B."""
-        converted = [x if to is None else convert(x, to) for x, to in zip(operands, self.conversions, strict=True)]
+        converted = [
+            x if to is None else convert(x, to) for x, to in zip(operands, self.conversions, strict=True)
+        ]
         a, b = converted[0], converted[-1]  # a plain sum reads no B
         return (b, a) if self.candidates[0].schedule.swapped else (a, b)
 
@@ -126,7 +127,8 @@ class Step:
         if short_of_memory:
             return "a faster variant's workspace could not be had"
         if objection:
-            return f"the guard kept {'Strassen' if index == len(self._jobs) - 1 else 'a faster variant'} out: {objection}"
+            kept_out = "a faster variant" if self.candidates[index].schedule.levels else "Strassen"
+            return f"the guard kept {kept_out} out: {objection}"
         if self.settings.algorithm != "auto":
             return f"forced by algorithm={self.settings.algorithm!r}"
         if not self.scans:
@@ -138,19 +140,19 @@ class Step:
         batch, m, n, k = map(size, (*self._problem.split_kept(), self._problem.summed))
         return StepReport(
             str(self.expression),
-            schedule.algorithm,
+            schedule.variant,
             schedule.levels,
             schedule.kernel,
             schedule.mechanism,
             *(batch, m, n, k),
             flops=batch * m * n * k * (8.0 if self.result.dtype.kind == "c" else 2.0),
             threads=schedule.threads,
-            workspace=self._jobs[index].workspace ,
+            workspace=self._jobs[index].workspace,
             predicted_time=seconds,
             reason=self._reason(index, objection, short_of_memory),
             guarded=bool(objection),
             candidates=tuple(
-                CandidateReport(s.algorithm, s.levels, s.mechanism, t) for s, t in self.candidates
+                CandidateReport(s.variant, s.levels, s.mechanism, t) for s, t in self.candidates
             ),
         )
 

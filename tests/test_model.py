@@ -51,6 +51,12 @@ def test_fringes_cost_more_than_their_flops():
     assert odd > 1.01 * even
 
 
+def test_auto_keeps_its_workspace_under_the_cap():
+    candidates = ranked(40000, 40000, 40000)
+    assert candidates[0].schedule.levels >= 2
+    assert max(native.Job(schedule).workspace for schedule, _ in candidates) <= 256 << 20
+
+
 def test_levels_bind_auto_too():
     assert {s.levels for s, _ in ranked(8192, 8192, 8192, levels=1)} == {0, 1}
 

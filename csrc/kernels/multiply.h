@@ -96,18 +96,18 @@ static __attribute__((noinline)) void multiply_tile(int vectors, int columns, co
 }
 
 /* Three real products: a real vector goes into both parts of a complex C. */
-INLINE void update_both_parts(char *base, const int64_t *offsets, uint32_t runs, vec x,
-                              const stc_term *term) {
-    vec weight = alternate((real)term->weight.re, (real)term->weight.im);
-    vec halves[2] = {SHUFFLE(x, x, DOUBLED, 0) * weight, SHUFFLE(x, x, DOUBLED, REALS / 2) * weight};
+INLINE void update_both_parts(char *c, vec x, stc_scalar weight, stc_scalar keep) {
+    vec factor = alternate((real)weight.re, (real)weight.im);
+    vec halves[2] = {SHUFFLE(x, x, DOUBLED, 0) * factor, SHUFFLE(x, x, DOUBLED, REALS / 2) * factor};
+    UNROLL for (int h = 0; h < 2; h++, c += VECTOR_BYTES)
+        store(c, is_zero(keep) ? halves[h] : halves[h] + scale(load(c), keep));
+}
+
+INLINE void scatter_both_parts(char *base, const int64_t *offsets, int count, vec x, stc_scalar weight, stc_scalar keep) {
     real held[LANES][2] = {{0}};
-    char *c = runs == REGULAR ? base + offsets[0] : (char *)held;
-    int scattered = runs == REGULAR ? 0 : filled_lanes(runs);
-    bool keeps = !is_zero(term->keep);
-    for (int i = 0; keeps && i < scattered; i++) memcpy(held[i], base + offsets[i], sizeof held[i]);
-    for (int h = 0; h < 2; h++, c += VECTOR_BYTES)
-        store(c, keeps ? halves[h] + scale(load(c), term->keep) : halves[h]);
-    for (int i = 0; i < scattered; i++) memcpy(base + offsets[i], held[i], sizeof held[i]);
+    for (int i = 0; i < count && !is_zero(keep); i++) memcpy(held[i], base + offsets[i], sizeof held[i]);
+    update_both_parts((char *)held, x, weight, keep);
+    for (int i = 0; i < count; i++) memcpy(base + offsets[i], held[i], sizeof held[i]);
 }
 
 /* Adds a tile to one block of C whose rows are all in regular blocks. */
@@ -139,9 +139,8 @@ INLINE void write_back(const stc_view *c, const tile *product, int64_t i, int ve
         for (int v = 0; v < vectors; v++, rows += LANES) {
             if (real_factors && weight.re == 1 && keep.re == 0)
                 store_blocks(columns, &product->column[0][v], TILE_VECTORS, c->data, cols, rows, runs[v]);
-            else if (both_parts)
-                for (int j = 0; j < columns; j++)
-                    update_both_parts(c->data + cols[j], rows, runs[v], product->column[j][v], term);
+            else if (both_parts && runs[v] == REGULAR) for (int j = 0; j < columns; j++) update_both_parts(c->data + cols[j] + rows[0], product->column[j][v], weight, keep);
+else if (both_parts) for (int j = 0; j < columns; j++) scatter_both_parts(c->data + cols[j], rows, filled_lanes(runs[v]), product->column[j][v], weight, keep);
             else
                 for (int j = 0; j < columns; j++)
                     update_block(c->data + cols[j], rows, runs[v], product->column[j][v], weight, keep);
