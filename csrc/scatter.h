@@ -3,7 +3,7 @@
 #include "stc.h"
 
 enum {
-    STC_MAX_TERMS = 8, /* blocks in one sum, at three levels */
+    STC_MAX_TERMS = 4, /* blocks in one sum, at two levels */
     STC_MAX_LANES = 16,
 };
 

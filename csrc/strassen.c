@@ -3,7 +3,7 @@
 #include "loops.h"
 
 /* Row r says M = (sum of u A)(sum of v B), then C += w M, over the quadrants 11, 12, 21 and 22.
- * More levels are Kronecker powers of this table, and classical is its zeroth power. */
+ * Two levels are the Kronecker square of this table, and classical is its zeroth power. */
 static const int8_t STRASSEN[7][3][4] = {
     {{1, 0, 0, 1}, {1, 0, 0, 1}, {1, 0, 0, 1}},  /* (A11 + A22)(B11 + B22) */
     {{0, 0, 1, 1}, {1, 0, 0, 0}, {0, 0, 1, -1}}, /* (A21 + A22) B11        */

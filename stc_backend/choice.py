@@ -99,7 +99,7 @@ def variants(classical: Candidate, settings: Settings) -> list[Candidate]:
     all_complex = schedule.dtypes[C].kind == "c" and len(set(schedule.dtypes)) == 1
     fast = [
         _variant(schedule, algorithm, levels, three_real, True)
-        for levels in ([0, settings.levels] if settings.levels else range(4))
+        for levels in ([0, settings.levels] if settings.levels else range(3))
         if shortest >> levels >= least
         for algorithm in (("abc", "ab", "naive") if levels else ("abc", "ab"))
         for three_real in ((False, True) if all_complex else (False,))

@@ -19,7 +19,7 @@ prefer_strassen = functools.partial(settings.override, prefer_strassen=True)
 
 KERNEL_EFFICIENCY = 0.88
 PREFETCHED = 0.2  # the share of C's traffic that the kernel's prefetches fail to hide: the paper's lambda
-REREAD = 0.5  # the cost of reading a block again, often from L3, beside that of the first time
+REREAD = 0.5  # the cost of reading a block again from L3, beside that of the first time
 CALL_SECONDS = 1e-6
 BARRIER_SECONDS = 5e-6
 BLOCK_CYCLES, TILE_CYCLES, GATHER_CYCLES = 450, 110, 1.6
@@ -126,7 +126,10 @@ def _packed(s: Schedule, machine: Machine, sizes: tuple[int, int, int], levels: 
         * _burst_penalty(x, s.dtypes[x].itemsize, *sides)
         for x, block, sides in ((A, a, (rows, depth)), (B, b, (cols, depth)), (C, c, (rows, (s.n, nr))))
     )
-    reads_a, reads_b = (4**levels + (reads - 4**levels) * REREAD for reads in (counts.a * a_packs, counts.b * b_packs))
+    reads_a, reads_b = (
+        4**levels + (reads - 4**levels) * (REREAD if block * 4**levels <= machine.l3 else 1)
+        for reads, block in ((counts.a * a_packs, a), (counts.b * b_packs, b))
+    )
     traffic = reads_a * a * far_a + reads_b * b * far_b * (0.7 if s.unpacked_b else 1)
     traffic += c_passes * c * far_c * (2 * PREFETCHED if k > 128 else min(1.2, 60 / k))
     if not s.unpacked_b and k * min(n, s.nc) / k_turns * itemsize > machine.l2:

@@ -53,7 +53,7 @@ def test_fringes_cost_more_than_their_flops():
 
 def test_auto_keeps_its_workspace_under_the_cap():
     candidates = ranked(40000, 40000, 40000)
-    assert candidates[0].schedule.levels >= 2
+    assert candidates[0].schedule.levels == 2
     assert max(native.Job(schedule).workspace for schedule, _ in candidates) <= 256 << 20
 
 

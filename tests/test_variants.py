@@ -8,7 +8,7 @@ from exact import KERNELS, check, random_contraction
 from support import DTYPES, integers
 
 import stc
-from stc_backend import model, settings
+from stc_backend import choice, model, settings
 
 VARIANTS = [("classical", None), *itertools.product(["abc", "ab", "naive"], [1, 2])]
 
@@ -53,18 +53,24 @@ def test_sizes_past_the_real_blocks(kernel, dtype, algorithm, levels):
 
 
 @every_kernel
-@every_dtype
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize(("algorithm", "levels"), [("abc", 0), ("ab", 0), *VARIANTS[1:]])
 @pytest.mark.usefixtures("small_blocks", "tiny_threads")
-def test_variants_that_only_auto_takes(kernel, dtype):
-    """Three levels, and complex products in three real ones."""
-    rng = np.random.default_rng(2)
-    seen = set()
+def test_three_real_products(monkeypatch, kernel, dtype, algorithm, levels):
+    """Only auto takes these, so it is left no other choice."""
+    variants = choice.variants
+
+    def only_this(classical, now):
+        ranked = variants(classical, now)
+        wanted = [c for c in ranked if (c.schedule.algorithm, c.schedule.levels) == (algorithm, levels)]
+        return [*(c for c in wanted if c.schedule.three_real), classical]
+
+    monkeypatch.setattr(choice, "variants", only_this)
+    rng = np.random.default_rng([2, levels, len(algorithm)])
     with settings.override(kernel=kernel, threads=2, accuracy="normwise"), model.prefer_strassen():
-        for _ in range(12):
-            ran = check(rng, *random_contraction(rng, dtype, smallest=40, largest=200))
-            seen |= {ran.levels, *ran.route.split(", ")}
-    assert 3 in seen
-    assert ("3 real products" in seen) == dtype.startswith("complex")
+        for _ in range(3):
+            ran = check(rng, *random_contraction(rng, dtype, smallest=20, largest=130))
+            assert "3 real products" in ran.route and ran.levels == levels
 
 
 @every_kernel
