@@ -111,15 +111,20 @@ void stc_run_packed(const stc_slice *slice, stc_team team, stc_scratch *scratch)
     core.m = slice->m >> levels << levels;
     core.n = slice->n >> levels << levels;
     core.k = slice->k >> levels << levels;
+    if (core.k < slice->k) {
+        /* This fringe goes first: it passes over all of C, which is cheapest as its pages are first touched.
+         */
+        stc_slice deeper = core;
+        deeper.k0 += core.k, deeper.k = slice->k - core.k;
+        run_table(&deeper, 0, STC_ABC, team, scratch);
+        core.beta = ONE;
+    }
     run_table(&core, levels, slice->step->variant, team, scratch);
     if (!levels) return;
 
-    stc_slice deeper = core, below = *slice, beside = *slice;
-    deeper.k0 += core.k, deeper.k = slice->k - core.k;
-    if (core.k) deeper.beta = ONE;
+    stc_slice below = *slice, beside = *slice;
     below.m0 += core.m, below.m -= core.m;
     beside.n0 += core.n, beside.n -= core.n, beside.m = core.m;
-    run_table(&deeper, 0, STC_ABC, team, scratch);
     run_table(&below, 0, STC_ABC, team, scratch);
     run_table(&beside, 0, STC_ABC, team, scratch);
 }

@@ -15,7 +15,7 @@ SECONDS_PER_THREAD = 15e-6  # less work than this does not repay another thread
 STRASSEN_FROM = 128  # no shorter side of a block is worth pricing
 SMALL_STEP, SMALL_PRODUCT = 1 << 13, 1 << 18  # multiplications
 LEAST_KC = 96
-MARGIN = 1.01  # Strassen must promise this much, as it costs accuracy and workspace
+MARGIN = 1.005  # Strassen must promise this much, as it costs accuracy and workspace
 
 
 class Candidate(NamedTuple):

@@ -22,10 +22,11 @@ from .lowering import A, B, C
 from .native import Job, Magnitudes
 from .schedule import Schedule
 
-ALLOWANCE = 8.0  # data built so that its roundings add up reaches 0.85 of k eps |A||B| at the limit
+ALLOWANCE = 8.0  # data built so that its roundings add up still stays within k eps |A||B| at the limit
 SPREAD_OF_NORMAL_DATA = 7.0
 GROWTH_PER_LEVEL = 3.0
 GROWTH_OF_COMPLEX = 1.5
+GROWTH_OF_THREE_REAL = 2.5  # in place of the last
 SCAN_ERROR = 1e-4  # more than the relative error of the scan's sums, in single precision too
 HEADROOM = 2.0**12  # sums of blocks, and of their products, stay this close to the classical ones
 
@@ -50,7 +51,9 @@ def limit(schedule: Schedule) -> float:
     k = max(1, schedule.k.size >> schedule.levels)
     turns = math.ceil(k / schedule.kc)
     depth = k / turns + turns + 2 * schedule.levels + 2
-    growth = GROWTH_PER_LEVEL**schedule.levels * (GROWTH_OF_COMPLEX if schedule.dtypes[C].kind == "c" else 1)
+    growth = GROWTH_PER_LEVEL**schedule.levels
+    if schedule.dtypes[C].kind == "c":
+        growth *= GROWTH_OF_THREE_REAL if schedule.three_real else GROWTH_OF_COMPLEX
     return ALLOWANCE * schedule.k.size / (depth * growth)
 
 

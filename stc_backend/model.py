@@ -127,7 +127,7 @@ def _packed(s: Schedule, machine: Machine, sizes: tuple[int, int, int], levels: 
         for x, block, sides in ((A, a, (rows, depth)), (B, b, (cols, depth)), (C, c, (rows, (s.n, nr))))
     )
     reads_a, reads_b = (
-        4**levels + (reads - 4**levels) * (REREAD if block * 4**levels <= machine.l3 else 1)
+        4**levels + (reads - 4**levels) * (REREAD if block * 4**levels <= machine.l3 else 0.8)
         for reads, block in ((counts.a * a_packs, a), (counts.b * b_packs, b))
     )
     traffic = reads_a * a * far_a + reads_b * b * far_b * (0.7 if s.unpacked_b else 1)

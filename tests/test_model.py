@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import STRASSEN, run_python
+from support import run_python
 
 import stc
 from stc_backend import choice, machine, native, settings
@@ -34,9 +34,9 @@ def fastest(candidates, algorithm, levels):
 @pytest.mark.parametrize("kernel", native.usable_kernels())
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
 def test_strassen_is_for_large_products_only(kernel, dtype):
-    assert ranked(4096, 4096, 4096, dtype, kernel=kernel)[0].schedule.algorithm in STRASSEN
+    assert ranked(4096, 4096, 4096, dtype, kernel=kernel)[0].schedule.levels > 0
     for sizes in [(200, 200, 200), (8000, 8000, 64), (8000, 64, 8000)]:
-        assert ranked(*sizes, dtype, kernel=kernel)[0].schedule.algorithm == "classical"
+        assert ranked(*sizes, dtype, kernel=kernel)[0].schedule.levels == 0
 
 
 def test_predictions_keep_the_papers_order():

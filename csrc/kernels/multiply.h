@@ -103,7 +103,8 @@ INLINE void update_both_parts(char *c, vec x, stc_scalar weight, stc_scalar keep
         store(c, is_zero(keep) ? halves[h] : halves[h] + scale(load(c), keep));
 }
 
-INLINE void scatter_both_parts(char *base, const int64_t *offsets, int count, vec x, stc_scalar weight, stc_scalar keep) {
+INLINE void scatter_both_parts(char *base, const int64_t *offsets, int count, vec x, stc_scalar weight,
+                               stc_scalar keep) {
     real held[LANES][2] = {{0}};
     for (int i = 0; i < count && !is_zero(keep); i++) memcpy(held[i], base + offsets[i], sizeof held[i]);
     update_both_parts((char *)held, x, weight, keep);
@@ -139,8 +140,13 @@ INLINE void write_back(const stc_view *c, const tile *product, int64_t i, int ve
         for (int v = 0; v < vectors; v++, rows += LANES) {
             if (real_factors && weight.re == 1 && keep.re == 0)
                 store_blocks(columns, &product->column[0][v], TILE_VECTORS, c->data, cols, rows, runs[v]);
-            else if (both_parts && runs[v] == REGULAR) for (int j = 0; j < columns; j++) update_both_parts(c->data + cols[j] + rows[0], product->column[j][v], weight, keep);
-else if (both_parts) for (int j = 0; j < columns; j++) scatter_both_parts(c->data + cols[j], rows, filled_lanes(runs[v]), product->column[j][v], weight, keep);
+            else if (both_parts && runs[v] == REGULAR)
+                for (int j = 0; j < columns; j++)
+                    update_both_parts(c->data + cols[j] + rows[0], product->column[j][v], weight, keep);
+            else if (both_parts)
+                for (int j = 0; j < columns; j++)
+                    scatter_both_parts(c->data + cols[j], rows, filled_lanes(runs[v]), product->column[j][v],
+                                       weight, keep);
             else
                 for (int j = 0; j < columns; j++)
                     update_block(c->data + cols[j], rows, runs[v], product->column[j][v], weight, keep);
