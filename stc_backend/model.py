@@ -84,6 +84,15 @@ def _burst_penalty(operand: int, itemsize: int, *blocks: tuple[Bundle, int]) -> 
     return (run + BURST_BYTES) / used
 
 
+def _shared_with_batch(penalty: float, s: Schedule, operand: int, nbytes: float, machine: Machine) -> float:
+    """Memory that one batch entry fetches in vain serves the next, if it stays in L2 until then."""
+    itemsize = s.dtypes[operand].itemsize
+    interleaved = s.batch.size > 1 and abs(s.batch.axes[0].strides[operand]) < 64
+    return (
+        min(penalty, 2) if interleaved and nbytes * min(penalty, 64 / itemsize) < machine.l2 / 2 else penalty
+    )
+
+
 def _from_memory(nbytes: float, machine: Machine) -> float:
     """The share of an array's traffic that costs as much as main memory's."""
     return 0.1 if nbytes <= machine.l2 / 2 else 0.6 if nbytes <= machine.l3 / 6 else 1
@@ -107,7 +116,7 @@ def _packed(s: Schedule, machine: Machine, sizes: tuple[int, int, int], levels: 
     c_passes = counts.c * (1 if stores else k_turns)
 
     # A tile of one vector waits for its loads, and not for the arithmetic.
-    fmas = counts.products * (vectors + 0.3 * (vectors % 3 == 1)) * columns * k * parts
+    fmas = counts.products * (vectors + 0.6 * (vectors % 3 == 1)) * columns * k * parts
     cycles = fmas / kernel.fma_per_cycle / KERNEL_EFFICIENCY * (1.05 if s.unpacked_b else 1)
     cycles += counts.products * k_turns * _ceil(vectors, 3) * _ceil(n, nr) * TILE_CYCLES
     cycles += counts.products * k_turns * (_ceil(m, s.mc) + _ceil(n, s.nc)) * BLOCK_CYCLES
@@ -123,7 +132,7 @@ def _packed(s: Schedule, machine: Machine, sizes: tuple[int, int, int], levels: 
     rows, cols, depth = (s.m, s.mc), (s.n, s.nc), (s.k, s.kc)
     far_a, far_b, far_c = (
         _from_memory(block * 4**levels * s.batch.size, machine)
-        * _burst_penalty(x, s.dtypes[x].itemsize, *sides)
+        * _shared_with_batch(_burst_penalty(x, s.dtypes[x].itemsize, *sides), s, x, block, machine)
         for x, block, sides in ((A, a, (rows, depth)), (B, b, (cols, depth)), (C, c, (rows, (s.n, nr))))
     )
     reads_a, reads_b = (
@@ -198,7 +207,7 @@ def _dot(s: Schedule, machine: Machine) -> Cost:
     scattered = [x for x in (A, B) if max(s.k.run(x, 0), s.k.run(x, itemsize)) < stretch]
     for x in scattered:
         shared = min(s.mc, s.m.run(x, 0)) if len(scattered) == 1 else 1
-        cycles += s.m.size / shared * vectors * (2 + 1.5 * _access_cycles(s.k, x, itemsize, lanes))
+        cycles += s.m.size / shared * vectors * (1 + _access_cycles(s.k, x, itemsize, lanes))
         cycles += m_turns * s.k.size * _index_cycles(s.k) * (stretch > first or bool(s.k.tile[0]))
     return Cost(cycles, _streamed_bytes(s, machine))
 
