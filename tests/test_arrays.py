@@ -3,8 +3,7 @@
 import numpy as np
 import opt_einsum as oe
 import pytest
-from exact import integers
-from support import kernel_steps
+from support import integers, kernel_steps
 
 import stc
 from stc_backend.plan import Plan

@@ -5,8 +5,7 @@ import textwrap
 import numpy as np
 import opt_einsum as oe
 import pytest
-from exact import integers
-from support import kernel_steps, run_python
+from support import integers, kernel_steps, run_python
 
 import stc
 

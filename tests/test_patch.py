@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import numpy as np
 import opt_einsum as oe
 import pytest
-from exact import integers, scattered
+from exact import scattered
 from numpy import einsum, tensordot
-from support import kernel_steps, run_python
+from support import integers, kernel_steps, run_python
 
 import stc
 from stc_backend.integrations import numpy as patched_numpy
