@@ -5,6 +5,7 @@ import math
 import os
 import resource
 import sys
+import time
 import tracemalloc
 from contextlib import contextmanager
 from pathlib import Path
@@ -226,6 +227,16 @@ def ring_term():
     assert (explained.algorithm, explained.levels, explained.k) == expected[0]
     assert f"one of {len(expected)} panels" in explained.reason
     assert WORLD.size == 1 or events[:5] == ["post 0", "post 0", "post 1", "post 1", "product"]
+
+
+def overlap():
+    """A posted broadcast completes while the caller makes no MPI call."""
+    panel = np.full(1 << 16, float(WORLD.rank == 0))
+    requests = messages.post_broadcast(WORLD, panel, root=0)
+    with messages.advancing(requests):
+        while any(requests):
+            time.sleep(0.001)
+    assert panel.all()
 
 
 def memory():

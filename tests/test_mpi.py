@@ -20,6 +20,7 @@ CHECKS = [
     "numpy_rules",
     "other_meshes",
     "ring_term",
+    "overlap",
     "memory",
     "threads",
     "errors",

@@ -1,7 +1,9 @@
 """Move strided arrays of any size between ranks. Nothing here allocates, so no rank can drop out."""
 
 import itertools
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 from mpi4py import MPI
@@ -10,6 +12,8 @@ from .layout import Box, Coords, Layout, overlap, slices_within
 from .mesh import MESSAGE_BYTES, Mesh, wait
 
 Views = dict[Coords, np.ndarray]
+
+POLL_SECONDS = 0.002
 
 
 def fetch(
@@ -71,6 +75,30 @@ def _swap(
 def post_broadcast(comm: MPI.Comm, array: np.ndarray, root: int) -> list[MPI.Request]:
     """Start to broadcast a C-contiguous array."""
     return [comm.Ibcast(piece, root) for piece in _pieces(_bytes(array))]
+
+
+@contextmanager
+def advancing(requests: list[MPI.Request]) -> Iterator[None]:
+    """Keep posted messages moving during a block that makes no MPI call, as MPI by itself does not.
+
+    Otherwise a root would wait for all its receivers, and each panel take as long as on its slowest rank.
+    """
+    finished = threading.Event()
+
+    def poll() -> None:
+        while not finished.wait(POLL_SECONDS) and not MPI.Request.Testall(requests):
+            pass
+
+    poller = threading.Thread(target=poll, daemon=True)
+    if requests and MPI.Query_thread() >= MPI.THREAD_SERIALIZED:
+        with suppress(RuntimeError):  # no thread to be had: the messages move when they are waited for
+            poller.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        if poller.is_alive():
+            poller.join()
 
 
 def sum_across(comm: MPI.Comm, array: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from ..blocks import accumulate
 from .layout import Box, Coords, parts_touching, shape_of, slices_within
 from .mesh import wait
-from .messages import fetch, post_broadcast, sum_across
+from .messages import advancing, fetch, post_broadcast, sum_across
 from .schedule import Operand, Schedule, schedule
 from .tensor import DistributedTensor, receive
 
@@ -75,13 +75,17 @@ def summa(
 
 def _arrivals(feeds: list["Feed"], count: int) -> Iterator[list[np.ndarray]]:
     """The operands' panels in turn. The next ones are posted before the caller gets these."""
-    coming = [feed.post(0) for feed in feeds]
+
+    def post(index: int) -> tuple[list[np.ndarray], list[MPI.Request]]:
+        posted = [feed.post(index) for feed in feeds] if index < count else []
+        return [panel for panel, _ in posted], [request for _, requests in posted for request in requests]
+
+    coming, requests = post(0)
     for index in range(count):
-        wait([request for _, requests in coming for request in requests])
-        panels = [panel for panel, _ in coming]
-        if index + 1 < count:
-            coming = [feed.post(index + 1) for feed in feeds]
-        yield panels
+        wait(requests)
+        panels, (coming, requests) = coming, post(index + 1)
+        with advancing(requests):
+            yield panels
 
 
 class Feed:
