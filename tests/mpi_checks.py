@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 import opt_einsum as oe
 import pytest
-from exact import DTYPES, integers, scattered
+from exact import scattered
 from mpi4py import MPI
 from opt_einsum.testing import rand_equation
+from support import DTYPES, integers
 from threadpoolctl import threadpool_info
 
 import stc

@@ -7,7 +7,7 @@ import signal
 import numpy as np
 import opt_einsum as oe
 import pytest
-from exact import DTYPES, integers
+from support import DTYPES, integers
 
 import stc
 
