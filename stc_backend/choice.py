@@ -15,7 +15,6 @@ SECONDS_PER_THREAD = 15e-6  # less work than this does not repay another thread
 STRASSEN_FROM = 128  # no shorter side of a block is worth pricing
 SMALL_STEP, SMALL_PRODUCT = 1 << 13, 1 << 18  # multiplications
 LEAST_KC = 96
-MARGIN = 1.005  # Strassen must promise this much, as it costs accuracy and workspace
 
 
 class Candidate(NamedTuple):
@@ -110,4 +109,4 @@ def variants(classical: Candidate, settings: Settings) -> list[Candidate]:
         fast = [shorter for candidate in fast for shorter in _with_shorter_sums(candidate)]
     if settings.prefer_strassen:
         return [*sorted(fast, key=lambda c: (-c.schedule.levels, c.predicted_time)), classical]
-    return sorted([classical, *fast], key=lambda c: c.predicted_time * (1 if c is classical else MARGIN))
+    return sorted([classical, *fast], key=_time)

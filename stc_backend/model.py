@@ -155,8 +155,9 @@ def _peeled(s: Schedule, machine: Machine) -> Cost:
     core_m, core_n, core_k = core = tuple(length >> s.levels << s.levels for length in (m, n, k))
     costs = [_packed(s, machine, (core_m, core_n, core_k), s.levels)]
     if core != (m, n, k):
-        fringes = (core_m, core_n, k - core_k), (m - core_m, n, k), (core_m, n - core_n, k)
-        costs += [_packed(s, machine, sizes, 0) for sizes in fringes]
+        deeper = _packed(s, machine, (core_m, core_n, k - core_k), 0)
+        costs.append(deeper._replace(memory_bytes=0))  # it writes C as the pages are first touched
+        costs += [_packed(s, machine, sizes, 0) for sizes in ((m - core_m, n, k), (core_m, n - core_n, k))]
     return Cost(*(sum(column) * s.batch.size for column in zip(*costs, strict=True)))
 
 
