@@ -54,7 +54,6 @@ def extension() -> Any:
     target = os.environ.get("ARCHFLAGS", "").split()[-1:] or [sysconfig.get_platform().split("-")[-1]]
     machine = target[0] if target[0] in INSTRUCTION_SETS else platform.machine()
     folder = Path("build", "kernels")
-    sanitized = "-fsanitize" in os.environ.get("CFLAGS", "")  # takes many minutes at -O3
     ffi = FFI()
     ffi.cdef(re.sub(r"(?m)^#.*", "", (CSRC / "stc.h").read_text()) + PYTHON_DECLARATIONS)
     # A top-level module, so that Python started in a checkout still finds the installed one.
@@ -65,7 +64,7 @@ def extension() -> Any:
         depends=[str(file) for file in sorted(CSRC.rglob("*.[ch]"))],
         include_dirs=[str(CSRC), str(folder)],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
-        extra_compile_args=[*(flag for flag in FLAGS if not (sanitized and flag == "-O3")), "-g0"],
+        extra_compile_args=[*FLAGS, "-g0"],
         extra_link_args=["-pthread"],
     )
     return ffi

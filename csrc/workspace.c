@@ -45,7 +45,7 @@ void *stc_workspace_take(int64_t bytes) {
 
 void stc_workspace_give(void *memory) {
     buffer *spare = (buffer *)((char *)memory - HEADER_BYTES);
-#ifndef STC_KEEP_NOTHING /* lets AddressSanitizer see each call's own bounds */
+#ifndef STC_SANITIZED /* lets AddressSanitizer see each call's own bounds */
     if (atomic_fetch_add(&kept_bytes, spare->bytes) + spare->bytes <= STC_KEPT_BYTES)
         for (int slot = 0; slot < SLOTS; slot++)
             if (atomic_compare_exchange_strong(&slots[slot], &(buffer *){NULL}, spare)) return;

@@ -80,6 +80,6 @@ def explain_blocks(step: Expression, shapes: Sequence[Shape], dtype: np.dtype, d
         return fallback.report(local, f"{division}; {why}")
     layouts = tuple(dense(shape, dtype, reversed(range(len(shape)))) for shape in shapes)
     first = plan_for(str(local), layouts, dtype, None, "auto", settings.active()).steps[0]
-    report = first._report(0, "", False)  # its first choice: there is no data yet for the guard to scan
+    report = first.explain(None)
     why = "fastest by the model, for blocks that pass the guard" if first.scans else report.reason
     return report._replace(reason=f"{division}; {why}")

@@ -117,9 +117,9 @@ class Step:
             f"cannot allocate {self._jobs[-1].workspace} bytes of workspace for {self.expression}"
         )
 
-    def explain(self, operands: Sequence[np.ndarray]) -> StepReport:
-        """Needs the operands only if the step `scans`."""
-        if not self.scans:
+    def explain(self, operands: Sequence[np.ndarray] | None) -> StepReport:
+        """What would run on these operands. With none for the guard to scan, the first choice."""
+        if operands is None or not self.scans:
             return self._report(0, "", False)
         return self._report(*next(self._admitted(*self._prepared(operands), 1)), False)
 

@@ -14,11 +14,16 @@ typedef int32_t real_bits;
 #define LANES (REALS / PARTS)
 #define ELEMENT_BYTES (REAL_BYTES * PARTS)
 
+#ifdef STC_SANITIZED /* instrumenting the unrolled code would take the compiler many minutes */
+#define INLINE static inline __attribute__((unused))
+#define UNROLL
+#else
 #define INLINE static inline __attribute__((always_inline, unused))
 #ifdef __clang__
 #define UNROLL _Pragma("clang loop unroll(full)")
 #else
 #define UNROLL _Pragma("GCC unroll 32")
+#endif
 #endif
 
 typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
