@@ -179,8 +179,10 @@ static void multiply(const stc_block *block) {
     int64_t tiles = stc_ceil_div(block->m, MR);
     int64_t b_share = unpacked ? 0 : block->b.panel_bytes * NR / B_WIDTH / tiles;
     job.next_b_step = b_share * TURN_STEPS / block->k;
-    /* A shallow tile is done before its own C could arrive, so it fetches that of a later one. */
-    int64_t lead = stc_min(tiles, block->k * PARTS < 32 ? 2 : block->k * PARTS < 128 ? 1 : 0);
+    /* A shallow tile is done before its own C could arrive, so it fetches the next one's. In the
+     * shallowest, asking costs more than waiting. */
+    int64_t lead = block->k * PARTS < 128;
+    bool fetch_c = c && block->k * PARTS > 16;
     for (int64_t j = 0; j < block->n; j += NR) {
         int columns = (int)stc_min(NR, block->n - j);
         const char *panel = block->b.data + j / B_WIDTH * block->b.panel_bytes;
@@ -192,7 +194,8 @@ static void multiply(const stc_block *block) {
             int vectors = (int)stc_min(TILE_VECTORS, stc_ceil_div(block->m - t * MR, LANES));
             job.span_count = 0;
             bool wraps = t + lead >= tiles;
-            if (c) add_spans_of_c(&job, block, (t + lead - (wraps ? tiles : 0)) * MR, j + (wraps ? NR : 0));
+            if (fetch_c)
+                add_spans_of_c(&job, block, (t + lead - (wraps ? tiles : 0)) * MR, j + (wraps ? NR : 0));
             if (stored) add_spans(&job, (char *)stored, NR);
             job.start = block->resume ? stored : NULL;
             job.result = c ? &product : stored;
