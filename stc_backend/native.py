@@ -29,7 +29,6 @@ MAX_LANES_KC: int = lib.STC_MAX_LANES_KC
 
 run_plain = lib.stc_run_arrays  # (Job.step, id(a), id(b), id(c)) -> 0 if c = a b was computed
 cache_bytes = lib.stc_cache_bytes
-release_workspace = lib.stc_release_workspace
 
 
 class Kernel(NamedTuple):

@@ -1,18 +1,8 @@
 """Shows stc's thread pool to threadpoolctl, so that `threadpool_limits` limits it."""
 
-import functools
+import stc_backend
 
 from .. import settings
-
-
-@functools.cache
-def _version() -> str | None:
-    from importlib import metadata  # slow to import
-
-    try:
-        return metadata.version("stc-backend")
-    except metadata.PackageNotFoundError:
-        return None
 
 
 def register() -> None:
@@ -35,7 +25,7 @@ def register() -> None:
             if num_threads > 0:
                 settings.set_num_threads(num_threads)
 
-        def get_version(self) -> str | None:
-            return _version()
+        def get_version(self) -> str:
+            return stc_backend.__version__
 
     register(StcController)
