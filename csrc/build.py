@@ -18,12 +18,7 @@ INSTRUCTION_SETS = {"x86_64": ["avx512", "avx2"], "aarch64": ["neon"], "arm64": 
 TYPES = ["STC_FLOAT32", "STC_FLOAT64", "STC_COMPLEX64", "STC_COMPLEX128"]
 FLAGS = ["-std=gnu11", "-O3", "-ffp-contract=fast", "-fno-strict-aliasing", "-pthread"]
 FLAGS += ["-Wall", "-Wextra", "-Wno-unused-parameter", "-Wno-missing-field-initializers"]
-
-PYTHON_DECLARATIONS = """
-void *stc_array_data(uintptr_t array);
-int stc_run_arrays(const stc_step *step, uintptr_t a, uintptr_t b, uintptr_t c);
-extern "Python" int stc_poll_signals(void);
-"""
+LAYERS = ["plan", "engine", "system"]  # python/ joins them in the extension
 
 
 def write_if_changed(path: Path, text: str) -> None:
@@ -34,7 +29,11 @@ def write_if_changed(path: Path, text: str) -> None:
 def sources(folder: Path, machine: str) -> list[str]:
     """All C files, after writing one that builds kernel.c for each instruction set and type."""
     folder.mkdir(parents=True, exist_ok=True)
-    files, declarations, rows = sorted(CSRC.glob("*.c")), "", ""
+    files, declarations, rows = (
+        [file for layer in LAYERS for file in sorted(CSRC.glob(f"{layer}/*.c"))],
+        "",
+        "",
+    )
     for isa in [*INSTRUCTION_SETS.get(machine, []), "portable"]:
         names = [f"{name.lower()}_{isa}" for name in TYPES]
         for number, name in enumerate(names):
@@ -49,20 +48,22 @@ def sources(folder: Path, machine: str) -> list[str]:
 
 
 def extension() -> Any:
+    import numpy
     from cffi import FFI
 
     target = os.environ.get("ARCHFLAGS", "").split()[-1:] or [sysconfig.get_platform().split("-")[-1]]
     machine = target[0] if target[0] in INSTRUCTION_SETS else platform.machine()
     folder = Path("build", "kernels")
     ffi = FFI()
-    ffi.cdef(re.sub(r"(?m)^#.*", "", (CSRC / "stc.h").read_text()) + PYTHON_DECLARATIONS)
+    for header in "stc.h", "python/module.h":
+        ffi.cdef(re.sub(r"(?m)^#.*", "", (CSRC / header).read_text()))
     # A top-level module, so that Python started in a checkout still finds the installed one.
     ffi.set_source(
         "_stc_native",
-        '#include "python.h"',
-        sources=sources(folder, machine),
+        '#include "python/module.h"',
+        sources=[*sources(folder, machine), *map(str, sorted(CSRC.glob("python/*.c")))],
         depends=[str(file) for file in sorted(CSRC.rglob("*.[ch]"))],
-        include_dirs=[str(CSRC), str(folder)],
+        include_dirs=[str(CSRC), str(folder), numpy.get_include()],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         extra_compile_args=[*FLAGS, "-g0"],
         extra_link_args=["-pthread"],

@@ -1,4 +1,4 @@
-/* The whole C interface. Python fills in a step; C computes C = alpha A B + beta C for it.
+/* The whole C interface. Python gives an expression and its operands' layouts; C plans it and runs it.
  * cffi reads this file too, less its preprocessor lines. Strides and offsets are in bytes. */
 #pragma once
 #include <stdbool.h>
@@ -6,16 +6,26 @@
 
 enum { STC_A, STC_B, STC_C };
 enum { STC_FLOAT32, STC_FLOAT64, STC_COMPLEX64, STC_COMPLEX128 };
-enum { STC_PACKED, STC_LANES, STC_DOT };
-enum { STC_ABC, STC_AB, STC_NAIVE };
-enum { STC_OK, STC_NO_MEMORY, STC_MISALIGNED, STC_INTERRUPTED };
-enum { STC_MAX_RANK = 128, STC_MAX_THREADS = 256, STC_MAX_KC = 2048, STC_MAX_DOT_MC = 256 };
+/* What an operand may hold besides. A step of its own converts it. */
+enum { STC_BOOL = 4, STC_FLOAT16, STC_INT8, STC_INT16, STC_INT32, STC_INT64 };
+enum { STC_UINT8 = 10, STC_UINT16, STC_UINT32, STC_UINT64, STC_OTHER_TYPE };
+enum { STC_BYTES_SWAPPED = 16, STC_UNALIGNED = 32 }; /* added to a type */
+enum { STC_PACKED, STC_LANES, STC_DOT, STC_CONVERT };
+enum { STC_ABC, STC_AB, STC_NAIVE, STC_CLASSICAL, STC_AUTO };
+enum { STC_OK, STC_NO_MEMORY, STC_INTERRUPTED, STC_REFUSED, STC_TOO_LARGE };
+enum { STC_OVERFLOW = 1, STC_UNDERFLOW = 2, STC_INVALID = 4 };    /* floating-point flags */
+enum { STC_OVERFLOW_ON_PATH = 8, STC_UNDERFLOW_ON_PATH = 16 }; /* that another path might not raise */
+enum { STC_MAX_AXES = 64, STC_MAX_RANK = 130, STC_MAX_VARIANTS = 64, STC_MAX_RAGGED = 4 };
+enum { STC_MAX_THREADS = 256, STC_MAX_KC = 2048, STC_MAX_DOT_MC = 256 };
 enum { STC_MAX_LANES_NC = 256, STC_MAX_LANES_KC = 64 }; /* and their product is at most STC_MAX_KC */
-enum { STC_KEPT_BYTES = 0x10000000 };                   /* of workspace, between calls */
+enum { STC_KEPT_BYTES = 0x10000000 };                   /* of memory, between calls */
+
+/* ---- One step: C = alpha A B + beta C ---- */
 
 typedef struct {
     int64_t length;
     int64_t stride[3]; /* in A, B and C; 0 where the operand lacks the axis */
+    int label;
 } stc_axis;
 
 /* Tensor axes that count as one matrix dimension, fastest first. */
@@ -46,19 +56,111 @@ typedef struct stc_step {
      */
     const struct stc_step *merge;
     int64_t partial_stride;
+
+    double seconds;    /* by the model */
+    int64_t workspace; /* bytes, with the merge's */
 } stc_step;
 
 typedef struct {
     double re, im;
 } stc_scalar;
 
-/* Asked now and then, on the calling thread, whether to stop. May be NULL. */
-typedef int (*stc_poll)(void);
+/* ---- Planning ---- */
 
-int stc_run(const stc_step *step, const void *a, const void *b, void *c, stc_scalar alpha, stc_scalar beta,
-            stc_poll poll);
-int64_t stc_workspace_bytes(const stc_step *step);
-void stc_release_workspace(void);
+typedef struct {
+    int isa;
+    int64_t l1, l2, l3;
+    double cycles, memory_bytes, fresh_bytes; /* what one core does in a second */
+} stc_machine;
+
+/* Switches that force a code path, for tests. All zero leaves the choice to the model. */
+typedef struct {
+    bool strassen;   /* ranks Strassen first at any size */
+    bool threads;    /* uses every thread on any work */
+    bool three_real; /* leaves "auto" only variants with three real products */
+    int variants;    /* a mask of those left to "auto", with bit 3 * levels + variant */
+    int routes;      /* a mask of the routes to favour */
+    bool unpacked_b; /* among packed ones, favours those that read B in place */
+} stc_forced;
+
+typedef struct {
+    stc_machine machine;
+    int algorithm, levels; /* no levels: the model picks */
+    int threads, cpus;
+    int affinity;         /* the count of stc_affinity that `cpus` came from */
+    double wanted_growth; /* offers shorter blocks of k until stc_error_growth is below this, unless 0 */
+    stc_forced forced;
+} stc_options;
+
+/* The variants of one step, in the order to try them. Those after `runnable` are only for `explain`. */
+typedef struct {
+    const stc_step *variants;
+    int count, runnable;
+    bool scans;       /* the guard must see the data first */
+    bool swapped;     /* the step's second operand is A */
+    int64_t sizes[4]; /* batch, m, n and k, as the caller wrote the step */
+} stc_choice;
+
+/* One label of a loop, which takes it a piece at a time. */
+typedef struct {
+    int label;
+    int64_t length, piece;
+} stc_cut;
+
+/* Runs some nodes once for every combination of pieces. */
+typedef struct {
+    int nodes, cut_count;
+    stc_cut cuts[STC_MAX_AXES];
+} stc_loop;
+
+/* How one cut bears on one node. */
+typedef struct {
+    int64_t stride[3]; /* in its operands and its result, if they outlive the loop */
+    int ragged;        /* its bit in the index of `choices` when the last piece is short */
+    bool accumulates;  /* later pieces add to the result */
+} stc_advance;
+
+typedef struct {
+    int link;      /* which of the expression's steps it serves */
+    int tensor[3]; /* two operands and the result */
+    const stc_choice *choices;
+    const stc_loop *loop; /* that starts here */
+    const stc_advance *advances;
+} stc_node;
+
+/* Tensors are numbered: the operands, the result, and then the intermediates. */
+typedef struct stc_plan {
+    int operands, node_count;
+    const stc_node *nodes;
+    const int64_t *offsets; /* of each intermediate, in one block of `intermediate_bytes` */
+    int64_t intermediate_bytes;
+    int type, rank; /* of the result */
+    int64_t *shape, *strides;
+    double seconds;
+    int cpus, affinity;
+    struct stc_chunk *memory;
+} stc_plan;
+
+/* `expression` is a list of whole numbers, with labels counted from 0 and each link's result numbered
+ * after the operands and the links before it:
+ *
+ *     labels, operands, links, loops, strict, ordered
+ *     for each operand: rank, labels
+ *     for each link:    first input, second input or -1, rank, labels
+ *     for each loop:    first link, links, cuts, and a label and a piece for each cut
+ *     if ordered:       the result's axes, fastest first
+ *
+ * `layouts` has a type, a rank, the lengths and the strides of each operand, and then of `out` if
+ * `has_out`. A `type` below 0 promotes the operands'. Refuses lengths of 0, lengths that disagree, and,
+ * if strict, a summed label that is broadcast. */
+int stc_make_plan(const int64_t *expression, const int64_t *layouts, bool has_out, int type,
+                  const stc_options *options, stc_plan **plan);
+void stc_free_plan(stc_plan *plan);
+
+/* A variant's rounding error over k eps, on data of spread 1. See guard.py. */
+double stc_error_growth(const stc_step *step);
+
+/* ---- Running ---- */
 
 /* The extremes, over the rows of A or the columns of B, of statistics of the entries' magnitudes.
  * Real and imaginary parts count as entries of their own. A non-finite entry makes max_square infinite. */
@@ -68,7 +170,35 @@ typedef struct {
     double max_peakness; /* mean square over squared mean */
 } stc_magnitudes;
 
-int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes *result, stc_poll poll);
+/* What a node did. */
+typedef struct {
+    int64_t runs;
+    double seconds;
+    int variant;
+    bool short_of_memory, scanned;
+    bool borrowed; /* OpenBLAS's threads */
+    stc_magnitudes found[2];
+    double alpha; /* its magnitude */
+} stc_outcome;
+
+/* Both callbacks run on the calling thread. */
+typedef struct stc_call {
+    stc_scalar alpha, beta;
+    int (*poll)(struct stc_call *); /* asked now and then whether to stop; may be NULL */
+    /* The guard's policy: sets a bit for each variant that may run. Returns whether to stop. */
+    int (*judge)(struct stc_call *, const stc_choice *, const stc_outcome *, uint64_t *admitted);
+    stc_outcome *outcomes; /* one for each node, zeroed; may be NULL */
+    bool only_scans;       /* computes no more than the guard must see, and never the result */
+    int flags;             /* set by the call */
+    int64_t wanted_bytes;  /* set with STC_NO_MEMORY */
+} stc_call;
+
+/* `data` has the operands and then the result, in the plan's layouts. */
+int stc_execute(const stc_plan *plan, char *const *data, stc_call *call);
+void stc_release_workspace(void);
+void stc_prefer_huge_pages(uintptr_t start, int64_t bytes);
+
+/* ---- Facts ---- */
 
 /* How many products a Strassen table has, and how many blocks of A, B and C they name in all. */
 typedef struct {
@@ -97,6 +227,9 @@ stc_isa stc_describe_isa(int isa);
 
 /* The size of a data cache, or 0 if the system does not tell. */
 int64_t stc_cache_bytes(int level);
+
+/* How many CPUs this thread's work may run on, or 0 if the system does not tell. */
+int stc_affinity(void);
 
 /* Runs arithmetic on registers alone, to measure the peak. Returns the number of operations. */
 double stc_burn(int isa, int type, int threads, int64_t rounds);

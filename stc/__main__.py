@@ -1,6 +1,6 @@
 import sys
 
-from stc_backend.cli import main
+from stc_backend.commands import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -14,21 +14,30 @@ their own, so each part of the result is accurate beside its own terms.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .lowering import A, B, C
-from .native import Job, Magnitudes
-from .schedule import Schedule
+from .native import TYPE_NAMES, calls
 
+A, B, C = range(3)
 ALLOWANCE = 8.0  # data built so that its roundings add up still stays within k eps |A||B| at the limit
 SPREAD_OF_NORMAL_DATA = 7.0
-GROWTH_PER_LEVEL = 3.0
-GROWTH_OF_COMPLEX = 1.5
-GROWTH_OF_THREE_REAL = 2.5  # in place of the last
 SCAN_ERROR = 1e-4  # more than the relative error of the scan's sums, in single precision too
 HEADROOM = 2.0**12  # sums of blocks, and of their products, stay this close to the classical ones
+
+# The planner offers variants with shorter sums until one would be admitted on normal data.
+WANTED_GROWTH = ALLOWANCE / SPREAD_OF_NORMAL_DATA
+
+Variant = Any  # a pointer to an stc_step
+
+
+class Magnitudes(NamedTuple):
+    """See stc_magnitudes in stc.h."""
+
+    min_mean: float
+    max_square: float
+    max_peakness: float
 
 
 class Verdict(NamedTuple):
@@ -36,25 +45,19 @@ class Verdict(NamedTuple):
     obstacle: str = ""  # why the spread is infinite
     finite: bool = True  # and far from overflow
 
-    def admits(self, schedule: Schedule, accuracy: str) -> bool:
-        return self.finite and (accuracy == "normwise" or self.spread <= limit(schedule))
+    def admits(self, variant: Variant, accuracy: str) -> bool:
+        return self.finite and (accuracy == "normwise" or self.spread <= limit(variant))
 
-    def objection(self, schedule: Schedule) -> str:
+    def objection(self, variant: Variant) -> str:
         return self.obstacle or (
             f"some entries of |A||B| may be {self.spread:.3g} times smaller than Strassen's error scale, "
-            f"and the limit is {limit(schedule):.3g}"
+            f"and the limit is {limit(variant):.3g}"
         )
 
 
-def limit(schedule: Schedule) -> float:
-    """The largest spread at which a schedule stays within k eps |A||B|."""
-    k = max(1, schedule.k.size >> schedule.levels)
-    turns = math.ceil(k / schedule.kc)
-    depth = k / turns + turns + 2 * schedule.levels + 2
-    growth = GROWTH_PER_LEVEL**schedule.levels
-    if schedule.dtypes[C].kind == "c":
-        growth *= GROWTH_OF_THREE_REAL if schedule.three_real else GROWTH_OF_COMPLEX
-    return ALLOWANCE * schedule.k.size / (depth * growth)
+def limit(variant: Variant) -> float:
+    """The largest spread at which a variant stays within k eps |A||B|."""
+    return ALLOWANCE / calls.error_growth(variant)
 
 
 def _as_complex(found: Magnitudes, dtype: np.dtype) -> Magnitudes:
@@ -64,18 +67,20 @@ def _as_complex(found: Magnitudes, dtype: np.dtype) -> Magnitudes:
     return Magnitudes(found.min_mean / 2, found.max_square / 2, found.max_peakness * 2)
 
 
-def judge(a: Magnitudes, b: Magnitudes, schedule: Schedule, alpha: complex) -> Verdict:
-    if schedule.dtypes[C].kind == "c":
-        a, b = _as_complex(a, schedule.dtypes[A]), _as_complex(b, schedule.dtypes[B])
-    precisions = [np.finfo(dtype) for dtype in schedule.dtypes]
+def judge(variant: Variant, outcome: Any) -> Verdict:
+    a, b = (Magnitudes(found.min_mean, found.max_square, found.max_peakness) for found in outcome.found)
+    dtypes, alpha = [np.dtype(TYPE_NAMES[number]) for number in variant.type], outcome.alpha
+    if dtypes[C].kind == "c":
+        a, b = _as_complex(a, dtypes[A]), _as_complex(b, dtypes[B])
+    precisions = [np.finfo(dtype) for dtype in dtypes]
     rms = math.sqrt(a.max_square) * math.sqrt(b.max_square)
-    largest = rms * 2 * schedule.k.size * max(1, abs(alpha))
-    if not (largest * HEADROOM < float(precisions[C].max) and math.isfinite(abs(alpha))):
+    largest = rms * 2 * variant.k.size * max(1, alpha)
+    if not (largest * HEADROOM < float(precisions[C].max) and math.isfinite(alpha)):
         return Verdict(math.inf, "an operand holds NaN or Inf, or values near overflow", finite=False)
     # Where squares or products underflow, neither the scan nor the error bound holds.
     floors = [float(info.tiny / info.eps) for info in precisions]
     smallest = a.min_mean * b.min_mean
-    if a.min_mean**2 < floors[A] or b.min_mean**2 < floors[B] or smallest * min(1, abs(alpha)) < floors[C]:
+    if a.min_mean**2 < floors[A] or b.min_mean**2 < floors[B] or smallest * min(1, alpha) < floors[C]:
         return Verdict(math.inf, "a row of A or a column of B is zero or near underflow")
     variation = math.sqrt(math.prod(max(0, x.max_peakness * (1 + SCAN_ERROR) - 1) for x in (a, b)))
     if variation >= 1:
@@ -83,8 +88,7 @@ def judge(a: Magnitudes, b: Magnitudes, schedule: Schedule, alpha: complex) -> V
     return Verdict(rms / (smallest * (1 - variation)))
 
 
-def inspect(job: Job, schedule: Schedule, a: np.ndarray, b: np.ndarray, alpha: complex) -> Verdict:
-    found_a, found_b = job.scan(A, a), job.scan(B, b)
-    if found_a is None or found_b is None:
-        return Verdict(math.inf, "there is no memory for the scan", finite=False)
-    return judge(found_a, found_b, schedule, alpha)
+def admitted(choice: Any, outcome: Any, accuracy: str) -> int:
+    """A bit for each of a step's variants that may run on the data that was scanned."""
+    verdict = judge(choice.variants, outcome)
+    return sum(verdict.admits(choice.variants + v, accuracy) << v for v in range(choice.runnable))

@@ -7,7 +7,8 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-from . import cpus, native
+from . import native
+from .native import cpus
 
 CHOICES: dict[str, tuple[Any, ...]] = {
     "algorithm": ("auto", "classical", "abc", "ab", "naive"),
@@ -23,6 +24,18 @@ class Options(NamedTuple):
     accuracy: str = "guarded"
 
 
+class Forced(NamedTuple):
+    """Switches that force a code path, for tests. See stc_forced in stc.h."""
+
+    strassen: bool = False
+    threads: bool = False  # even more than there are CPUs
+    three_real: bool = False
+    variants: int = 0
+    routes: int = 0
+    unpacked_b: bool = False
+    caches: tuple[int, int, int] | None = None
+
+
 class Settings(NamedTuple):
     """All that a plan depends on, beside the operands' layouts."""
 
@@ -31,7 +44,9 @@ class Settings(NamedTuple):
     accuracy: str
     threads: int
     kernel: str
-    prefer_strassen: bool = False
+    cpus: int
+    affinity: int  # the count that `cpus` came from
+    forced: Forced | None = None
 
 
 def _checked(**given: Any) -> dict[str, Any]:
@@ -42,14 +57,14 @@ def _checked(**given: Any) -> dict[str, Any]:
     return changes
 
 
-def _threads_from_environment() -> int:
+def _threads_from_environment() -> int | None:
     if text := os.environ.get("STC_NUM_THREADS", "").strip():
         if not text.isdecimal() or int(text) < 1:
             raise ValueError(f"STC_NUM_THREADS must be a whole number from 1 up, not {text!r}")
         return int(text)
     # OpenMP's variable belongs to others too, so a value that means nothing to us is no error.
     text = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return int(text) if text.isdecimal() and int(text) > 0 else cpus.available()
+    return int(text) if text.isdecimal() and int(text) > 0 else None
 
 
 def _from_environment() -> Settings:
@@ -60,16 +75,45 @@ def _from_environment() -> Settings:
     kernel = os.environ.get("STC_KERNEL") or usable[0]
     if kernel not in usable:
         raise ValueError(f"STC_KERNEL={kernel!r} cannot run on this machine; choose from {', '.join(usable)}")
-    return Settings("auto", None, accuracy, _threads_from_environment(), kernel)
+    count = cpus.available()
+    return Settings("auto", None, accuracy, _chosen_threads or count, kernel, count, native.affinity())
 
 
+class _Overrides:
+    """Changes to the defaults, and the settings that they last gave."""
+
+    def __init__(self, changes: dict[str, Any]) -> None:
+        self.changes = changes
+        self.applied = _defaults, _defaults._replace(**changes)
+
+
+_chosen_threads = _threads_from_environment()
 _defaults = _from_environment()
-_overrides: ContextVar[dict[str, Any] | None] = ContextVar("stc_overrides", default=None)
+_overrides: ContextVar[_Overrides | None] = ContextVar("stc_overrides", default=None)
 
 
 def active() -> Settings:
     overrides = _overrides.get()
-    return _defaults if overrides is None else _defaults._replace(**overrides)
+    if overrides is None:
+        return _defaults
+    if overrides.applied[0] is not _defaults:
+        overrides.applied = _defaults, _defaults._replace(**overrides.changes)
+    return overrides.applied[1]
+
+
+def refreshed() -> Settings:
+    """The active settings, after a look at the CPUs, which a process may change at any time."""
+    global _defaults
+    if (affinity := native.affinity()) != _defaults.affinity:
+        count = cpus.available()
+        _defaults = _defaults._replace(threads=_chosen_threads or count, cpus=count, affinity=affinity)
+    return active()
+
+
+def usable_threads(now: Settings) -> int:
+    """Threads beyond the CPUs would only take turns, and wait for each other."""
+    most = native.MAX_THREADS if now.forced and now.forced.threads else min(now.cpus, native.MAX_THREADS)
+    return min(now.threads, most)
 
 
 def current() -> Options:
@@ -80,11 +124,17 @@ def current() -> Options:
 @contextmanager
 def override(**changes: Any) -> Iterator[None]:
     """Changes any of the settings, unchecked, for this thread or task."""
-    token = _overrides.set({**(_overrides.get() or {}), **changes})
+    outer = _overrides.get()
+    token = _overrides.set(_Overrides(outer.changes | changes if outer else changes))
     try:
         yield
     finally:
         _overrides.reset(token)
+
+
+def force(**switches: Any) -> AbstractContextManager[None]:
+    """Turns on some of `Forced`'s switches, for this thread or task."""
+    return override(forced=(active().forced or Forced())._replace(**switches))
 
 
 def options(
@@ -118,12 +168,13 @@ def set_options(
 
 def set_num_threads(threads: int) -> None:
     """Set the most threads that one call may use, for the whole process."""
-    global _defaults
+    global _defaults, _chosen_threads
     if operator.index(threads) < 1:
         raise ValueError(f"threads must be at least 1, not {threads}")
-    _defaults = _defaults._replace(threads=operator.index(threads))
+    _chosen_threads = operator.index(threads)
+    _defaults = _defaults._replace(threads=_chosen_threads)
 
 
 def get_num_threads() -> int:
     """The most threads that one call may use: by default, the CPUs that affinity and quota allow."""
-    return active().threads
+    return refreshed().threads

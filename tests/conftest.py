@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from exact import forget_plans
 from hypothesis import HealthCheck, settings
 from support import VARIANTS, recorded_steps
 
 import stc
-from stc_backend import choice, machine
+from stc_backend.settings import force
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -36,20 +35,14 @@ def steps():
 
 
 @pytest.fixture
-def small_blocks(monkeypatch):
+def small_blocks():
     """Pretends that the caches are tiny, so that small tensors cross every block boundary."""
-    real = machine.describe
-    monkeypatch.setattr(machine, "describe", lambda kernel: real(kernel)._replace(l1=1536, l2=8192, l3=16384))
-    forget_plans()
-    yield
-    forget_plans()
+    with force(caches=(1536, 8192, 16384)):
+        yield
 
 
 @pytest.fixture
-def tiny_threads(monkeypatch):
+def tiny_threads():
     """Uses all the threads asked for, on any work and any number of CPUs."""
-    monkeypatch.setattr(choice, "SECONDS_PER_THREAD", 1e-12)
-    monkeypatch.setattr(machine, "usable_threads", lambda wanted: wanted)
-    forget_plans()
-    yield
-    forget_plans()
+    with force(threads=True):
+        yield

@@ -7,14 +7,9 @@ import numpy as np
 from support import integers, recorded_steps
 
 import stc
-from stc_backend import native, plan, shortcut
+from stc_backend import native
 
 KERNELS = native.usable_kernels()
-
-
-def forget_plans():
-    plan.plan_for.cache_clear()
-    shortcut._known.clear()
 
 
 def scattered(rng, shape, dtype):

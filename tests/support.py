@@ -9,12 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from stc_backend import step
-from stc_backend.bench import contenders
+from stc_backend import settings, step
+from stc_backend.commands.bench import contenders
 
 VARIANTS = {"auto": {"algorithm": "auto"}, **contenders.VARIANTS}
 DTYPES = ["float64", "float32", "complex128", "complex64"]
 STRASSEN = {"abc", "ab", "naive"}
+
+
+def prefer_strassen():
+    """Makes "auto" rank Strassen first at any size, so that small tests reach the guard."""
+    return settings.force(strassen=True)
 
 
 @contextmanager

@@ -49,7 +49,7 @@ def run(script, *args):
 
 @pytest.mark.parametrize("name", MODULES)
 def test_docstrings(name):
-    if name.startswith(("stc_backend.mpi", "stc_backend.dask")):
+    if name.startswith(("stc_backend.mpi", "stc_backend.arrays.dask")):
         pytest.importorskip("mpi4py" if "mpi" in name else "dask.array")
     results = doctest.testmod(importlib.import_module(name))
     assert results.attempted and not results.failed

@@ -1,13 +1,13 @@
 """Options, the environment, and the count of usable CPUs."""
 
 import asyncio
-import os
 
 import pytest
 from support import run_python
 
 import stc
-from stc_backend import cpus, native, settings
+from stc_backend import native, settings
+from stc_backend.native import cpus
 
 
 def started_with(expression, **environment):
@@ -94,7 +94,7 @@ def test_options_are_local_to_a_task():
     ],
 )
 def test_the_cgroup_quota_limits_the_cpus(tmp_path, monkeypatch, membership, files, allowed):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    monkeypatch.setattr(cpus, "affinity", lambda: 64)
     for name, text in {"membership": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")

@@ -1,7 +1,6 @@
 /* The dot route: vectors run along k, and each entry of C is a sum across the lanes. */
 enum {
     DOTS = 4,      /* entries of C at once */
-    LONG_RUN = 64, /* from here on, stretches of k end where its first axis does, and so stay regular */
     DOT_AHEAD = 768,
 };
 
@@ -114,7 +113,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
 static void run_dot(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
     const stc_step *step = slice->step;
     stc_scalar *totals = (stc_scalar *)scratch->stored;
-    int64_t run = step->k.rank > 1 && !step->k.tile[0] && step->k.axes->length >= LONG_RUN
+    int64_t run = step->k.rank > 1 && !step->k.tile[0] && step->k.axes->length >= STC_DOT_LONG_RUN
                       ? step->k.axes->length
                       : step->k.size;
     for (int64_t i = 0; i < slice->m; i += step->mc) {

@@ -1,7 +1,7 @@
 /* The one kernel source. build.py compiles it for each DESCRIPTOR and TYPE, under the name KERNEL. */
 #include <string.h>
 
-#include "../kernel.h"
+#include "engine/kernel.h"
 #include DESCRIPTOR
 
 /* Comes first: it must run on CPUs that lack the instruction set. */

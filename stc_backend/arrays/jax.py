@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import stc_backend
-
-from ..subscripts import parse
+from ..core import contraction
+from ..core.subscripts import parse
 from .standard import Library, in_letters
 
 DTYPES = tuple(map(np.dtype, "fdFD"))
@@ -21,6 +20,8 @@ def _is_sparse(x: Any) -> bool:
 
 
 class Jax(Library):
+    sums_ellipsis = True
+
     def namespace(self) -> Any:
         return jnp
 
@@ -40,7 +41,7 @@ class Jax(Library):
         shape, dtype = parse(subscripts, [x.shape for x in views]).shape, views[0].dtype
         memory = np.empty(int(np.prod(shape)) * dtype.itemsize + ALIGNMENT, np.uint8)
         out = np.ndarray(shape, dtype, memory, -memory.ctypes.data % ALIGNMENT)
-        stc_backend.einsum(subscripts, *views, out=out, **kwargs)
+        contraction.einsum(subscripts, *views, out=out, **kwargs)
         # As in JAX, the result stays where an operand was placed on purpose, and is else free to move.
         placed = next((x.device for x in operands if x.committed), None)
         return jax.device_put(out, placed, may_alias=True)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .. import path
-from ..subscripts import parse
+from ..core import path
+from ..core.subscripts import parse
 
 Term = tuple[str, Any]  # an array and its labels
 # Takes two terms and the result's labels. Each label stands once in at least two of the three.

@@ -13,12 +13,16 @@ import numpy as np
 from array_api_compat import array_namespace, device
 from numpy.lib.array_utils import normalize_axis_tuple
 
-import stc_backend
-
-from .. import fallback
-from ..explain import Explanation
-from ..layout import layout_of
-from ..subscripts import matmul_subscripts, parse, tensordot_subscripts, vecdot_subscripts
+from ..core import contraction, explanation, fallback
+from ..core.explanation import Explanation
+from ..core.layout import overlaps_itself
+from ..core.subscripts import (
+    matmul_subscripts,
+    parse,
+    summing_ellipsis,
+    tensordot_subscripts,
+    vecdot_subscripts,
+)
 from . import pairwise
 
 DLPACK_CPU = 1
@@ -70,6 +74,8 @@ def _check_cast(source: Any, target: Any, casting: Any) -> None:
 class Library:
     """Serves one call, on arrays of the same library and device as `example`."""
 
+    sums_ellipsis = False  # whether its own einsum sums an ellipsis that the output leaves out
+
     def __init__(self, example: Any) -> None:
         self.example = example
         self.xp = self.namespace()
@@ -93,7 +99,7 @@ class Library:
         return self.xp.asarray(x, device=device(self.example))
 
     def on_stc(self, subscripts: str, operands: Sequence[Any], **kwargs: Any) -> Any:
-        return self.adopt(np.asarray(stc_backend.einsum(subscripts, *map(self.view, operands), **kwargs)))
+        return self.adopt(np.asarray(contraction.einsum(subscripts, *map(self.view, operands), **kwargs)))
 
     def on_own_library(self, subscripts: str, operands: Sequence[Any]) -> Any:
         return pairwise.einsum(self.xp, subscripts, operands, functools.partial(pairwise.by_matmul, self.xp))
@@ -110,7 +116,7 @@ class Library:
         if not (self.owns(out) and self.serves(out)):
             return None
         view = self.view(out)
-        return view if view.flags.writeable and not layout_of(view).overlaps_itself else None
+        return view if view.flags.writeable and not overlaps_itself(view) else None
 
     def written(self, out: Any) -> Any:
         """Called when stc has written into the `target` of `out`."""
@@ -131,6 +137,10 @@ class Library:
             dtype = self.xp.result_type(*(typed or arrays), *numbers)
         return [x if dtype is None or x.dtype == dtype else self.xp.astype(x, dtype) for x in arrays]
 
+    def _spelt_out(self, subscripts: str, arrays: Sequence[Any]) -> str:
+        summed = self.sums_ellipsis and "..." in subscripts
+        return summing_ellipsis(subscripts, [_shape(x) for x in arrays]) if summed else subscripts
+
     def _einsum(self, subscripts: str, operands: Sequence[Any], **kwargs: Any) -> Any:
         if all(map(self.serves, operands)):
             return self.on_stc(subscripts, operands, **kwargs)
@@ -146,25 +156,29 @@ class Library:
         **kwargs: Any,
     ) -> Any:
         arrays = self._promoted(operands, dtype, casting)
+        subscripts = self._spelt_out(subscripts, arrays)
         if out is None:
             return self._einsum(subscripts, arrays, **kwargs)
         if (target := self.target(out, arrays)) is None:
             return update(out, self._einsum(subscripts, arrays, **kwargs), casting=casting)
-        stc_backend.einsum(subscripts, *map(self.view, arrays), out=target, casting=casting, **kwargs)
+        contraction.einsum(subscripts, *map(self.view, arrays), out=target, casting=casting, **kwargs)
         return self.written(out)
 
     def contract(self, subscripts: str, a: Any, b: Any, alpha: Any, beta: Any, out: Any) -> Any:
         arrays = self._promoted((a, b))
+        subscripts = self._spelt_out(subscripts, arrays)
         if out is None or (target := self.target(out, arrays)) is None:
             return update(out, self._einsum(subscripts, arrays), alpha, beta)
-        stc_backend.contract(subscripts, *map(self.view, arrays), alpha=alpha, beta=beta, out=target)
+        contraction.contract(subscripts, self.view(arrays[0]), self.view(arrays[1]), alpha, beta, target)
         return self.written(out)
 
     def tensordot(self, a: Any, b: Any, axes: Any) -> Any:
         a, b = self._promoted((a, b))
         return self._einsum(tensordot_subscripts(_shape(a), _shape(b), axes), (a, b))
 
-    def matmul(self, a: Any, b: Any) -> Any:
+    def matmul(self, a: Any, b: Any, **rules: Any) -> Any:
+        if rules:
+            return self.einsum(matmul_subscripts(np.shape(a), np.shape(b)), a, b, **rules)
         a, b = self._promoted((a, b))
         if not (self.serves(a) and self.serves(b)):
             return a @ b
@@ -181,10 +195,11 @@ class Library:
             raise ValueError(f"axes {axes} don't match an array with {a.ndim} axes")
         return self.permuted(a, tuple(order))
 
-    def explain(self, subscripts: str, *operands: Any) -> Any:
+    def explain(self, subscripts: str, *operands: Any, optimize: Any) -> Any:
         arrays = self._promoted(operands)
+        subscripts = self._spelt_out(subscripts, arrays)
         if all(map(self.serves, arrays)):
-            return stc_backend.explain(subscripts, *map(self.view, arrays))
+            return explanation.explain(subscripts, *map(self.view, arrays), optimize=optimize)
         why = "stc cannot serve these arrays, so their own library computes the whole"
         step = fallback.report(parse(subscripts, [_shape(x) for x in arrays]), why)
         return Explanation((step._replace(algorithm="library", kernel="library", route="library"),))

@@ -8,6 +8,8 @@ import torch
 from array_api_compat import torch as compat
 from torch.autograd import forward_ad
 
+from ..core import cache, contraction
+from ..native import calls
 from . import pairwise
 from .standard import Library, in_letters
 
@@ -44,6 +46,8 @@ def _needs_gradient(tensors: Sequence[Any]) -> bool:
 
 
 class Torch(Library):
+    sums_ellipsis = True
+
     def namespace(self) -> Any:
         return compat
 
@@ -72,12 +76,36 @@ class Torch(Library):
     def on_stc(self, subscripts: str, operands: Sequence[Any], **kwargs: Any) -> Any:
         # The result of one operand may be a view, which autograd must know of.
         if len(operands) > 1 and not _needs_gradient(operands):
-            return super().on_stc(subscripts, operands, **kwargs)
+            return self._into_new_tensor(subscripts, operands, **kwargs)
 
         def product(a: pairwise.Term, b: pairwise.Term, output: str) -> Any:
             return _Product.apply(a[1], b[1], (a[0], b[0], output), kwargs.get("order", "K"))
 
         return pairwise.einsum(self.xp, subscripts, operands, product, kwargs.get("optimize"))
+
+    def _into_new_tensor(
+        self, subscripts: str, operands: Sequence[Any], order: Any = "K", optimize: Any = None
+    ) -> Any:
+        """torch can resize only the memory that it allocated itself."""
+        views = tuple(map(self.view, operands))
+        call = subscripts, None, order, "safe", contraction.hashable(optimize)
+        plan = cache.find(contraction.plan_einsum, call, views)
+        if plan is None:  # an empty operand
+            return torch.tensor(np.asarray(contraction.einsum(subscripts, *views, order=order)))
+        shape, strides = plan.result_layout
+        result = torch.empty_strided(
+            shape, [s // views[0].itemsize for s in strides], dtype=operands[0].dtype, device="cpu"
+        )
+        out = np.from_dlpack(result)
+        calls.prefer_huge_pages(out)
+        done = plan.run(views, out, 1, 0) if out.flags.writeable else None
+        if done is None:  # the CPUs have changed, or this NumPy cannot write through DLPack
+            return result.copy_(
+                torch.from_numpy(np.asarray(contraction.einsum(subscripts, *views, order=order)))
+            )
+        with np.errstate(all="ignore"):  # torch knows of no `errstate`
+            contraction.finish(done, call, views, out)
+        return result
 
     def on_own_library(self, subscripts: str, operands: Sequence[Any]) -> Any:
         if any(map(_needs_matmul, operands)):
@@ -88,11 +116,17 @@ class Torch(Library):
         return _permutable(a).permute(order)
 
     def target(self, out: Any, operands: Sequence[Any]) -> np.ndarray | None:
+        if self.owns(out) and out.is_inference() and not torch.is_inference_mode_enabled():
+            raise RuntimeError(
+                "Inplace update to inference tensor outside InferenceMode is not allowed: out is one"
+            )
         lazy = self.owns(out) and (out.is_conj() or out.is_neg())
         return None if lazy or _needs_gradient((*operands, out)) else super().target(out, operands)
 
     def written(self, out: Any) -> Any:
-        if self.owns(out):  # so that a backward pass which saved the old values raises
+        if (
+            self.owns(out) and not out.is_inference()
+        ):  # so that a backward pass which saved the old values raises
             torch.autograd.graph.increment_version(out)
         return out
 

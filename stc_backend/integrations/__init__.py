@@ -1,8 +1,5 @@
 """Ways into stc for code that does not call it: `patch()`, and one small file per client."""
 
-from . import threadpoolctl
 from .patching import patch
 
 __all__ = ["patch"]
-
-threadpoolctl.register()

@@ -1,20 +1,13 @@
 """The rest of the "stc" backend for autoray, on which cotengra and quimb run.
 
-Besides contracting, they ask their backend for `stack`, `max`, `reshape` and the like. autoray looks
-here for what `stc` lacks, and each such call goes to the library of the arrays that it is given.
+Besides contracting, they ask their backend for `stack`, `max`, `reshape` and the like. `stc` names this
+module as autoray's second place to look, and each such call goes to the library of the arrays that it is given.
 """
 
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-
-
-def register() -> None:
-    """Name this module as autoray's second place to look, if autoray is in use."""
-    if autoray := sys.modules.get("autoray.autoray"):
-        autoray.register_module_alias("stc[alt]", __name__)
 
 
 def __getattr__(name: str) -> Callable[..., Any]:

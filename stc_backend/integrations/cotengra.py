@@ -2,41 +2,44 @@
 
 from typing import Any
 
-import numpy as np
-
-import stc_backend
-
-from .redirect import Function, Replacements
-
-SMALL_SIZE = 2**13  # a network has many small steps, each of another shape, which would not repay their plans
+from ..core import cache, contraction, products
+from ..core.plan import Plan
+from ..native.calls import Arrays
+from .numpy import result_of
+from .redirect import NOT_UNDERSTOOD, Function, Target
 
 
-def _serves(a: Any, b: Any, backend: str | None) -> bool:
-    return (
-        backend in (None, "numpy")
-        and type(a) is type(b) is np.ndarray
-        and max(a.size, b.size) >= SMALL_SIZE
-        and a.dtype.char in "fdFD"
-        and b.dtype.char in "fdFD"
-    )
+def _is_usual(args: Arrays, kwargs: dict[str, Any]) -> bool:
+    return len(args) == 3 and (not kwargs or kwargs in ({"backend": None}, {"backend": "numpy"}))
 
 
-def _einsum(original: Function) -> Function:
-    def einsum(eq: str, a: Any, b: Any = None, *, backend: str | None = None) -> Any:
-        if _serves(a, b, backend):
-            return stc_backend.einsum(eq, a, b)
-        return original(eq, a, b, backend=backend)
-
-    return einsum
+def _plan(text: str, operands: Arrays, out: None) -> Plan | None:
+    return contraction.plan_pair(text, operands) if "->" in text and "." not in text else None
 
 
-def _tensordot(original: Function) -> Function:
-    def tensordot(a: Any, b: Any, axes: Any = 2, *, backend: str | None = None) -> Any:
-        if _serves(a, b, backend):
-            return stc_backend.tensordot(a, b, axes)
-        return original(a, b, axes, backend=backend)
-
-    return tensordot
+def _einsum(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
+    if not _is_usual(args, kwargs) or type(args[0]) is not str:
+        return NOT_UNDERSTOOD
+    return _with_axes(result_of(cache.run(_plan, args[0], args[1:])))
 
 
-REPLACEMENTS: Replacements = {"einsum": _einsum, "tensordot": _tensordot}
+def _tensordot(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
+    try:
+        a, b, (axes_a, axes_b) = args
+        if not _is_usual(args, kwargs) or min((*axes_a, *axes_b), default=0) < 0:
+            return NOT_UNDERSTOOD
+        return _with_axes(result_of(products.run_tensordot(a, b, args[2])))
+    except (TypeError, ValueError):
+        return NOT_UNDERSTOOD
+
+
+def _with_axes(result: Any) -> Any:
+    """Whether a lone number is an array or a scalar depends on the original's last operation."""
+    return result if isinstance(result, str) or result.ndim else result[()]
+
+
+_KNOWN = (0, 6), (0, 8)
+TARGETS = [
+    Target("cotengra.contract", name, attempt, _KNOWN)
+    for name, attempt in [("einsum", _einsum), ("tensordot", _tensordot)]
+]

@@ -1,201 +1,221 @@
-"""`numpy.einsum` and `numpy.tensordot` under `patch()`.
+"""NumPy's `einsum`, `tensordot`, `dot`, `inner` and `matmul` under `patch()`.
 
-NumPy stays the judge of each call. It first runs the call in miniature, which shows whether it accepts
-the arguments, and the type, dtype and layout that it would return. Only a call that passes, and that
-the kernels compute, comes to stc. NumPy makes all others itself, so every error is its own and stc's
-fallbacks cannot lead back here.
+NumPy stays the judge of each call. An einsum first runs in miniature, which shows whether NumPy accepts the
+arguments, and the dtype and layout that it would return. NumPy also makes every call in which a
+floating-point flag rises that matters, so each error and warning is its own.
 """
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-import stc_backend
+from ..core import blas, cache, contraction, fallback, flags, layout, path, plan, products
+from ..core.plan import Done, Plan
+from ..core.subscripts import Expression, parse, split_arguments, tensordot_subscripts
+from ..native.calls import TYPES, Arrays, axes_key, is_small
+from .redirect import NO_GAIN, NOT_PLAIN, NOT_UNDERSTOOD, RAISED_FLAGS, TOO_SMALL, Function, Target
 
-from .. import fallback, path, shortcut
-from ..einsum import compute
-from ..layout import Layout, dense, layout_of
-from ..plan import CACHED_PLANS
-from ..subscripts import Expression, parse, split_arguments, tensordot_subscripts
-from .redirect import Function, Replacements
-
-SMALL_WORK = 2**17  # multiplications; on fewer, there is too little to gain to repay a plan
+SMALL_WORK = 2**17  # multiplications; on fewer, there is too little to gain to repay an einsum's miniature
+SMALL_TENSORDOT = 2**10  # the product of the sizes; NumPy's own spends microseconds in Python
 _SCALARS = (int, float, complex, np.number)
+_PLAIN = (ndarray, np.memmap)
 
 
-@dataclass(frozen=True, eq=False)
-class _Recipe:
-    """How stc gives the result that NumPy would."""
-
-    subscripts: str
-    layout: Layout
-    is_scalar: bool
-    optimize: Any
-
-    def run(self, operands: Sequence[ndarray]) -> Any:
-        pair = len(operands) == 2
-        result = shortcut.attempt(self, *operands) if pair else None
-        if result is None:
-            name = self if pair else None
-            result = compute(
-                self.subscripts, operands, self.layout.dtype, self.layout, self.optimize, remember_as=name
-            )
-        return result[()] if self.is_scalar else result
-
-    def fits(self, out: Any) -> bool:
-        return (
-            type(out) is ndarray
-            and (out.shape, out.dtype) == (self.layout.shape, self.layout.dtype)
-            and out.flags.writeable
-            and not layout_of(out).overlaps_itself
-        )
-
-
-_recipes: dict[Hashable, _Recipe | None] = {}
-
-
-def _recipe(key: Hashable, learn: Callable[..., _Recipe | None], *arguments: Any) -> _Recipe | None:
-    """The recipe for a call, or None if the call stays with NumPy."""
-    try:
-        return _recipes[key]
-    except KeyError:
-        pass
-    except TypeError:  # an argument that cannot be hashed
-        return None
-    try:
-        with np.errstate(all="ignore"):
-            recipe = learn(*arguments)
-    except Exception:  # NumPy raises it again, in its own words
-        recipe = None
-    if len(_recipes) >= CACHED_PLANS:
-        _recipes.clear()
-    _recipes[key] = recipe
-    return recipe
-
-
-def _miniatures(expression: Expression, operands: Sequence[ndarray], in_steps: bool) -> Iterator[ndarray]:
+def _miniatures(
+    expression: Expression, operands: Sequence[ndarray], in_steps: bool, most: int
+) -> Iterator[ndarray]:
     """Small slices. They keep the operands' strides, from which NumPy takes its layout."""
-    if in_steps:  # NumPy sorts an intermediate's axes by length, so the lengths keep their order
+    if in_steps and most > 1:  # NumPy sorts an intermediate's axes by length, so the lengths keep their order
         ranked = sorted({*expression.sizes.values(), 1})
         lengths = {label: ranked.index(n) + 1 for label, n in expression.sizes.items()}
     else:  # empty sums leave nothing to compute, even on many short axes
-        lengths = {label: 2 * (label in expression.output) for label in expression.sizes}
+        lengths = {label: most * (label in expression.output) for label in expression.sizes}
     for term, x in zip(expression.inputs, operands, strict=True):
         index: Any = [slice(1 if n == 1 else lengths[label]) for label, n in zip(term, x.shape, strict=True)]
         yield x[*index, ...]
 
 
-def _imitate(
-    expression: Expression,
-    operands: Sequence[ndarray],
-    in_numpy: Function,
-    optimize: Any = "auto",
-    in_steps: bool = False,
-) -> _Recipe | None:
-    if math.prod(expression.sizes.values()) < SMALL_WORK or any(
-        x.dtype.kind not in "biufc" for x in operands
+def steps_keep_type(expression: Expression, operands: Sequence[ndarray], dtype: np.dtype) -> bool:
+    """Along a path, NumPy computes each step in its own operands' type, where masks add up as `or`, small
+    integers wrap, and single precision rounds. stc computes all steps in the result's."""
+    if all(x.dtype.kind in "fc" and np.finfo(x.dtype).bits == np.finfo(dtype).bits for x in operands):
+        return True
+    if len(operands) != 2 or contraction.common_dtype(operands) != dtype:
+        return False
+    return len(path.links(expression, [x.shape for x in operands], "auto")) == 1 and all(
+        label in expression.output or all(label in term for term in expression.inputs)
+        for label in expression.sizes
+    )
+
+
+def _plan_einsum(call: Any, operands: Arrays, out: Any) -> Plan | None:
+    original, subscripts, optimize, kwargs = call[0], call[1], call[3], dict(call[4])
+    expression = parse(subscripts, [x.shape for x in operands])
+    if math.prod(expression.sizes.values()) < SMALL_WORK or fallback.reason(expression, np.dtype(float)):
+        return None
+    if kwargs.get("order", "K") not in ("K", "C", "F") or any(
+        x.dtype.char not in "?bBhHiIlLqQefdFD" for x in operands
     ):
         return None
-    if fallback.reason(expression, np.dtype(float)):
-        return None
-    sample = in_numpy(*_miniatures(expression, operands, in_steps))
-    if fallback.reason(expression, sample.dtype):
-        return None
-    fastest_first = sorted(range(sample.ndim), key=lambda axis: sample.strides[axis])
-    layout = dense(expression.shape, sample.dtype, fastest_first)
-    return _Recipe(str(expression), layout, not isinstance(sample, ndarray), optimize)
-
-
-def _learn_einsum(
-    original: Function, subscripts: str, operands: Sequence[ndarray], optimize: Any, kwargs: dict[str, Any]
-) -> _Recipe | None:
-    if kwargs.get("order", "K") not in ("K", "C", "F") or path.limits_memory(optimize):
-        return None
-    ours = path.normalise(optimize) if isinstance(optimize, list | tuple) else "auto"
     if optimize is not False:  # the path depends on the sizes, and the layout on the path
-        optimize = np.einsum_path(subscripts, *operands, optimize=optimize)[0]
-    expression = parse(subscripts, [x.shape for x in operands])
-    in_numpy = functools.partial(original, subscripts, optimize=optimize, **kwargs)
-    return _imitate(
-        expression, operands, in_numpy, ours, in_steps=optimize is not False and len(operands) > 2
+        given = list(optimize) if optimize and call[2] is list else optimize
+        optimize = np.einsum_path(subscripts, *operands, optimize=given)[0]
+    in_steps = optimize is not False and len(operands) > 2
+    with np.errstate(all="ignore"):
+        small = _miniatures(expression, operands, in_steps, 2 if out is None else 1)
+        sample = original(subscripts, *small, optimize=optimize, **kwargs)
+    dtype = sample.dtype
+    if dtype not in TYPES or not all(np.can_cast(x.dtype, dtype, "same_kind") for x in operands):
+        return None
+    if optimize is not False and not steps_keep_type(expression, operands, dtype):
+        return None
+    if out is not None and layout.overlaps_itself(out):
+        return None
+    if optimize is not False:
+        optimize = (tuple(range(len(operands))),) if path.limits_memory(call[3]) else path.normalise(optimize)
+    found = plan.of_expression(
+        expression, operands, dtype, out, layout.fastest_first(np.asarray(sample)), optimize
     )
+    if found:
+        found.is_scalar = not isinstance(sample, ndarray) and out is None
+    return found
 
 
-def _learn_tensordot(original: Function, a: ndarray, b: ndarray, axes: Any) -> _Recipe | None:
-    expression = parse(tensordot_subscripts(a.shape, b.shape, axes), [a.shape, b.shape])
-    return _imitate(expression, (a, b), lambda a, b: original(a, b, axes))
+def _or_none(planner: cache.Planner) -> cache.Planner:
+    """Whatever is wrong with a call, the original says it again in its own words."""
 
-
-def _traps_errors() -> bool:
-    """Whether `np.errstate` asks for more than a warning, which only NumPy's own products can give."""
-    return not {"ignore", "warn"}.issuperset(np.geterr().values())
-
-
-def _try_einsum(
-    original: Function, args: Sequence[Any], /, out: Any = None, optimize: Any = False, **kwargs: Any
-) -> Any:
-    """The result, or None if the call stays with NumPy."""
-    subscripts, operands = args[0], args[1:]
-    if type(subscripts) is not str:
-        if not all(type(sublist) in (list, tuple) for sublist in args[1::2]):
-            return None
+    def attempt(call: Any, operands: Arrays, out: Any) -> Plan | None:
         try:
-            subscripts, operands = split_arguments(args)
-        except (TypeError, ValueError):
+            return planner(call, operands, out)
+        except Exception:
             return None
-    key = [subscripts, repr(optimize), *kwargs.items()]
-    for x in operands:
-        if type(x) is not ndarray:
-            if not all(type(x) in (ndarray, np.memmap) or isinstance(x, _SCALARS) for x in operands):
-                return None
-            return _try_einsum(original, (subscripts, *map(np.asarray, operands)), out, optimize, **kwargs)
-        key += x.shape, x.strides, x.dtype
 
-    recipe = _recipe(tuple(key), _learn_einsum, original, subscripts, operands, optimize, kwargs)
-    if recipe is None or (optimize is not False and _traps_errors()):
+    return attempt
+
+
+_try_einsum = _or_none(_plan_einsum)
+
+
+def _einsum(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
+    if is_small(args, SMALL_WORK):
+        return TOO_SMALL
+    subscripts, operands, out, optimize, rest = args[0], args[1:], None, False, ()
+    try:
+        if type(subscripts) is not str:
+            if not all(
+                type(sublist) in (list, tuple) for sublist in (*args[1::2], *args[len(args) // 2 * 2 :])
+            ):
+                return NOT_UNDERSTOOD
+            subscripts, operands = split_arguments(args)
+        kind: type = bool
+        if kwargs:
+            others = dict(kwargs)
+            out, optimize = others.pop("out", None), others.pop("optimize", False)
+            kind, rest = type(optimize), tuple(others.items())
+            if kind not in (bool, str, tuple, list):
+                return NOT_UNDERSTOOD
+            optimize = tuple(optimize) if kind is list else optimize
+            hash((optimize, rest))
+    except (TypeError, ValueError):
+        return NOT_UNDERSTOOD
+    call = original, subscripts, kind, optimize, rest
+    found = cache.find(_try_einsum, call, operands, out)
+    if found is None:
+        if all(type(x) is ndarray for x in operands):
+            return NOT_UNDERSTOOD
+        if not all(type(x) in _PLAIN or isinstance(x, _SCALARS) for x in operands):
+            return NOT_PLAIN
+        return _einsum(original, (subscripts, *map(np.asarray, operands)), kwargs)
+    done = cache.run(_try_einsum, call, operands, out)
+    if done is None:
+        return NOT_UNDERSTOOD
+    result, raised = done
+    if optimize is not False:
+        if raised and flags.wanted(raised):
+            return RAISED_FLAGS
+    # Summing before multiplying can turn a NaN into an Inf, with no flag.
+    elif len(found.form.steps) > 1 and (
+        flags.path_lost_range(result, raised, operands) or flags.has_inf(result)
+    ):
+        return RAISED_FLAGS
+    return result[()] if found.is_scalar else result
+
+
+def result_of(done: Done | None, why_not: str = NOT_UNDERSTOOD) -> Any:
+    if done is None:
+        return why_not
+    return RAISED_FLAGS if done[1] and flags.wanted(done[1]) else done[0]
+
+
+def _tensordot(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
+    if is_small(args, SMALL_TENSORDOT) and len(args) > 1:
+        return TOO_SMALL
+    try:
+        a, b, axes = _tensordot_arguments(*args, **kwargs)
+        if type(a) not in _PLAIN or type(b) not in _PLAIN:
+            return NOT_PLAIN
+        a, b = np.asarray(a), np.asarray(b)
+        if done := products.run_tensordot(a, b, axes, in_c_order=True):
+            return result_of(done)
+        # One operand in another type is converted, as NumPy would.
+        dtype = contraction.common_dtype((a, b))
+        if dtype not in TYPES or axes_key(axes) is None or not a.size or not b.size or a.ndim * b.ndim == 0:
+            return NOT_UNDERSTOOD
+        text = tensordot_subscripts(a.shape, b.shape, axes)
+        return result_of(
+            contraction.compute(text, (a, b), dtype, order=layout.c_order(len(text.split("->")[1])))
+        )
+    except (TypeError, ValueError, MemoryError):
+        return NOT_UNDERSTOOD
+
+
+def _tensordot_arguments(a: Any, b: Any, axes: Any = 2) -> tuple[Any, Any, Any]:
+    return a, b, axes
+
+
+def _plan_dot(summed: int, operands: Arrays, out: Any) -> Plan | None:
+    """`summed` is b's axis. Past two axes NumPy takes one entry at a time, and stc always gains."""
+    a, b = operands
+    if min(a.ndim, b.ndim) == 0 or a.ndim + b.ndim == 2 or not (out is None or out.flags.c_contiguous):
         return None
-    if out is None:
-        return recipe.run(operands)
-    if not recipe.fits(out):
-        return None
-    return stc_backend.einsum(
-        recipe.subscripts, *operands, out=out, dtype=out.dtype, casting="unsafe", optimize=recipe.optimize
+    found = plan.of_form(
+        products.tensordot_form(a.ndim, b.ndim, (-1, max(summed, -b.ndim)), True), operands, out
+    )
+    return found if found and (max(a.ndim, b.ndim) > 2 or blas.is_slower(found, a, b)) else None
+
+
+_try_dot = _or_none(_plan_dot)
+
+
+def _dot(summed: int, original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
+    if is_small(args, blas.SMALL_SIZES):
+        return TOO_SMALL
+    takes_out = summed == -2
+    if len(args) < 2 or len(args) + len(kwargs) > 2 + takes_out or (kwargs and "out" not in kwargs):
+        return NOT_UNDERSTOOD
+    return result_of(
+        cache.run(_try_dot, summed, args[:2], args[2] if args[2:] else kwargs.get("out")), NO_GAIN
     )
 
 
-def _einsum(original: Function) -> Function:
-    def einsum(*args: Any, **kwargs: Any) -> Any:
-        most_work = 1
-        for x in args:
-            if isinstance(x, ndarray):
-                most_work *= x.size
-        if most_work >= SMALL_WORK:
-            result = _try_einsum(original, args, **kwargs)
-            if result is not None:
-                return result
-        return original(*args, **kwargs)
-
-    return einsum
+def _plan_matmul(call: None, operands: Arrays, out: Any) -> Plan | None:
+    found = None if layout.overlaps_itself(out) else contraction.plan_pair("bik,bkj->bij", operands, out=out)
+    return found if found and blas.is_slower(found, *operands) else None
 
 
-def _tensordot(original: Function) -> Function:
-    def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
-        plain = type(a) in (ndarray, np.memmap) and type(b) in (ndarray, np.memmap)
-        # Looking at an iterator of axes would use it up.
-        if plain and a.size * b.size >= SMALL_WORK and isinstance(axes, int | np.integer | tuple | list):
-            a, b = np.asarray(a), np.asarray(b)
-            key = repr(axes), a.shape, a.strides, a.dtype, b.shape, b.strides, b.dtype
-            recipe = _recipe(key, _learn_tensordot, original, a, b, axes)
-            if recipe is not None and not _traps_errors():
-                return recipe.run((a, b))
-        return original(a, b, axes)
-
-    return tensordot
+def _matmul(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
+    return result_of(cache.run(_plan_matmul, None, args, kwargs["out"]), NO_GAIN)
 
 
-REPLACEMENTS: Replacements = {"einsum": _einsum, "tensordot": _tensordot}
+_KNOWN = (2, 0), (2, 5)
+TARGETS = [
+    Target("numpy", "einsum", _einsum, _KNOWN),
+    Target("numpy", "tensordot", _tensordot, _KNOWN),
+    Target("numpy", "dot", functools.partial(_dot, -2), _KNOWN, ("out", 2)),
+    Target("numpy", "inner", functools.partial(_dot, -1), _KNOWN),
+    Target("numpy", "matmul", _matmul, _KNOWN),
+]

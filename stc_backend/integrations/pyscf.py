@@ -1,60 +1,111 @@
-"""PySCF under `patch()`: `lib.einsum` and `lib.contract`, whichever engine they would have used."""
+"""PySCF under `patch()`: `lib.einsum` and `lib.contract`, whichever engine they would have used, and the
+matrix products behind `lib.dot`."""
 
-import math
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-import stc_backend
-
-from .numpy import SMALL_WORK
-from .redirect import Function, Replacements
+from ..core import blas, cache, contraction, fallback, layout, plan
+from ..core.plan import Plan
+from ..core.subscripts import parse
+from ..native.calls import Arrays, is_small
+from . import numpy as patched_numpy
+from .redirect import NO_GAIN, NOT_PLAIN, NOT_UNDERSTOOD, TOO_SMALL, Function, Target
 
 MODULE = "pyscf.lib.numpy_helper"
+_NUMBERS = (int, float, complex, np.float64, np.complex128)
 
 
-def _serves(subscripts: Any, operands: tuple[Any, ...]) -> bool:
+def _as_arrays(operands: Arrays) -> Arrays | None:
     # PySCF reads HDF5 datasets, and drops the tags of its array subclass, through `np.asarray`.
     kinds = (np.ndarray, np.memmap, sys.modules["h5py"].Dataset, sys.modules[MODULE].NPArrayWithTag)
-    return isinstance(subscripts, str) and len(operands) > 1 and all(type(x) in kinds for x in operands)
+    return tuple(map(np.asarray, operands)) if all(type(x) in kinds for x in operands) else None
 
 
-def _product(subscripts: str, operands: Sequence[Any]) -> Any:
-    arrays = [np.asarray(x) for x in operands]
-    einsum: Function = np.einsum if math.prod(x.size for x in arrays) < SMALL_WORK else stc_backend.einsum
+def _plan_product(call: Any, operands: Arrays, out: Any) -> Plan | None:
+    """Takes only what all of PySCF's engines read alike: letters, an output, and no broadcasting."""
+    text, scalars = call
+    try:
+        expression = parse(text, [x.shape for x in operands])
+        dtype = contraction.common_dtype(operands)
+    except (TypeError, ValueError):
+        return None
+    shapes = [tuple(expression.sizes[label] for label in term) for term in expression.inputs]
+    if "->" not in text or "." in text or not text.isascii() or shapes != [x.shape for x in operands]:
+        return None
+    if fallback.reason(expression, dtype) or np.result_type(dtype, *(kind(1) for kind in scalars)) != dtype:
+        return None
+    if not expression.output or not patched_numpy.steps_keep_type(expression, operands, dtype):
+        return None
+    if out is not None and layout.overlaps_itself(out):
+        return None
     # C order, because PySCF adds its results up elementwise and hands them to C routines.
-    return einsum(subscripts, *arrays, order="C")
+    return plan.of_expression(expression, operands, dtype, out, layout.c_order(len(expression.output)))
 
 
-def _einsum(original: Function) -> Function:
-    def einsum(scripts: Any, *tensors: Any, **kwargs: Any) -> Any:
-        if _serves(scripts, tensors):
-            if kwargs.keys() <= {"optimize"}:
-                return _product(scripts, tensors)
-            if len(tensors) == 2 and kwargs.keys() <= {"alpha", "beta", "out"}:
-                return sys.modules[MODULE].contract(scripts, *tensors, **kwargs)
-        return original(scripts, *tensors, **kwargs)
-
-    return einsum
-
-
-def _contract(original: Function) -> Function:
-    def contract(
-        subscripts: Any, A: Any, B: Any, alpha: Any = 1, beta: Any = 0, out: Any = None, **kwargs: Any
-    ) -> Any:
-        if kwargs or not _serves(subscripts, (A, B)):
-            return original(subscripts, A, B, alpha, beta, out, **kwargs)
-        a, b = np.asarray(A), np.asarray(B)
-        if out is None:
-            result = _product(subscripts, (a, b))
-            return result if alpha == 1 else result * alpha
-        if type(out) is np.ndarray and out.dtype == np.result_type(a, b, alpha, beta):
-            return stc_backend.contract(subscripts, a, b, alpha=alpha, beta=beta, out=out)
-        return original(subscripts, a, b, alpha, beta, out)
-
-    return contract
+def _product(text: Any, operands: Arrays, alpha: Any = 1, beta: Any = 0, out: Any = None) -> Any:
+    if (
+        type(text) is not str
+        or len(operands) < 2
+        or type(alpha) not in _NUMBERS
+        or type(beta) not in _NUMBERS
+    ):
+        return NOT_UNDERSTOOD
+    if (arrays := _as_arrays(operands)) is None:
+        return NOT_PLAIN
+    call = text, (type(alpha), type(beta))
+    done = cache.run(_plan_product, call, arrays, out, alpha, 0 if out is None else beta)
+    return done[0] if done else NOT_UNDERSTOOD
 
 
-REPLACEMENTS: Replacements = {"einsum": _einsum, "contract": _contract}
+def _einsum(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
+    if args and (not kwargs or (kwargs == {"optimize": True} and len(args) > 3)):
+        return _product(args[0], args[1:])
+    if len(args) == 3 and kwargs.keys() <= {"alpha", "beta", "out"}:
+        return _contract(original, args, kwargs)
+    return NOT_UNDERSTOOD
+
+
+def _contract(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
+    names = ("alpha", "beta", "out")
+    if not 3 <= len(args) <= 6 or not kwargs.keys() <= set(names[len(args) - 3 :]):
+        return NOT_UNDERSTOOD
+    return _product(args[0], args[1:3], *args[3:], **kwargs)
+
+
+def _plan_dot(dtype: type, operands: Arrays, out: Any) -> Plan | None:
+    arrays = operands if out is None else (*operands, out)
+    if any(x.ndim != 2 or x.dtype != dtype for x in arrays) or not (out is None or out.flags.c_contiguous):
+        return None
+    if dtype is np.complex128 and not all(x.flags.forc for x in operands):  # zdot refuses these
+        return None
+    found = contraction.plan_pair("ik,kj->ij", operands, True, out)
+    return found if found and blas.is_slower(found, *operands, blas.PYSCF_SHARE) else None
+
+
+def _dot_arguments(a: Any, b: Any, alpha: Any = 1, c: Any = None, beta: Any = 0) -> Arrays:
+    return a, b, alpha, c, beta
+
+
+def _dot(dtype: type, args: Arrays, kwargs: dict[str, Any]) -> Any:
+    if is_small(args, blas.SMALL_SIZES):
+        return TOO_SMALL
+    try:
+        a, b, alpha, c, beta = _dot_arguments(*args, **kwargs)
+    except TypeError:
+        return NOT_UNDERSTOOD
+    numbers = _NUMBERS if dtype is np.complex128 else (int, float, np.float64)
+    if type(alpha) not in numbers or type(beta) not in numbers or alpha == 0:  # then BLAS reads no operand
+        return NOT_UNDERSTOOD
+    done = cache.run(_plan_dot, dtype, (a, b), c, alpha, 0 if c is None else beta)
+    return done[0] if done else NO_GAIN
+
+
+_KNOWN = (2, 6), (2, 15)
+TARGETS = [
+    Target(MODULE, "einsum", _einsum, _KNOWN),
+    Target(MODULE, "contract", _contract, _KNOWN, ("out", 5)),
+    Target(MODULE, "ddot", lambda _, args, kwargs: _dot(np.float64, args, kwargs), _KNOWN, ("c", 3)),
+    Target(MODULE, "zdot", lambda _, args, kwargs: _dot(np.complex128, args, kwargs), _KNOWN, ("c", 3)),
+]

@@ -3,64 +3,115 @@
 Rebinding `np.einsum` would miss `from numpy import einsum` and the tables of opt_einsum, Dask and
 TensorLy, would leave our function behind in modules imported meanwhile, and would break the
 `__array_function__` registries that are keyed on NumPy's own. So the function object stays, and
-only its code is exchanged.
+only what it runs is exchanged. NumPy's functions are entered below their dispatch, which thus keeps working.
 """
 
-import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from types import FunctionType, ModuleType
-from typing import Any
+import functools
+import sys
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..native import calls
 
 Function = Callable[..., Any]
-# A function's name → what makes its replacement from the original.
-Replacements = dict[str, Callable[[Function], Function]]
+Undo = Callable[[], object]
+
+# Takes the original function, and a call's arguments and keywords. Returns the result, or else a string that
+# says why the call stays with the original, in which case nothing that the original reads has changed.
+Attempt = Callable[[Function, tuple[Any, ...], dict[str, Any]], Any]
+
+SMALL_PRODUCT = 2**17  # multiplications; on fewer, BLAS is done before a plan is found
+
+TOO_SMALL = "too small to repay a plan"
+NOT_PLAIN = "an operand is not a plain array"
+NOT_UNDERSTOOD = "stc does not take these arguments or types"
+NO_GAIN = "the model expects no gain over BLAS"
+RAISED_FLAGS = "an overflow, underflow or invalid value, which the original deals with"
 
 
-def _forward(*args: Any, _stc_replacement: Function, **kwargs: Any) -> Any:
-    # This runs with another module's globals, so its target arrives as a keyword's default.
-    return _stc_replacement(*args, **kwargs)
+class Target(NamedTuple):
+    module: str
+    name: str
+    attempt: Attempt
+    versions: tuple[tuple[int, int], tuple[int, int]]  # the oldest and the newest whose source has been read
+    writes: tuple[str, int] = ("out", sys.maxsize)  # the keyword and the place of the argument that it fills
+
+    @property
+    def title(self) -> str:
+        return f"{self.module}.{self.name}"
+
+    def knows(self, version: str) -> bool:
+        numbers = tuple(int(part) for part in str(version).split(".")[:2] if part.isdecimal())
+        return self.versions[0] <= numbers <= self.versions[1]
 
 
-@contextmanager
-def redirect(module: ModuleType, name: str, replace: Callable[[Function], Function]) -> Iterator[None]:
-    """Send calls of `module.name` to `replace(original)`.
+def _forward(*args: Any, _stc_attempt: Attempt, _stc_original: Function, **kwargs: Any) -> Any:
+    # This runs with another module's globals, so what it calls arrives as keywords' defaults.
+    result = _stc_attempt(_stc_original, args, kwargs)
+    return _stc_original(*args, **kwargs) if result.__class__ is "".__class__ else result
 
-    NumPy's functions are entered below their `__array_function__` dispatch, which thus keeps working.
-    """
-    public = getattr(module, name)
-    function = public if isinstance(public, FunctionType) else getattr(public, "__wrapped__", None)
-    if isinstance(function, FunctionType) and function.__closure__ is None:
-        with _exchanged_code(function, replace(_copy(function))):
-            yield
-        return
 
-    # There is no code to exchange: reach at least those who look the name up from now on.
-    setattr(module, name, replace(public))
-    try:
-        yield
-    finally:
-        setattr(module, name, public)
+def redirect(target: Target) -> Undo | None:
+    """None, with nothing changed, if the function is not built as expected."""
+    public = getattr(sys.modules.get(target.module), target.name, None)
+    if isinstance(public, np.ufunc):
+        return _exchange_loops(public, target.attempt)
+    function = getattr(public, "_implementation", public)
+    if isinstance(function, FunctionType):
+        return None if function.__closure__ else _exchange_code(function, target.attempt)
+    return None if function is public else _exchange_implementation(public, function, target.attempt)
 
 
 def _copy(function: FunctionType) -> FunctionType:
     copy = FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__)
-    copy.__kwdefaults__ = function.__kwdefaults__
+    copy.__kwdefaults__, copy.__annotations__ = function.__kwdefaults__, function.__annotations__
+    copy.__qualname__ = function.__qualname__
     return copy
 
 
-@contextmanager
-def _exchanged_code(function: FunctionType, replacement: Function) -> Iterator[None]:
-    code, keywords = function.__code__, function.__kwdefaults__
-    had_signature = "__signature__" in vars(function)
-    vars(function)["__signature__"] = inspect.signature(function)
+def _exchange_code(function: FunctionType, attempt: Attempt) -> Undo:
+    original, attributes = _copy(function), vars(function)
+    had_wrapped = "__wrapped__" in attributes
+    attributes.setdefault("__wrapped__", original)  # through which `inspect` finds signature and source
     # In this order, another thread can call the function between any two lines.
-    function.__kwdefaults__ = {**(keywords or {}), "_stc_replacement": replacement}
-    function.__code__ = _forward.__code__
-    try:
-        yield
-    finally:
-        function.__code__ = code
-        function.__kwdefaults__ = keywords
-        if not had_signature:
-            del vars(function)["__signature__"]
+    function.__kwdefaults__ = {
+        **(original.__kwdefaults__ or {}),
+        "_stc_attempt": attempt,
+        "_stc_original": original,
+    }
+    function.__code__ = _forward.__code__.replace(co_name=function.__name__)
+
+    def undo() -> None:
+        function.__code__ = original.__code__
+        function.__kwdefaults__ = original.__kwdefaults__
+        if not had_wrapped:
+            del attributes["__wrapped__"]
+
+    return undo
+
+
+def _exchange_implementation(dispatcher: Any, original: Function, attempt: Attempt) -> Undo | None:
+    """For a function that NumPy wrote in C."""
+
+    @functools.wraps(original)
+    def forward(*args: Any, **kwargs: Any) -> Any:
+        result = attempt(original, args, kwargs)
+        return original(*args, **kwargs) if type(result) is str else result
+
+    if not calls.exchange(dispatcher, original, forward):
+        return None
+    return functools.partial(calls.exchange, dispatcher, forward, original)
+
+
+def _exchange_loops(matmul: Function, attempt: Attempt) -> Undo | None:
+    """NumPy checks, casts and broadcasts the arguments, and its loop hands each large batch of products on."""
+
+    def serve(a: Any, b: Any, out: Any) -> bool:
+        return type(attempt(matmul, (a, b), {"out": out})) is not str
+
+    if not calls.hook_matmul(matmul, serve, SMALL_PRODUCT):
+        return None
+    return functools.partial(calls.hook_matmul, matmul, None, 0)

@@ -1,8 +1,6 @@
 """Shows stc's thread pool to threadpoolctl, so that `threadpool_limits` limits it."""
 
-import stc_backend
-
-from .. import settings
+from .. import __version__, settings
 
 
 def register() -> None:
@@ -15,7 +13,7 @@ def register() -> None:
     class StcController(LibController):
         user_api = internal_api = "stc"
         filename_prefixes = ("_stc_native",)
-        check_symbols = ("stc_run",)
+        check_symbols = ("stc_execute",)
 
         def get_num_threads(self) -> int:
             return settings.get_num_threads()
@@ -26,6 +24,6 @@ def register() -> None:
                 settings.set_num_threads(num_threads)
 
         def get_version(self) -> str:
-            return stc_backend.__version__
+            return __version__
 
     register(StcController)

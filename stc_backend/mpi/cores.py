@@ -10,7 +10,8 @@ from fractions import Fraction
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
-from .. import cpus, settings
+from .. import settings
+from ..native import cpus
 
 # Where launchers say how many ranks they put on this node.
 _RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")

@@ -1,5 +1,6 @@
 """The process mesh: its communicators, and the rule that an error on one rank is raised on all."""
 
+import functools
 import hashlib
 import math
 import operator
@@ -31,6 +32,7 @@ class Mesh:
     """
 
     def __init__(self, comm: MPI.Intracomm = MPI.COMM_WORLD, shape: tuple[int, int] | None = None) -> None:
+        _check_started()
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise TypeError(f"comm must be an MPI intracommunicator or a Mesh, not {comm!r}")
         self.comm = comm.Dup()  # our messages can never match the caller's receives
@@ -110,15 +112,24 @@ def wait(requests: list[MPI.Request]) -> None:
         os.sched_yield()
 
 
-_MESH_KEY = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, mesh: mesh.free())
+@functools.cache
+def _mesh_key() -> int:
+    """Made at first use, as a program may import this before it starts MPI."""
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, mesh: mesh.free())
+
+
+def _check_started() -> None:
+    if not MPI.Is_initialized() or MPI.Is_finalized():  # any other call would abort the process
+        raise RuntimeError("distributed tensors need MPI to be running: call MPI.Init() first")
 
 
 def mesh_of(comm: MPI.Intracomm | Mesh) -> Mesh:
     """The communicator's default mesh, which lives as long as it does."""
     if isinstance(comm, Mesh):
         return comm
-    mesh = comm.Get_attr(_MESH_KEY) if isinstance(comm, MPI.Intracomm) and comm else None
+    _check_started()
+    mesh = comm.Get_attr(_mesh_key()) if isinstance(comm, MPI.Intracomm) and comm else None
     if not isinstance(mesh, Mesh):
         mesh = Mesh(comm)
-        comm.Set_attr(_MESH_KEY, mesh)
+        comm.Set_attr(_mesh_key(), mesh)
     return mesh

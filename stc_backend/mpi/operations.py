@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import Call, checked_call, explain_blocks
-from ..explain import Explanation
-from ..subscripts import Expression, Shape, matmul_subscripts, tensordot_subscripts, vecdot_subscripts
+from ..core.blocks import Call, checked_call, explain_blocks
+from ..core.explanation import Explanation
+from ..core.subscripts import Expression, Shape, matmul_subscripts, tensordot_subscripts, vecdot_subscripts
 from .layout import even_layout
 from .mesh import Mesh
 from .schedule import Operand, schedule
@@ -45,28 +45,41 @@ def tensordot(a: Any, b: Any, axes: Any) -> DistributedTensor:
     return einsum(partial(tensordot_subscripts, axes=axes), a, b)
 
 
-def matmul(a: Any, b: Any) -> DistributedTensor:
-    return einsum(matmul_subscripts, a, b)
+def matmul(a: Any, b: Any, **rules: Any) -> DistributedTensor:
+    return einsum(matmul_subscripts, a, b, **rules)
 
 
 def vecdot(a: Any, b: Any, axis: int) -> DistributedTensor:
-    with _mesh_among((a, b)).together():
+    try:
         if not isinstance(a, DistributedTensor):
             a = np.conj(a) if np.iscomplexobj(a) else a
         elif a.dtype.kind == "c":
             a = DistributedTensor(np.asarray(a.local.conj()), a.layout, a.mesh)
+    except Exception as error:
+        refuse((a, b), error)
     return einsum(partial(vecdot_subscripts, axis=axis), a, b)
+
+
+def refuse(values: Sequence[Any], error: Exception) -> None:
+    """Joins the other ranks' check of their call, so that they raise this error too."""
+    if any(isinstance(x, DistributedTensor) for x in values):
+        with _mesh_among(values).together():
+            raise error
 
 
 def transpose(a: DistributedTensor, axes: Any) -> DistributedTensor:
     return a.transpose(axes)
 
 
-def explain(subscripts: str, *operands: Any) -> Explanation:
+def explain(subscripts: str, *operands: Any, optimize: Any) -> Explanation:
     """For each step, one rank's product of the largest panels. Not collective."""
     mesh = _mesh_among(operands)
     tensors = [_on_mesh(operand, mesh) for operand in operands]
-    call, layouts, reports = checked_call(subscripts, tensors), [x.layout for x in tensors], []
+    call, layouts, reports = (
+        checked_call(subscripts, tensors, optimize=optimize),
+        [x.layout for x in tensors],
+        [],
+    )
     for numbers, step in call.links:
         inputs = tuple(map(Operand, step.inputs, (layouts[number] for number in numbers)))
         plan = schedule(inputs, step.output, None, mesh.shape, call.dtype)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..blocks import accumulate
+from ..core.blocks import accumulate
 from .layout import Box, Coords, parts_touching, shape_of, slices_within
 from .mesh import wait
 from .messages import advancing, fetch, post_broadcast, sum_across

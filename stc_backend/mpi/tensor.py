@@ -231,7 +231,15 @@ def as_numbers(values: ArrayLike) -> np.ndarray:
 
 
 def checksum(array: np.ndarray) -> int:
-    return zlib.crc32(np.ravel(array).data)
+    """Of the values alone: a long double has padding, which may hold anything."""
+    flat = np.ravel(array)
+    if flat.dtype.char not in "gG":
+        return zlib.crc32(flat.data)
+    with np.errstate(all="ignore"):
+        fraction, exponent = np.frexp(flat.view(np.longdouble))
+        high = fraction.astype(float)
+        parts = exponent, high, np.where(np.isfinite(high), fraction - high, 0).astype(float)
+    return zlib.crc32(b"".join(part.tobytes() for part in parts))
 
 
 def _blocks(whole: np.ndarray, layout: Layout, mesh: Mesh) -> Views:

@@ -1,0 +1,58 @@
+/* What the drivers ask of a kernel. kernels/kernel.c supplies it once per instruction set and type. */
+#pragma once
+#include "system/pool.h"
+#include "scatter.h"
+
+/* Where packing puts entry (i, p): in panel i / width, at index p * width + i % width. */
+typedef struct {
+    char *data;
+    int64_t width, panel_bytes;
+    bool with_rotated; /* 1m method: each column is followed by i times itself */
+} stc_panels;
+
+/* The product of a packed block of A with some columns of B. */
+typedef struct {
+    int64_t m, n, k;
+    stc_panels a, b;
+    const stc_view *unpacked_b; /* stands in for `b`, unless NULL */
+    const stc_view *c;          /* takes the product; if NULL, `stored` does */
+    char *stored;               /* M, tile by tile */
+    bool resume;                /* start from `stored`, not from zero */
+} stc_block;
+
+/* One task's share of a step, for one batch entry. */
+typedef struct {
+    const stc_step *step;
+    char *data[3];
+    int64_t m0, m, n0, n, k0, k; /* starts and lengths */
+    stc_scalar alpha, beta;
+} stc_slice;
+
+/* One thread's workspace. */
+typedef struct {
+    stc_view view[3];
+    stc_line n[3], k[2]; /* of the streaming routes */
+    char *packed[2], *stored, *dense[2];
+    stc_axis dense_axes[2][2];
+    stc_bundle dense_bundles[2][2];
+    int64_t packed_block; /* which block of A `packed` holds */
+} stc_scratch;
+
+enum { STC_LANES_K = 512 }; /* the lanes route takes this much of k's scatter vector at a time */
+enum { STC_DOT_LONG_RUN = 64 }; /* from here on, the dot route ends its stretches of k where an axis ends */
+
+typedef struct {
+    stc_isa isa;
+    bool (*usable)(void);
+    int lanes, mr, nr, b_width; /* in elements; a panel of B may hold more than one tile's columns */
+    int element_bytes;
+    void (*pack)(const stc_view *from, const stc_panels *to);
+    void (*multiply)(const stc_block *block);
+    void (*run_lanes)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
+    void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
+    /* Adds the magnitudes and their squares, for each row or else for each column. */
+    void (*add_magnitudes)(const stc_view *view, bool by_row, double *sums, double *squares);
+    double (*burn)(int64_t rounds);
+} stc_kernel;
+
+const stc_kernel *stc_kernel_for(int isa, int type);

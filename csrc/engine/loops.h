@@ -1,0 +1,33 @@
+/* The outer three of the five loops, for one product (sum of A blocks)(sum of B blocks) that is added
+ * to some blocks of C. The inner two are the kernel's. */
+#pragma once
+#include "kernel.h"
+#include "system/workspace.h"
+
+/* A weighted sum of equally sized blocks of one matrix. */
+typedef struct {
+    char *data;
+    int type, terms;
+    const stc_bundle *rows, *cols;
+    struct {
+        int64_t row, col;
+        stc_scalar weight, keep;
+    } term[STC_MAX_TERMS];
+} stc_sum;
+
+typedef struct {
+    const stc_step *step;
+    const stc_kernel *kernel;
+    int64_t m, n, k; /* of one block */
+    stc_sum sum[3];
+    int variant;
+} stc_product;
+
+/* The kernel that a step's products run on. */
+const stc_kernel *stc_product_kernel(const stc_step *step);
+
+/* Only a leader gets the buffers that a team shares. */
+void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_scratch *scratch);
+
+/* `scratch` has an entry for each thread of the team, the leader's first. */
+void stc_multiply(const stc_product *product, stc_team team, stc_scratch *scratch);

@@ -1,0 +1,131 @@
+/* Runs a step: lays out the workspace, cuts the step into slices and hands each to its route. */
+#include "loops.h"
+#include "strassen.h"
+
+enum { BATCH_CHUNK = 64 };
+
+typedef struct {
+    stc_slice whole;
+    stc_team team;
+    stc_scratch *scratch;
+} run_job;
+
+static void carve_lanes(const stc_step *step, stc_arena *arena, stc_scratch *scratch) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    int type = step->type[STC_C];
+    int64_t column_bytes = stc_round_up(step->mc, kernel->lanes) * kernel->element_bytes;
+    for (int x = STC_A; x <= STC_C; x++) {
+        scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, kernel->lanes, type);
+        scratch->n[x] = stc_carve_line(arena, step->nc, x, 0, type);
+    }
+    for (int x = STC_A; x <= STC_B; x++) {
+        scratch->view[x].term->col = stc_carve_line(arena, step->nc * step->kc, x, 0, type);
+        scratch->k[x] = stc_carve_line(arena, stc_min(step->k.size, STC_LANES_K), x, 0, type);
+        bool in_place = stc_has_stride(&step->m, x, 0, step->m.size, kernel->element_bytes);
+        scratch->packed[x] = stc_carve(arena, in_place ? 0 : step->nc * step->kc * column_bytes);
+    }
+    scratch->stored = stc_carve(arena, step->k.size > step->kc ? step->nc * column_bytes : 0);
+}
+
+static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scratch) {
+    int type = step->type[STC_C], lanes = stc_kernel_for(step->isa, type)->lanes;
+    for (int x = STC_A; x <= STC_C; x++)
+        scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, 0, type);
+    for (int x = STC_A; x <= STC_B; x++) scratch->k[x] = stc_carve_line(arena, step->kc, x, lanes, type);
+    scratch->stored = stc_carve(arena, step->mc * (int64_t)sizeof(stc_scalar));
+    scratch->packed[STC_B] = stc_carve(arena, stc_round_up(step->kc, lanes) * stc_type_bytes(type));
+}
+
+static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
+    stc_scratch unused, *all = stc_carve(arena, step->threads * (int64_t)sizeof *all);
+    for (int t = 0; t < step->threads; t++) {
+        stc_scratch *scratch = all ? &all[t] : &unused;
+        if (step->route == STC_PACKED) stc_carve_packed(step, t == 0 || !step->shared, arena, scratch);
+        if (step->route == STC_LANES) carve_lanes(step, arena, scratch);
+        if (step->route == STC_DOT) carve_dot(step, arena, scratch);
+    }
+    return all;
+}
+
+static void *carve_partials(const stc_step *step, stc_arena *arena) {
+    return stc_carve(arena, step->merge ? step->k_parts * step->partial_stride : 0);
+}
+
+int64_t stc_workspace_bytes(const stc_step *step) {
+    stc_arena arena = {0};
+    for (; step; step = step->merge) carve(step, &arena), carve_partials(step, &arena);
+    return arena.used;
+}
+
+/* Takes the next digit of a task's number as a part of a length. Parts are whole units, and may be empty. */
+static int64_t take_part(int64_t *task, int64_t parts, int64_t unit, int64_t *start, int64_t *length) {
+    if (parts == 1) return 0;
+    int64_t part = *task % parts, units = stc_ceil_div(*length, unit);
+    int64_t each = units / parts, spare = units % parts;
+    *task /= parts;
+    *start = stc_min(*length, (part * each + stc_min(part, spare)) * unit);
+    *length = stc_min(*length - *start, (each + (part < spare)) * unit);
+    return part;
+}
+
+static void slice_task(void *context, int64_t task, int thread) {
+    const run_job *job = context;
+    const stc_step *step = job->whole.step;
+    const stc_kernel *kernel = stc_product_kernel(step);
+    stc_team team = {step->shared ? step->threads : 1, job->team.watch};
+    stc_scratch *scratch = job->scratch + thread;
+    stc_slice slice = job->whole;
+    int64_t first = 0, count = step->batch.size;
+    int64_t m_unit = step->route == STC_PACKED ? kernel->mr : step->route == STC_LANES ? kernel->lanes : 1;
+    take_part(&task, step->m_parts, m_unit, &slice.m0, &slice.m);
+    take_part(&task, step->n_parts, step->route == STC_PACKED ? kernel->b_width : 1, &slice.n0, &slice.n);
+    int64_t k_part = take_part(&task, step->k_parts, STC_MAX_LANES, &slice.k0, &slice.k);
+    take_part(&task, step->batch_parts, 1, &first, &count);
+
+    for (int64_t done = 0; done < count && !stc_stopped(team.watch); done += BATCH_CHUNK) {
+        int64_t offsets[3][BATCH_CHUNK], entries = stc_min(BATCH_CHUNK, count - done);
+        for (int x = STC_A; x <= STC_C; x++) stc_scatter(&step->batch, x, first + done, entries, offsets[x]);
+        for (int64_t entry = 0; entry < entries; entry++) {
+            for (int x = STC_A; x <= STC_C; x++) slice.data[x] = job->whole.data[x] + offsets[x][entry];
+            slice.data[STC_C] += k_part * step->partial_stride;
+            if (step->route == STC_PACKED) stc_run_packed(&slice, team, scratch);
+            if (step->route == STC_LANES) kernel->run_lanes(&slice, scratch, team.watch);
+            if (step->route == STC_DOT) kernel->run_dot(&slice, scratch, team.watch);
+        }
+    }
+}
+
+static void run_step(const stc_step *step, const void *a, const void *b, void *c, stc_scalar alpha,
+                     stc_scalar beta, stc_arena *arena, stc_watch *watch) {
+    static const float single_one[2] = {1, 0};
+    static const double double_one[2] = {1, 0};
+    if (step->plain_sum)
+        b = stc_real_type(step->type[STC_C]) == STC_FLOAT32 ? (void *)single_one : (void *)double_one;
+    run_job job = {
+        .whole = {step,
+                  {(char *)a, (char *)b, c},
+                  .m = step->m.size,
+                  .n = step->n.size,
+                  .k = step->k.size,
+                  alpha,
+                  beta},
+        .team = {step->shared ? 1 : step->threads, watch},
+        .scratch = carve(step, arena),
+    };
+    if (step->merge) {
+        job.whole.data[STC_C] = carve_partials(step, arena);
+        job.whole.alpha = (stc_scalar){1, 0}, job.whole.beta = (stc_scalar){0, 0};
+    }
+    stc_parallel(job.team, step->batch_parts * step->m_parts * step->n_parts * step->k_parts, slice_task,
+                 &job);
+    if (step->merge) run_step(step->merge, job.whole.data[STC_C], NULL, c, alpha, beta, arena, watch);
+}
+
+int stc_run(const stc_step *step, const void *a, const void *b, void *c, stc_scalar alpha, stc_scalar beta,
+            stc_watch *watch) {
+    stc_arena arena = {stc_workspace_take(step->workspace), 0};
+    if (!arena.memory) return STC_NO_MEMORY;
+    run_step(step, a, b, c, alpha, beta, &arena, watch);
+    stc_workspace_give(arena.memory);
+    return atomic_load(&watch->stopped) ? STC_INTERRUPTED : STC_OK;
+}

@@ -1,0 +1,59 @@
+/* Tensors seen as matrices: entry (i, j) lies at data + row offset i + column offset j. */
+#pragma once
+#include "system/workspace.h"
+
+enum {
+    STC_MAX_TERMS = 4, /* blocks in one sum, at two levels */
+    STC_MAX_LANES = 16,
+};
+
+/* A stretch of a scatter vector, with its block-scatter vector. The last offset is repeated to the end
+ * of its block, so that a gather may always take a whole vector. */
+typedef struct {
+    const stc_bundle *bundle;
+    int64_t start, count;
+    int64_t *offsets;
+    uint32_t *runs;
+    int operand, lanes, element_bytes;
+} stc_line;
+
+/* A line for up to `capacity` offsets. With no lanes it has no block-scatter vector. */
+static inline stc_line stc_carve_line(stc_arena *arena, int64_t capacity, int operand, int lanes, int type) {
+    stc_line line = {.operand = operand, .lanes = lanes, .element_bytes = stc_type_bytes(type)};
+    line.offsets = stc_carve(arena, (capacity + STC_MAX_LANES) * (int64_t)sizeof *line.offsets);
+    if (lanes) line.runs = stc_carve(arena, (capacity / lanes + 1) * (int64_t)sizeof *line.runs);
+    return line;
+}
+
+/* Does nothing if the line already holds this stretch, as it does from one batch entry to the next. */
+void stc_line_set(stc_line *line, const stc_bundle *bundle, int64_t start, int64_t count);
+
+/* The same, but the offsets may count from the one that it returns. Stretches along one axis then all
+ * share one scatter vector. */
+int64_t stc_line_slide(stc_line *line, const stc_bundle *bundle, int64_t start, int64_t count);
+
+/* One block of a matrix, with its coefficient in a sum. */
+typedef struct {
+    stc_line row, col;
+    stc_scalar weight;
+    stc_scalar keep; /* for C: the factor on what it held */
+} stc_term;
+
+/* A block-scatter view of a weighted sum of blocks. Vectors run along rows, so B is seen transposed. */
+typedef struct {
+    char *data;
+    int type, terms;
+    stc_term term[STC_MAX_TERMS];
+} stc_view;
+
+int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index);
+
+/* Whether all offsets of a stretch are `stride` apart. */
+bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t stride);
+
+/* The smallest stride that is not 0, or INT64_MAX. */
+int64_t stc_least_stride(const stc_bundle *bundle, int operand);
+
+/* How many indices apart this operand's neighbours in memory are: 1, unless the bundle's first axis
+ * was picked for another operand. */
+int64_t stc_neighbour_distance(const stc_bundle *bundle, int operand, int element_bytes);

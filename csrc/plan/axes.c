@@ -1,0 +1,158 @@
+#include "plan/axes.h"
+
+#include <string.h>
+
+void stc_copy_axes(stc_axes *to, const stc_axes *from) {
+    to->count = 0;
+    EACH_AXIS(axis, from) stc_add_axis(to, axis);
+}
+
+double stc_size(const stc_axis *axes, int count) {
+    double size = 1;
+    for (int d = 0; d < count; d++) size *= (double)axes[d].length;
+    return size;
+}
+
+int stc_find(const stc_axes *list, int label) {
+    for (int d = 0; d < list->count; d++)
+        if (list->at[d].label == label) return d;
+    return -1;
+}
+
+static int64_t sort_key(const stc_axis *axis, int operand, bool lacking_first) {
+    return lacking_first ? llabs(axis->stride[operand]) : stc_distance(axis, operand);
+}
+
+void stc_sort(stc_axes *list, int operand, bool lacking_first) {
+    for (int d = 1; d < list->count; d++) {
+        stc_axis axis = list->at[d];
+        int64_t key = sort_key(&axis, operand, lacking_first);
+        int to = d;
+        for (; to && sort_key(&list->at[to - 1], operand, lacking_first) > key; to--)
+            list->at[to] = list->at[to - 1];
+        list->at[to] = axis;
+    }
+}
+
+bool stc_measure(stc_problem *problem) {
+    int64_t least[3] = {STC_FAR, STC_FAR, STC_FAR}, *sizes = problem->sizes;
+    for (int x = STC_A; x <= STC_C; x++) problem->volume[x] = 1, problem->nearest[x] = -1;
+    for (int role = STC_BATCH; role <= STC_K; role++) sizes[role] = 1;
+    for (int summed = 0; summed < 2; summed++) {
+        EACH_AXIS(axis, summed ? &problem->summed : &problem->kept) {
+            int64_t *size = &sizes[summed ? STC_K : stc_role(axis)];
+            if (__builtin_mul_overflow(*size, axis->length, size)) return false;
+            for (int x = STC_A; x <= STC_C; x++) {
+                if (x == STC_C ? !summed : axis->stride[x] != 0) problem->volume[x] *= (double)axis->length;
+                if (stc_distance(axis, x) < least[x])
+                    least[x] = stc_distance(axis, x), problem->nearest[x] = axis->label;
+            }
+        }
+    }
+    /* With room for the rounding up of blocks and panels. */
+    return problem->volume[STC_C] < 0x1p56 && sizes[STC_K] < (int64_t)1 << 62;
+}
+
+static void transpose_axes(stc_axes *to, const stc_axes *from) {
+    to->count = 0;
+    EACH_AXIS(axis, from) {
+        const int64_t *stride = axis->stride;
+        stc_add_axis(to, &(stc_axis){axis->length, {stride[STC_B], stride[STC_A], stride[STC_C]}, axis->label});
+    }
+}
+
+void stc_transpose(stc_problem *to, const stc_problem *from) {
+    transpose_axes(&to->kept, &from->kept), transpose_axes(&to->summed, &from->summed);
+    to->type[STC_A] = from->type[STC_B], to->type[STC_B] = from->type[STC_A];
+    to->type[STC_C] = from->type[STC_C];
+    to->free = from->free, to->plain_sum = from->plain_sum, to->swapped = !from->swapped;
+    stc_measure(to);
+}
+
+int stc_larger_operand(const stc_problem *problem) {
+    return problem->volume[STC_A] >= problem->volume[STC_B] ? STC_A : STC_B;
+}
+
+void stc_begin(stc_schedule *schedule, const stc_problem *problem, int isa, int route) {
+    const stc_bundle none = {.axes = schedule->axes.at, .size = 1};
+    stc_step *step = &schedule->step;
+    *step = (stc_step){isa, route, .batch = none, .m = none, .n = none, .k = none, .mc = 1, .nc = 1, .kc = 1};
+    memcpy(step->type, problem->type, sizeof step->type);
+    step->plain_sum = problem->plain_sum, step->threads = 1;
+    step->batch_parts = step->m_parts = step->n_parts = step->k_parts = 1;
+    schedule->swapped = problem->swapped, schedule->axes.count = schedule->ordered = 0;
+}
+
+void stc_copy_schedule(stc_schedule *to, const stc_schedule *from) {
+    to->step = from->step, to->swapped = from->swapped, to->ordered = from->ordered;
+    stc_copy_axes(&to->axes, &from->axes);
+    memcpy(to->order, from->order, (size_t)from->ordered * sizeof *to->order);
+    stc_bundle *bundles[] = {&to->step.batch, &to->step.m, &to->step.n, &to->step.k};
+    for (int b = 0; b < 4; b++) bundles[b]->axes = to->axes.at + (bundles[b]->axes - from->axes.at);
+}
+
+void stc_place(stc_schedule *schedule, const stc_problem *problem, stc_axes *list, int64_t *stride) {
+    for (stc_axis *axis = list->at; problem->free && axis < list->at + list->count; axis++) {
+        if (stc_find(&problem->summed, axis->label) >= 0) continue;
+        axis->stride[STC_C] = *stride, *stride *= axis->length;
+        schedule->order[schedule->ordered++] = axis->label;
+    }
+}
+
+bool stc_fuses(const stc_axis *inner, const stc_axis *outer) {
+    for (int x = STC_A; x <= STC_C; x++)
+        if ((uint64_t)outer->stride[x] != (uint64_t)inner->length * (uint64_t)inner->stride[x]) return false;
+    return true;
+}
+
+stc_bundle stc_merge(stc_schedule *schedule, const stc_axes *list) {
+    stc_axis *merged = schedule->axes.at + schedule->axes.count;
+    stc_bundle bundle = {merged, 0, 1};
+    EACH_AXIS(axis, list) {
+        if (bundle.rank && stc_fuses(&merged[bundle.rank - 1], axis))
+            merged[bundle.rank - 1].length *= axis->length;
+        else
+            merged[bundle.rank++] = *axis;
+        bundle.size *= axis->length;
+    }
+    schedule->axes.count += bundle.rank;
+    return bundle;
+}
+
+stc_bundle stc_arrange(stc_schedule *schedule, const stc_problem *problem, stc_axes *list, int first,
+                       int second, int64_t tile) {
+    if (list->count < 2) return stc_merge(schedule, list);
+    bool first_runs = stc_find(list, problem->nearest[first]) >= 0;
+    bool second_runs = stc_find(list, problem->nearest[second]) >= 0;
+    stc_sort(list, second_runs && !first_runs ? second : first, false);
+    stc_bundle bundle = stc_merge(schedule, list);
+    stc_axis *axes = schedule->axes.at + schedule->axes.count - bundle.rank;
+    int y = 0;
+    for (int d = 1; d < bundle.rank; d++)
+        if (stc_distance(&axes[d], second) < stc_distance(&axes[y], second)) y = d;
+    if (!first_runs || !second_runs || !y) return bundle;
+    stc_axis moved = axes[y];
+    memmove(axes + 2, axes + 1, (size_t)(y - 1) * sizeof *axes);
+    axes[1] = moved;
+    if (axes->length >= 2 * tile) bundle.tile[0] = bundle.tile[1] = tile;
+    return bundle;
+}
+
+int64_t stc_run_length(const stc_bundle *bundle, int operand, int64_t stride) {
+    int64_t span = 1;
+    for (int d = 0; d < bundle->rank && bundle->axes[d].stride[operand] == span * stride; d++) {
+        if (bundle->tile[0]) return bundle->tile[0];
+        span *= bundle->axes[d].length;
+    }
+    return span;
+}
+
+double stc_distinct(const stc_bundle *bundle, int operand, double count) {
+    double found = 1;
+    for (int d = 0; d < bundle->rank && count > 1; d++) {
+        double length = (double)bundle->axes[d].length;
+        if (bundle->axes[d].stride[operand]) found *= length < count ? length : count;
+        count /= length;
+    }
+    return found;
+}

@@ -1,0 +1,219 @@
+#include "plan/choice.h"
+
+#include "plan/constants.h"
+
+enum {
+    STRASSEN_FROM = 128, /* no shorter side of a block is worth pricing */
+    LEAST_KC = 96,
+    SMALL_STEP = 1 << 13, /* multiplications, on which pricing a second schedule would not repay itself */
+    SMALL_PRODUCT = 1 << 18,
+};
+
+/* How rounding errors grow beyond a classical real product's. tests/core/test_guard_limit.py holds them. */
+static const double GROWTH_PER_LEVEL = 3, GROWTH_OF_COMPLEX = 1.5, GROWTH_OF_THREE_REAL = 2.5;
+
+double stc_error_growth(const stc_step *step) {
+    int64_t k = stc_max(1, step->k.size >> step->levels), turns = stc_ceil_div(k, step->kc);
+    double growth = (double)k / (double)turns + (double)turns + 2 * step->levels + 2;
+    for (int level = 0; level < step->levels; level++) growth *= GROWTH_PER_LEVEL;
+    if (stc_is_complex(step->type[STC_C])) growth *= step->three_real ? GROWTH_OF_THREE_REAL : GROWTH_OF_COMPLEX;
+    return growth / (double)step->k.size;
+}
+
+static bool is_favoured(const stc_step *step, const stc_forced *forced) {
+    return forced->routes >> step->route & 1 && step->unpacked_b == forced->unpacked_b;
+}
+
+static bool is_better(const stc_step *step, const stc_step *other, const stc_forced *forced) {
+    if (is_favoured(step, forced) != is_favoured(other, forced)) return is_favoured(step, forced);
+    return step->seconds < other->seconds;
+}
+
+void stc_offer(stc_ranking *ranking) {
+    stc_schedule **best = ranking->best, *offered = stc_spare(ranking);
+    offered->step.seconds = stc_predict(&offered->step, &ranking->options->machine, false);
+    int place = ranking->count;
+    for (; place && is_better(&offered->step, &best[place - 1]->step, &ranking->options->forced); place--)
+        best[place] = best[place - 1];
+    best[place] = offered;
+    if (ranking->count < STC_RANKED) ranking->count++;
+}
+
+static void offer_all(stc_ranking *ranking, const stc_problem *problem) {
+    const stc_options *options = ranking->options;
+    const int64_t batch = problem->sizes[STC_BATCH], k = problem->sizes[STC_K];
+    const int64_t shorter = stc_min(problem->sizes[STC_M], problem->sizes[STC_N]);
+    double work = problem->volume[STC_C] * (double)k;
+    bool strassen = options->algorithm < STC_CLASSICAL || options->forced.strassen;
+    if (!problem->plain_sum && (strassen || (batch == 1 && shorter >= 16 && k >= 8))) {
+        stc_offer_packed(ranking, problem, work <= SMALL_PRODUCT);
+    } else if (work > SMALL_STEP || options->forced.routes) {
+        if (!problem->plain_sum) stc_offer_packed(ranking, problem, false);
+        stc_offer_lanes(ranking, problem, false);
+        stc_offer_dot(ranking, problem);
+    } else if (batch == 1 && shorter > 1) {
+        stc_offer_packed(ranking, problem, true);
+    } else if ((double)k > problem->volume[STC_C]) {
+        stc_offer_dot(ranking, problem);
+    } else {
+        stc_offer_lanes(ranking, problem, true);
+    }
+}
+
+static int threads_for(double seconds, const stc_options *options) {
+    if (options->forced.threads) return options->threads;
+    return (int)stc_most(1, stc_least(seconds / SECONDS_PER_THREAD, options->threads));
+}
+
+void stc_rank(stc_ranking *ranking, const stc_problem *problem, const stc_options *options) {
+    ranking->options = options, ranking->count = 0;
+    for (int place = 0; place <= STC_RANKED; place++) ranking->best[place] = &ranking->room[place];
+    offer_all(ranking, problem);
+    int threads = threads_for(ranking->best[0]->step.seconds, options), count = ranking->count;
+    if (threads == 1) return;
+    for (ranking->count = 0; ranking->count < count; stc_offer(ranking))
+        stc_share(&stc_spare(ranking)->step, threads, &options->machine);
+}
+
+static stc_step stored_step(stc_store *store, const stc_schedule *schedule, stc_axis **copy) {
+    stc_step step = schedule->step;
+    *copy = STC_NEW(store, stc_axis, schedule->axes.count + 1); /* an empty bundle still points at an axis */
+    memcpy(*copy, schedule->axes.at, (size_t)schedule->axes.count * sizeof **copy);
+    stc_bundle *bundles[] = {&step.batch, &step.m, &step.n, &step.k};
+    for (int b = 0; b < 4; b++) bundles[b]->axes = *copy + (bundles[b]->axes - schedule->axes.at);
+    return step;
+}
+
+/* Sends a step's partial sums to a dense buffer, and plans the step that adds them up. */
+static void add_merge(stc_store *store, stc_step *step, stc_axis *axes, const stc_options *options) {
+    int type = step->type[STC_C];
+    stc_problem adding;
+    adding.kept.count = adding.summed.count = 0;
+    adding.free = adding.swapped = false, adding.plain_sum = true;
+    for (int x = STC_A; x <= STC_C; x++) adding.type[x] = type;
+    int64_t stride = stc_type_bytes(type);
+    const stc_bundle *bundles[] = {&step->m, &step->n, &step->batch};
+    for (int b = 0, label = 1; b < 3; b++)
+        for (int d = 0; d < bundles[b]->rank; d++) {
+            stc_axis *axis = axes + (bundles[b]->axes - axes) + d;
+            stc_add_axis(axis->stride[STC_C] ? &adding.kept : &adding.summed,
+                         &(stc_axis){axis->length, {stride, 0, axis->stride[STC_C]}, label++});
+            axis->stride[STC_C] = stride, stride *= axis->length;
+        }
+    if (step->k_parts > 1) stc_add_axis(&adding.summed, &(stc_axis){step->k_parts, {stride, 0, 0}, 0});
+    stc_measure(&adding);
+    stc_ranking ranking;
+    stc_options unforced = *options;
+    unforced.forced = (stc_forced){0};
+    stc_rank(&ranking, &adding, &unforced);
+    step->merge = stc_choose(store, &adding, ranking.best[0], &unforced).variants;
+    step->partial_stride = stride;
+}
+
+typedef struct {
+    int count;
+    stc_step at[STC_MAX_VARIANTS];
+} variant_list;
+
+static void price(stc_step *step, const stc_options *options) {
+    step->workspace = stc_workspace_bytes(step);
+    step->seconds = stc_predict(step, &options->machine, options->algorithm == STC_AUTO);
+}
+
+/* Strassen's threads never split k, so a variant writes the real C. */
+static stc_step variant_of(stc_step step, int variant, int levels, bool three_real, const stc_options *options) {
+    step.variant = variant, step.levels = levels, step.three_real = three_real, step.unpacked_b = false;
+    stc_share(&step, step.threads, &options->machine);
+    price(&step, options);
+    return step;
+}
+
+/* The caller's variant, then a leaner one for when its workspace cannot be had. */
+static void list_forced(variant_list *list, const stc_step *classical, const stc_options *options) {
+    stc_step wanted = variant_of(*classical, options->algorithm, options->levels ? options->levels : 1, false, options);
+    if (!options->levels) {
+        stc_step deeper = variant_of(*classical, options->algorithm, 2, false, options);
+        if (deeper.seconds < wanted.seconds) wanted = deeper;
+    }
+    list->at[list->count++] = wanted;
+    if (wanted.variant != STC_ABC) list->at[list->count++] = variant_of(*classical, STC_ABC, wanted.levels, false, options);
+}
+
+/* A variant, and then the same with smaller blocks of k, which the guard admits on more data. */
+static void list_with_shorter_sums(variant_list *list, stc_step step, const stc_options *options) {
+    while (list->count < STC_MAX_VARIANTS - 1) {
+        if (step.workspace <= STC_KEPT_BYTES) list->at[list->count++] = step;
+        if (!options->wanted_growth || stc_error_growth(&step) <= options->wanted_growth || step.kc < 2 * LEAST_KC) break;
+        stc_set_blocks(&step, &options->machine, step.kc / 2);
+        price(&step, options);
+    }
+}
+
+static void list_fast(variant_list *list, const stc_step *classical, const stc_options *options) {
+    const stc_forced *forced = &options->forced;
+    const int *type = classical->type;
+    int64_t shortest = stc_min(stc_min(classical->m.size, classical->n.size), classical->k.size);
+    bool all_complex = stc_is_complex(type[STC_C]) && type[STC_A] == type[STC_C] && type[STC_B] == type[STC_C];
+    for (int levels = 0; levels <= 2 && shortest >> levels >= (forced->strassen ? 1 : STRASSEN_FROM); levels++) {
+        if (levels && options->levels && levels != options->levels) continue;
+        for (int variant = STC_ABC; variant <= (levels ? STC_NAIVE : STC_AB); variant++) {
+            if (forced->variants && !(forced->variants >> (3 * levels + variant) & 1)) continue;
+            for (int three_real = !levels || forced->three_real; three_real <= all_complex; three_real++)
+                list_with_shorter_sums(list, variant_of(*classical, variant, levels, three_real, options), options);
+        }
+    }
+}
+
+static bool goes_before(const stc_step *step, const stc_step *other, const stc_options *options) {
+    if (options->algorithm != STC_AUTO) return false;
+    if (options->forced.strassen) {
+        int lead = step->levels + stc_needs_guard(step) - other->levels - stc_needs_guard(other);
+        if (lead) return lead > 0;
+    }
+    return step->seconds < other->seconds;
+}
+
+stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_schedule *schedule,
+                      const stc_options *options) {
+    variant_list list;
+    list.count = 0;
+    stc_axis *axes;
+    stc_step classical = stored_step(store, schedule, &axes);
+    if (classical.route == STC_PACKED && options->algorithm < STC_CLASSICAL) list_forced(&list, &classical, options);
+    if (classical.route == STC_PACKED && options->algorithm == STC_AUTO) list_fast(&list, &classical, options);
+    if (stc_has_partials(&classical)) {
+        if (list.count) classical = stored_step(store, schedule, &axes);
+        add_merge(store, &classical, axes, options);
+    }
+    classical.workspace = stc_workspace_bytes(&classical);
+    list.at[list.count++] = classical;
+
+    stc_step *variants = STC_NEW(store, stc_step, list.count);
+    for (int v = 0, place; v < list.count; v++) {
+        for (place = v; place && goes_before(&list.at[v], &variants[place - 1], options); place--)
+            variants[place] = variants[place - 1];
+        variants[place] = list.at[v];
+    }
+    stc_choice choice = {variants, list.count, 1, .swapped = schedule->swapped};
+    while (stc_needs_guard(&variants[choice.runnable - 1])) choice.runnable++;
+    choice.scans = options->algorithm == STC_AUTO && stc_needs_guard(variants);
+    memcpy(choice.sizes, problem->sizes, sizeof choice.sizes);
+    return choice;
+}
+
+stc_choice stc_choose_conversion(stc_store *store, const stc_problem *problem, stc_schedule *schedule,
+                                 const stc_options *options) {
+    stc_axes axes;
+    int64_t stride = stc_type_bytes(problem->type[STC_C]);
+    stc_begin(schedule, problem, options->machine.isa, STC_CONVERT);
+    stc_copy_axes(&axes, &problem->kept), stc_sort(&axes, STC_A, false);
+    stc_place(schedule, problem, &axes, &stride);
+    schedule->step.m = stc_merge(schedule, &axes);
+
+    stc_axis *copy;
+    stc_step *step = STC_NEW(store, stc_step, 1);
+    *step = stored_step(store, schedule, &copy);
+    step->threads = threads_for(stc_predict(step, &options->machine, false), options);
+    step->seconds = stc_predict(step, &options->machine, false);
+    return (stc_choice){step, 1, 1, .sizes = {1, step->m.size, 1, 1}};
+}

@@ -1,0 +1,15 @@
+/* Plans one pairwise step: ranks its routes by the model, then lists the variants of one of them. */
+#pragma once
+#include "plan/routes.h"
+#include "plan/store.h"
+
+/* The classical ways, fastest first. They may differ in the layout that they give a free C. */
+void stc_rank(stc_ranking *ranking, const stc_problem *problem, const stc_options *options);
+
+/* The variants of one schedule, copied into the store. */
+stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_schedule *schedule,
+                      const stc_options *options);
+
+/* The same for a copy in C's type. A free C is dense in A's order. */
+stc_choice stc_choose_conversion(stc_store *store, const stc_problem *problem, stc_schedule *schedule,
+                                 const stc_options *options);

@@ -1,0 +1,65 @@
+/* The model's constants: each with its unit, and where it comes from. "Fitted" means set so that the model
+ * ranks the candidates of `python -m stc bench model` and `sweep` as their measured times do. */
+#pragma once
+/* clang-format off */
+
+/* ---- Any route ---- */
+#define CALL_SECONDS 1e-6          /* s a step: a timed 4 x 4 product */
+#define BARRIER_SECONDS 5e-6       /* s: a post to the pool and the wait for its last task, fitted */
+#define MERGE_SECONDS 3e-6         /* s a thread: the fixed cost of adding up partial sums, fitted */
+#define SECONDS_PER_THREAD 15e-6   /* s: less work than three barriers does not repay another thread */
+#define FRESH_FROM_BYTES 0x1p28    /* bytes: STC_KEPT_BYTES, past which a result's pages are always new */
+
+/* ---- Memory, in shares of the cost of a byte from main memory ---- */
+#define LINE_BYTES 64              /* bytes: a cache line */
+#define BURST_BYTES 160            /* bytes that a jump in memory costs: fitted on permuted tensors */
+#define FROM_L2 0.1                /* share, for an array within half of L2: fitted */
+#define FROM_L3 0.6                /* share, for an array within L3_SHARE of L3: fitted */
+#define L3_SHARE (1.0 / 6)         /* of L3 that one array can count on, beside two others and other cores */
+#define INTERLEAVED_PENALTY 2      /* factor, at most, where the next batch entry uses the rest of each line */
+#define REREAD 0.5                 /* share, for a block that is read again from L3: fitted */
+#define REREAD_FAR 0.8             /* share, for one that has left L3 since: fitted */
+#define PREFETCHED 0.2             /* share of C's traffic that prefetching fails to hide: the paper's lambda */
+#define IN_PLACE_TRAFFIC 0.7       /* share, for a B that the micro-kernel reads as it computes: fitted */
+#define HIDING_DEPTH 128           /* indices of k from which a tile's arithmetic hides the fetch of its C */
+#define EXPOSED_DEPTH 60           /* indices of k at which that fetch costs one whole pass: fitted */
+#define EXPOSED_MOST 1.2           /* passes over C that the shallowest tiles cost: fitted */
+
+/* ---- Moving one vector, in cycles ---- */
+#define ACCESS_CYCLES 2            /* a regular block: its load or store, and its offset */
+#define PARTIAL_CYCLES 4           /* a block that is shorter than a vector: a mask more */
+#define RUN_CYCLES 5               /* each run of a masked access: fitted */
+#define GATHER_CYCLES 1.6          /* each element of a gather: fitted */
+#define PACK_CYCLES 2              /* storing it into a panel */
+#define SQUARE_CYCLES 4            /* loading and storing it as part of a square */
+#define SHUFFLE_CYCLES (1.0 / 3)   /* each lane of that square's transposition: fitted */
+#define ACROSS_CYCLES 8            /* on top of a gather across the grain of memory: fitted */
+#define LONG_RUN_VECTORS 16        /* vectors in a run from which its ragged end does not count */
+
+/* ---- One entry of a scatter vector, in cycles ---- */
+#define INDEX_CYCLES 1             /* along an axis: one addition and one store */
+#define CARRY_CYCLES 16            /* at the end of the first axis: a mispredicted branch */
+#define TILED_INDEX_CYCLES 6       /* in tiles: fitted */
+
+/* ---- The packed route ---- */
+#define KERNEL_EFFICIENCY 0.88     /* share of the FMA peak: the micro-kernel, by perf, at 3072 a side */
+#define IN_PLACE_SLOWDOWN 1.05     /* factor on the micro-kernel when B is unpacked: fitted */
+#define LONE_VECTOR_WAIT 0.6       /* vectors' time that a tile of one vector waits for its loads: fitted */
+#define TILE_CYCLES 110            /* cycles to start a tile and to store it: fitted */
+#define BLOCK_CYCLES 450           /* cycles to set up one block's views: fitted */
+#define BOTH_PARTS_SLOWDOWN 4      /* factor on write-back of a real tile into a complex C: fitted */
+
+/* ---- The streaming routes, in cycles, all fitted ---- */
+#define REAL_TERM_CYCLES 1.3       /* one vector of products: two loads and an FMA */
+#define COMPLEX_TERM_CYCLES 2.5    /* the same, with its shuffles */
+#define GROUP_TERM_CYCLES 3        /* one index of k, for a group of vectors: its offsets */
+#define GROUP_CYCLES 5             /* starting and ending a group, for each block of k */
+#define COLUMN_CYCLES 8            /* starting a column of a block */
+#define LANE_BLOCK_CYCLES 300      /* setting up a block of m and n */
+#define LANE_DEPTH_CYCLES 60       /* setting up a block of k within it */
+#define STAGE_CYCLES 200           /* setting up the copy of a staged operand */
+#define DISTINCT_CYCLES 4          /* looking up one column among those staged */
+#define DOT_STRETCH_CYCLES 16      /* adding across the lanes, for each entry and stretch of k */
+#define DOT_ENTRY_CYCLES 10        /* writing one entry */
+#define DOT_BLOCK_CYCLES 150       /* setting up a stretch of k */
+#define CONVERT_CYCLES 4           /* converting one element */

@@ -1,0 +1,242 @@
+/* Predicts a step's time, as arithmetic plus memory traffic.
+ *
+ * This is the paper's performance model, with its counts taken from the coefficient tables. It is extended
+ * to threads, irregular blocks, types, peeling, first touch, the guard's scan and the streaming routes. */
+#include "engine/loops.h"
+#include "plan/constants.h"
+#include "plan/routes.h"
+
+/* One core's work. */
+typedef struct {
+    double cycles, memory_bytes, barriers;
+} cost;
+
+/* As much of a bundle as is read at a time. */
+typedef struct {
+    const stc_bundle *bundle;
+    int64_t count;
+} side;
+
+static double turns(double length, double unit) {
+    double exact = length / unit, whole = (double)(int64_t)exact;
+    return whole + (whole < exact);
+}
+
+/* To move one vector along a bundle: at once, a run at a time, or an element at a time. */
+static double access_cycles(const stc_bundle *bundle, int operand, int bytes, int lanes) {
+    int64_t run = stc_run_length(bundle, operand, bytes);
+    if (run >= stc_min(bundle->size, LONG_RUN_VECTORS * lanes) || run % lanes == 0)
+        return bundle->size >= lanes ? ACCESS_CYCLES : PARTIAL_CYCLES;
+    return ACCESS_CYCLES + stc_least(RUN_CYCLES * (lanes / (double)run + 0.5), GATHER_CYCLES * lanes);
+}
+
+/* To pack one vector. */
+static double pack_cycles(const stc_bundle *rows, const stc_bundle *cols, int operand, int bytes, int lanes) {
+    if (stc_least_stride(rows, operand) <= stc_least_stride(cols, operand))
+        return PACK_CYCLES + access_cycles(rows, operand, bytes, lanes);
+    int64_t neighbours = stc_run_length(cols, operand, bytes);
+    for (int d = 0; d < 2 && d < cols->rank; d++)
+        if (cols->axes[d].stride[operand] == bytes) neighbours = stc_max(neighbours, cols->axes[d].length);
+    return neighbours >= lanes ? SQUARE_CYCLES + SHUFFLE_CYCLES * lanes : ACROSS_CYCLES + GATHER_CYCLES * lanes;
+}
+
+/* To compute one entry of a scatter vector. */
+static double index_cycles(const stc_bundle *bundle) {
+    if (bundle->tile[0]) return TILED_INDEX_CYCLES;
+    return INDEX_CYCLES + (bundle->rank > 1 ? CARRY_CYCLES / (double)bundle->axes->length : 0);
+}
+
+/* How much slower memory is for coming in short runs, when a block of these sides is read at a time. */
+static double burst_penalty(int operand, int bytes, const side *sides, int side_count) {
+    stc_axes covered;
+    covered.count = 0;
+    for (const side *s = sides; s < sides + side_count; s++) {
+        int64_t count = s->count;
+        for (int d = 0; d < s->bundle->rank && count > 1; d++) {
+            stc_axis axis = s->bundle->axes[d];
+            axis.length = stc_min(axis.length, !d && s->bundle->tile[0] ? stc_min(count, s->bundle->tile[0]) : count);
+            count /= axis.length;
+            if (axis.stride[operand]) stc_add_axis(&covered, &axis);
+        }
+    }
+    stc_sort(&covered, operand, false);
+    double used = bytes, run = bytes;
+    EACH_AXIS(axis, &covered) {
+        double stride = (double)llabs(axis->stride[operand]);
+        if (stride > run + LINE_BYTES) return (run + BURST_BYTES) / used;
+        used *= (double)axis->length, run = stc_most(run, stride * (double)axis->length);
+    }
+    return run / used; /* the next block most likely follows on */
+}
+
+/* The share of an array's traffic that costs as much as main memory's. */
+static double from_memory(double bytes, const stc_machine *machine) {
+    return bytes <= (double)machine->l2 / 2 ? FROM_L2 : bytes <= (double)machine->l3 * L3_SHARE ? FROM_L3 : 1;
+}
+
+/* What a byte of one operand of the packed route costs. `block` is the bytes of one block of the table. */
+static double byte_cost(const stc_step *s, const stc_machine *machine, int operand, double block, int levels,
+                        side rows, side cols) {
+    int bytes = stc_type_bytes(s->type[operand]);
+    double penalty = burst_penalty(operand, bytes, (side[]){rows, cols}, 2);
+    /* Memory that one batch entry fetches in vain serves the next, if it stays in L2 until then. */
+    bool interleaved = s->batch.size > 1 && llabs(s->batch.axes->stride[operand]) < LINE_BYTES;
+    if (interleaved && block * stc_least(penalty, LINE_BYTES / bytes) < (double)machine->l2 / 2)
+        penalty = stc_least(penalty, INTERLEAVED_PENALTY);
+    return penalty * from_memory(block * (1 << 2 * levels) * (double)s->batch.size, machine);
+}
+
+/* How many blocks' worth of an operand come from memory, if the table reads `reads` of them. */
+static double block_reads(double reads, double block, int levels, const stc_machine *machine) {
+    double blocks = 1 << 2 * levels;
+    return blocks + (reads - blocks) * (block * blocks <= (double)machine->l3 ? REREAD : REREAD_FAR);
+}
+
+/* Adds one batch entry's product of these sizes, which the levels divide. */
+static void add_packed(cost *total, const stc_step *s, const stc_machine *machine, int64_t rows, int64_t cols,
+                       int64_t depth, int levels) {
+    double m = (double)(rows >> levels), n = (double)(cols >> levels), k = (double)(depth >> levels);
+    if (!m || !n || !k) return;
+    const stc_kernel *kernel = stc_product_kernel(s);
+    const stc_counts table = stc_count_table(levels, s->three_real);
+    const double products = table.products, mc = (double)s->mc, nc = (double)s->nc, nr = kernel->nr;
+    int bytes[3], lanes = kernel->lanes, tile_vectors = kernel->isa.tile_vectors;
+    for (int x = STC_A; x <= STC_C; x++) bytes[x] = stc_type_bytes(s->type[x]);
+    double parts = stc_is_complex(s->type[STC_C]) && !s->three_real ? 2 : 1;
+    double vectors = turns(m, lanes), columns = s->unpacked_b ? turns(n, nr) * nr : turns(n, nr / 2) * nr / 2;
+    double k_turns = turns(k / (double)s->k_parts, (double)s->kc) * (double)s->k_parts;
+    double a_packs = m > mc || k > (double)s->kc ? stc_most((double)s->n_parts, turns(n, nc)) : (double)s->n_parts;
+    double b_packs = (double)s->m_parts;
+    bool in_table = levels == s->levels, stores = s->variant != STC_ABC && in_table && k_turns > 1;
+    double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
+
+    double fmas = (vectors + LONE_VECTOR_WAIT * ((int64_t)vectors % tile_vectors == 1)) * columns * k * parts;
+    double cycles = products * fmas / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
+    if (s->unpacked_b) cycles *= IN_PLACE_SLOWDOWN;
+    cycles += products * k_turns * turns(vectors, tile_vectors) * turns(n, nr) * TILE_CYCLES;
+    cycles += products * k_turns * (turns(m, mc) + turns(n, nc)) * BLOCK_CYCLES;
+    cycles += table.blocks[STC_A] * a_packs * vectors * k * pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes);
+    if (!s->unpacked_b)
+        cycles += table.blocks[STC_B] * b_packs * turns(n, lanes) * k *
+                  pack_cycles(&s->n, &s->k, STC_B, bytes[STC_B], lanes);
+    cycles += c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes) *
+              (s->three_real ? BOTH_PARTS_SLOWDOWN : 1);
+    if (s->batch.size == 1) { /* otherwise one entry's scatter vectors serve the next */
+        double per_turn = m * index_cycles(&s->m) + n * index_cycles(&s->n);
+        cycles += table.blocks[STC_A] * 2 * (k_turns * per_turn + k * index_cycles(&s->k));
+    }
+
+    double a = m * k * bytes[STC_A], b = k * n * bytes[STC_B], c = m * n * bytes[STC_C];
+    double packed_bytes = products * kernel->element_bytes;
+    side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
+    double traffic = block_reads(table.blocks[STC_A] * a_packs, a, levels, machine) * a *
+                     byte_cost(s, machine, STC_A, a, levels, m_side, k_side);
+    traffic += block_reads(table.blocks[STC_B] * b_packs, b, levels, machine) * b *
+               byte_cost(s, machine, STC_B, b, levels, n_side, k_side) * (s->unpacked_b ? IN_PLACE_TRAFFIC : 1);
+    traffic += c_passes * c * byte_cost(s, machine, STC_C, c, levels, m_side, (side){&s->n, kernel->nr}) *
+               (k > HIDING_DEPTH ? 2 * PREFETCHED : stc_least(EXPOSED_MOST, EXPOSED_DEPTH / k));
+    if (!s->unpacked_b && k * stc_least(n, nc) / k_turns * kernel->element_bytes > (double)machine->l2)
+        traffic += packed_bytes * k * n * REREAD / 2; /* packed B goes out to L3 */
+    if (stores) traffic += packed_bytes * k_turns * m * n * PREFETCHED;
+    if (s->variant == STC_NAIVE && in_table) traffic += packed_bytes * (2 + a_packs) * (m + n) * k * REREAD;
+
+    total->cycles += cycles, total->memory_bytes += traffic;
+    total->barriers += 2 * products * k_turns * turns(n, nc) * s->shared;
+}
+
+static cost packed_cost(const stc_step *s, const stc_machine *machine) {
+    int64_t m = s->m.size, n = s->n.size, k = s->k.size, mask = -((int64_t)1 << s->levels);
+    cost total = {0};
+    add_packed(&total, s, machine, m & mask, n & mask, k & ~mask, 0);
+    total.memory_bytes = 0; /* that fringe writes C as its pages are first touched */
+    add_packed(&total, s, machine, m & mask, n & mask, k & mask, s->levels);
+    add_packed(&total, s, machine, m & ~mask, n, k, 0);
+    add_packed(&total, s, machine, m & mask, n & ~mask, k, 0);
+    double batch = (double)s->batch.size;
+    return (cost){total.cycles * batch, total.memory_bytes * batch, total.barriers * batch};
+}
+
+/* An operand is read again for each index of an outer loop that it lacks, unless it stays in cache. */
+static double streamed_bytes(const stc_step *s, const stc_machine *machine) {
+    int bytes = stc_type_bytes(s->type[STC_C]);
+    double m = (double)s->m.size, n = (double)s->n.size, mc = (double)s->mc, nc = (double)s->nc, total = 0;
+    for (int x = STC_A; x <= STC_C; x++) {
+        double along_k = bytes * stc_distinct(&s->k, x, (double)s->k.size);
+        double held = along_k * stc_distinct(&s->m, x, m), reads = held * stc_distinct(&s->n, x, nc) * n / nc;
+        if (s->route == STC_DOT && held > (double)machine->l2 / 2) reads = along_k * stc_distinct(&s->m, x, mc) * m / mc;
+        double penalty = burst_penalty(x, bytes, (side[]){{&s->m, s->mc}, {&s->n, s->nc}, {&s->k, s->kc}}, 3);
+        total += reads * from_memory(held * stc_distinct(&s->n, x, n), machine) * penalty;
+    }
+    return total;
+}
+
+static double term_cycles(const stc_step *s) {
+    return stc_is_complex(s->type[STC_C]) ? COMPLEX_TERM_CYCLES : REAL_TERM_CYCLES;
+}
+
+static double staging_cycles(const stc_step *s, int operand, const stc_kernel *kernel) {
+    stc_axes axes;
+    axes.count = 0;
+    for (int d = 0; d < s->k.rank; d++) stc_add_axis(&axes, &s->k.axes[d]);
+    for (int d = 0; d < s->n.rank && d < 2; d++) stc_add_axis(&axes, &s->n.axes[d]);
+    stc_sort(&axes, operand, false);
+    return pack_cycles(&s->m, &(stc_bundle){axes.at, axes.count}, operand, kernel->element_bytes, kernel->lanes);
+}
+
+static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
+    double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
+    double vectors = turns(m, kernel->lanes), groups = (double)((int64_t)vectors / 4 + (int64_t)vectors % 4);
+    double m_turns = turns(m, (double)s->mc), n_turns = turns(n, (double)s->nc), k_turns = turns(k, (double)s->kc);
+    double column = k * (vectors * term_cycles(s) + groups * GROUP_TERM_CYCLES) + 3 * index_cycles(&s->n);
+    column += k_turns * (vectors * ACCESS_CYCLES + groups * GROUP_CYCLES + m_turns * COLUMN_CYCLES);
+    column += vectors * (stc_has_partials(s) ? ACCESS_CYCLES
+                                             : access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
+    double cycles = n * column + n_turns * m_turns * (LANE_BLOCK_CYCLES + LANE_DEPTH_CYCLES * k_turns);
+    if (k > STC_LANES_K) cycles += n_turns * m_turns * 2 * k * index_cycles(&s->k);
+    for (int x = STC_A; x <= STC_B; x++) {
+        if (!stc_is_staged(s, x)) continue;
+        double staged = vectors * staging_cycles(s, x, kernel) + m_turns * COLUMN_CYCLES;
+        cycles += n_turns * (stc_distinct(&s->n, x, (double)s->nc) * k * staged + m_turns * k_turns * STAGE_CYCLES);
+        cycles += n_turns * m * index_cycles(&s->m) * (s->m.rank > 1) + n * DISTINCT_CYCLES;
+    }
+    return (cost){cycles, streamed_bytes(s, machine)};
+}
+
+static cost dot_cost(const stc_step *s, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
+    int64_t first = s->k.axes->length;
+    int64_t stretch = stc_min(s->kc, first >= STC_DOT_LONG_RUN && !s->k.tile[0] ? first : s->k.size);
+    double m = (double)s->m.size, k = (double)s->k.size, m_turns = turns(m, (double)s->mc);
+    double stretches = k / (double)stretch, vectors = stretches * turns((double)stretch, kernel->lanes);
+    double cycles = m * (vectors * term_cycles(s) + stretches * DOT_STRETCH_CYCLES + DOT_ENTRY_CYCLES);
+    cycles += m_turns * stretches * DOT_BLOCK_CYCLES + 3 * m * index_cycles(&s->m);
+    bool scattered[2];
+    for (int x = STC_A; x <= STC_B; x++)
+        scattered[x] = stc_max(stc_run_length(&s->k, x, 0), stc_run_length(&s->k, x, kernel->element_bytes)) < stretch;
+    for (int x = STC_A; x <= STC_B; x++) {
+        if (!scattered[x]) continue;
+        double sharers = scattered[!x] ? 1 : (double)stc_min(s->mc, stc_run_length(&s->m, x, 0));
+        cycles += m / sharers * vectors * (1 + access_cycles(&s->k, x, kernel->element_bytes, kernel->lanes));
+        if (stretch > first || s->k.tile[0]) cycles += m_turns * k * index_cycles(&s->k);
+    }
+    return (cost){cycles, streamed_bytes(s, machine)};
+}
+
+double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) {
+    double result = stc_outputs(s) * stc_type_bytes(s->type[STC_C]);
+    cost work = s->route == STC_PACKED  ? packed_cost(s, machine)
+                : s->route == STC_LANES ? lanes_cost(s, machine)
+                : s->route == STC_DOT   ? dot_cost(s, machine)
+                                        : (cost){stc_outputs(s) * CONVERT_CYCLES, result};
+    if (guarded)
+        work.memory_bytes += (double)s->batch.size * (double)s->k.size *
+                             ((double)s->m.size * stc_type_bytes(s->type[STC_A]) +
+                              (double)s->n.size * stc_type_bytes(s->type[STC_B]));
+    double fresh = result >= FRESH_FROM_BYTES ? result : 0;
+    if (s->workspace > STC_KEPT_BYTES) fresh += (double)s->workspace;
+    double seconds =
+        work.cycles / machine->cycles + work.memory_bytes / machine->memory_bytes + fresh / machine->fresh_bytes;
+    if (stc_has_partials(s)) seconds += MERGE_SECONDS * s->threads + (double)s->k_parts * result / machine->memory_bytes;
+    return CALL_SECONDS + seconds / s->threads + (work.barriers + (s->threads > 1)) * BARRIER_SECONDS;
+}

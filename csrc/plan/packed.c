@@ -1,0 +1,79 @@
+/* Schedules for the packed route: the five loops, classical or Strassen. */
+#include "engine/loops.h"
+#include "plan/routes.h"
+
+enum {
+    PANEL_BYTES = 12 << 20, /* the most that packed B takes, for all threads together */
+    LONGEST_BLOCK = 4096,
+};
+
+/* The kernel's vectors run along A's rows. */
+static void orient(stc_schedule *schedule, const stc_problem *problem, const stc_machine *machine) {
+    stc_axes kept[3], summed;
+    kept[STC_BATCH].count = kept[STC_M].count = kept[STC_N].count = 0;
+    EACH_AXIS(axis, &problem->kept) stc_add_axis(&kept[stc_role(axis)], axis);
+    stc_axes *batch = &kept[STC_BATCH], *m = &kept[STC_M], *n = &kept[STC_N];
+    int larger = stc_larger_operand(problem);
+    int64_t stride = stc_type_bytes(problem->type[STC_C]), tile = stc_max(16, 128 / stride);
+    stc_begin(schedule, problem, machine->isa, STC_PACKED);
+    stc_sort(m, STC_A, false), stc_place(schedule, problem, m, &stride);
+    stc_sort(n, STC_B, false), stc_place(schedule, problem, n, &stride);
+    stc_sort(batch, larger, false), stc_place(schedule, problem, batch, &stride);
+
+    stc_step *step = &schedule->step;
+    int leader = problem->sizes[STC_K] > problem->sizes[STC_N] ? STC_A : STC_C;
+    step->batch = stc_merge(schedule, batch);
+    step->m = problem->free ? stc_merge(schedule, m)
+                            : stc_arrange(schedule, problem, m, leader, STC_A + STC_C - leader, tile);
+    step->n = problem->free ? stc_merge(schedule, n) : stc_arrange(schedule, problem, n, STC_B, STC_C, tile);
+    stc_copy_axes(&summed, &problem->summed);
+    step->k = stc_arrange(schedule, problem, &summed, larger, !larger, tile);
+    stc_set_blocks(step, machine, STC_MAX_KC);
+}
+
+/* A sliver of B stays in L1, and a block of A in L2. */
+void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest) {
+    const stc_kernel *kernel = stc_product_kernel(step);
+    int64_t bytes = kernel->element_bytes, side = 1 << step->levels;
+    int64_t parts_of_a = stc_is_complex(step->type[STC_C]) && !step->three_real ? 2 : 1;
+    /* The fringes, which are up to a table's side long, use these blocks too. */
+    int64_t m = stc_max(side, step->m.size / side), n = stc_max(side, step->n.size / side);
+    int64_t k = stc_max(side, step->k.size / side);
+
+    step->kc = stc_min(stc_min(k, deepest), machine->l1 * 2 / 3 / (8 * stc_max(8, bytes)));
+    int64_t depth = stc_ceil_div(k, stc_ceil_div(k, step->kc));
+    /* With few columns to use it on, a block of A competes for L2 with the memory that it came from. */
+    int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 20 : 36) / 100;
+    int64_t mc = kernel->mr * stc_max(1, a_bytes / (depth * bytes * parts_of_a * kernel->mr));
+    int64_t b_bytes = stc_min(PANEL_BYTES, machine->l3 / 2) / (step->shared ? 1 : step->threads);
+    if (m <= mc && !step->shared) b_bytes = machine->l2 / 4; /* B is used once, straight after it is packed */
+    step->mc = stc_min(stc_min(m, mc), LONGEST_BLOCK);
+    step->nc = stc_min(stc_min(n, stc_max(16, b_bytes / (depth * bytes))), LONGEST_BLOCK);
+}
+
+static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine) {
+    bool along_k = stc_least_stride(&step->k, STC_B) < stc_least_stride(&step->n, STC_B);
+    double bytes = (double)step->k.size * (double)step->n.size * stc_type_bytes(step->type[STC_B]);
+    return step->m.size <= step->mc && (along_k || bytes <= (double)machine->l1) &&
+           step->type[STC_B] == step->type[STC_C];
+}
+
+static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
+    stc_schedule *schedule = stc_spare(ranking), in_place;
+    orient(schedule, problem, &ranking->options->machine);
+    bool also_in_place = !only_likeliest && may_read_b_in_place(&schedule->step, &ranking->options->machine);
+    if (also_in_place) stc_copy_schedule(&in_place, schedule);
+    stc_offer(ranking);
+    if (!also_in_place) return;
+    in_place.step.unpacked_b = true;
+    stc_copy_schedule(stc_spare(ranking), &in_place);
+    stc_offer(ranking);
+}
+
+void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
+    bool tall = problem->sizes[STC_M] >= problem->sizes[STC_N];
+    stc_problem transposed;
+    if (!tall || !only_likeliest) stc_transpose(&transposed, problem);
+    offer_oriented(ranking, tall ? problem : &transposed, only_likeliest);
+    if (!only_likeliest) offer_oriented(ranking, tall ? &transposed : problem, false);
+}

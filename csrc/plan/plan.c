@@ -1,0 +1,236 @@
+/* Plans a whole expression, link by link: converts what the kernels cannot read, lays each result out, and
+ * plans a step for every shape that a loop's pieces give it. */
+#include "plan/choice.h"
+#include "plan/network.h"
+#include "plan/room.h"
+
+static const double LOOK_AHEAD_SECONDS = 1e-4; /* a shorter step does not repay planning its reader thrice */
+enum { LOOK_AHEAD_ROUTES = 3 };
+
+typedef struct {
+    stc_store kept, scratch;
+    stc_network network;
+    const stc_options *options;
+    stc_plan *plan;
+    stc_node *nodes;
+    int64_t *bytes; /* of each intermediate */
+    int intermediates;
+    const stc_link *link; /* being planned */
+    stc_problem problem;
+    stc_ranking ranking;
+} planner;
+
+/* Sets the lengths of a loop's labels to those of a piece: the short last one for the cuts in `ragged`. */
+static void enter_piece(planner *p, const stc_advance *advances, int ragged) {
+    const stc_loop *loop = p->link->loop;
+    for (int c = 0; loop && c < loop->cut_count; c++) {
+        const stc_cut *cut = &loop->cuts[c];
+        bool is_short = advances && advances[c].ragged & ragged;
+        p->network.lengths[cut->label] = is_short ? cut->length % cut->piece : cut->piece;
+    }
+}
+
+static void leave_piece(planner *p) {
+    const stc_loop *loop = p->link->loop;
+    for (int c = 0; loop && c < loop->cut_count; c++) p->network.lengths[loop->cuts[c].label] = loop->cuts[c].length;
+}
+
+static bool is_mixed(const stc_problem *problem) {
+    return problem->type[STC_A] != problem->type[STC_C] || problem->type[STC_B] != problem->type[STC_C];
+}
+
+/* Only packing converts, so mixed types must take that route. */
+static void rank_again(planner *p, const stc_tensor *a, const stc_tensor *b, const stc_tensor *result) {
+    stc_options options = *p->options;
+    stc_lower(&p->problem, &p->network, a, b, result);
+    if (is_mixed(&p->problem)) options.forced.routes = 1 << STC_PACKED;
+    stc_rank(&p->ranking, &p->problem, &options);
+}
+
+static void place_result(planner *p, stc_tensor *result, const stc_schedule *schedule) {
+    if (!result->loop) leave_piece(p);
+    int64_t bytes = stc_lay_out(result, &p->network, schedule->order, schedule->ordered);
+    enter_piece(p, NULL, 0);
+    if (result->number) return; /* the expression's own */
+    result->number = p->network.operands + 1 + p->intermediates;
+    p->bytes[p->intermediates++] = bytes;
+}
+
+/* Returns room for a choice for each shape that the node meets, and sets their count. */
+static stc_choice *add_node(planner *p, const stc_tensor *a, const stc_tensor *b, const stc_tensor *result, int *shapes) {
+    const stc_tensor *tensors[3] = {a, b ? b : a, result};
+    const stc_loop *loop = p->link->loop;
+    stc_node *node = &p->nodes[p->plan->node_count++];
+    node->link = (int)(p->link - p->network.links);
+    for (int x = STC_A; x <= STC_C; x++) node->tensor[x] = tensors[x]->number;
+    stc_advance *advances = loop ? STC_NEW(&p->kept, stc_advance, loop->cut_count) : NULL;
+    *shapes = 1;
+    for (int c = 0; loop && c < loop->cut_count; c++) {
+        const stc_cut *cut = &loop->cuts[c];
+        for (int x = STC_A; x <= STC_C; x++)
+            if (!tensors[x]->loop && (x != STC_B || b)) advances[c].stride[x] = stc_stride_of(tensors[x], cut->label);
+        advances[c].accumulates = !result->loop && !stc_has_label(result, cut->label);
+        if (cut->length % cut->piece && (stc_has_label(a, cut->label) || stc_has_label(tensors[STC_B], cut->label)))
+            advances[c].ragged = *shapes, *shapes *= 2;
+        if (*shapes > 1 << STC_MAX_RAGGED) stc_give_up(&p->kept, STC_REFUSED);
+    }
+    if (loop && !p->link->loop->nodes++) node->loop = loop;
+    stc_choice *choices = STC_NEW(&p->kept, stc_choice, *shapes);
+    node->advances = advances, node->choices = choices;
+    return choices;
+}
+
+static void count_time(planner *p, const stc_choice *choice) {
+    const stc_loop *loop = p->link->loop;
+    double seconds = choice->variants->seconds;
+    for (int c = 0; loop && c < loop->cut_count; c++) seconds *= (double)loop->cuts[c].length / (double)loop->cuts[c].piece;
+    p->plan->seconds += seconds;
+}
+
+/* A copy in the plan's type, in which broadcast axes stay broadcast. */
+static const stc_tensor *convert(planner *p, const stc_tensor *operand) {
+    stc_tensor *copy = STC_NEW(&p->scratch, stc_tensor, 1), stored = *operand;
+    *copy = (stc_tensor){p->network.type, 0, STC_NEW(&p->scratch, int, operand->rank), .loop = p->link->loop};
+    stored.rank = 0, stored.labels = copy->labels, stored.strides = STC_NEW(&p->scratch, int64_t, operand->rank);
+    for (int d = 0; d < operand->rank; d++) {
+        int label = operand->labels[d];
+        if (stc_has_label(&stored, label) || !stc_stride_of(operand, label)) continue;
+        stored.strides[stored.rank] = stc_stride_of(operand, label), stored.labels[stored.rank++] = label;
+    }
+    copy->rank = stored.rank;
+    stc_schedule *schedule = p->ranking.room;
+    stc_lower(&p->problem, &p->network, &stored, NULL, copy);
+    stc_choice whole = stc_choose_conversion(&p->kept, &p->problem, schedule, p->options);
+    place_result(p, copy, schedule);
+    int shapes;
+    stc_choice *choices = add_node(p, &stored, NULL, copy, &shapes);
+    choices[0] = whole, count_time(p, choices);
+    for (int ragged = 1; ragged < shapes; ragged++) {
+        enter_piece(p, p->nodes[p->plan->node_count - 1].advances, ragged);
+        stc_lower(&p->problem, &p->network, &stored, NULL, copy);
+        choices[ragged] = stc_choose_conversion(&p->kept, &p->problem, schedule, p->options);
+    }
+    enter_piece(p, NULL, 0);
+
+    int64_t *strides = STC_NEW(&p->scratch, int64_t, operand->rank);
+    memcpy(strides, copy->strides, (size_t)copy->rank * sizeof *strides);
+    copy->strides = strides;
+    for (int d = 0; d < operand->rank; d++)
+        if (!stc_has_label(copy, operand->labels[d])) copy->labels[copy->rank++] = operand->labels[d];
+    return copy;
+}
+
+/* The route that is fastest together with the step that reads its result, if all else that this reads is
+ * laid out already. */
+static const stc_schedule *look_ahead(planner *p, const stc_tensor *result) {
+    const stc_schedule *best = p->ranking.best[0];
+    if (result->reader < 0 || best->step.seconds < LOOK_AHEAD_SECONDS || is_mixed(&p->problem)) return best;
+    const stc_link *reader = &p->network.links[result->reader];
+    int side = reader->inputs[1] == result;
+    const stc_tensor *other = reader->inputs[!side];
+    if ((other && !other->strides) || reader->loop != p->link->loop) return best;
+    stc_problem problem;
+    stc_ranking ranking;
+    double least = 0;
+    for (int place = 0; place < p->ranking.count && place < LOOK_AHEAD_ROUTES; place++) {
+        const stc_schedule *schedule = p->ranking.best[place];
+        stc_tensor trial = *result;
+        stc_lay_out(&trial, &p->network, schedule->order, schedule->ordered);
+        stc_lower(&problem, &p->network, side ? other : &trial, side ? &trial : other, reader->result);
+        problem.type[STC_A] = problem.type[STC_B] = p->network.type;
+        stc_rank(&ranking, &problem, p->options);
+        double seconds = schedule->step.seconds + ranking.best[0]->step.seconds;
+        if (!place || seconds < least) best = schedule, least = seconds;
+    }
+    return best;
+}
+
+static void plan_link(planner *p) {
+    const stc_tensor *in[2] = {p->link->inputs[0], p->link->inputs[1]};
+    stc_tensor *result = p->link->result;
+    int type = p->network.type;
+    enter_piece(p, NULL, 0);
+    for (int x = 0; x < 2; x++) /* packing widens any of the four types, but reads no other */
+        if (in[x] && (in[x]->type | type) != type) in[x] = convert(p, in[x]);
+    stc_lower(&p->problem, &p->network, in[0], in[1], result);
+    stc_rank(&p->ranking, &p->problem, p->options);
+    if (is_mixed(&p->problem) && p->ranking.best[0]->step.route != STC_PACKED) {
+        for (int x = 0; x < 2; x++)
+            if (in[x] && in[x]->type != type) in[x] = convert(p, in[x]);
+        rank_again(p, in[0], in[1], result);
+    }
+    const stc_schedule *schedule = p->ranking.best[0];
+    if (!result->strides) {
+        place_result(p, result, schedule = look_ahead(p, result));
+        if (p->link->ends_loop) rank_again(p, in[0], in[1], result), schedule = p->ranking.best[0];
+    }
+    int shapes;
+    stc_choice *choices = add_node(p, in[0], in[1], result, &shapes);
+    choices[0] = stc_choose(&p->kept, &p->problem, schedule, p->options), count_time(p, choices);
+    for (int ragged = 1; ragged < shapes; ragged++) {
+        enter_piece(p, p->nodes[p->plan->node_count - 1].advances, ragged);
+        rank_again(p, in[0], in[1], result);
+        choices[ragged] = stc_choose(&p->kept, &p->problem, p->ranking.best[0], p->options);
+    }
+    leave_piece(p);
+}
+
+static void describe_result(planner *p) {
+    const stc_network *network = &p->network;
+    const stc_tensor *result = network->links[network->link_count - 1].result;
+    stc_plan *plan = p->plan;
+    plan->type = network->type, plan->rank = network->result_rank;
+    plan->shape = STC_NEW(&p->kept, int64_t, 2 * plan->rank), plan->strides = plan->shape + plan->rank;
+    for (int d = plan->rank - 1; d >= 0; d--) {
+        int label = (int)network->result_labels[d];
+        plan->shape[d] = network->lengths[label];
+        plan->strides[d] = plan->shape[d] > 1    ? stc_stride_of(result, label)
+                           : d == plan->rank - 1 ? stc_type_bytes(plan->type)
+                                                 : plan->strides[d + 1] * plan->shape[d + 1];
+    }
+}
+
+static void make(planner *p) {
+    stc_plan *plan = p->plan;
+    int links = p->network.link_count, most_nodes = links + p->network.operands;
+    plan->operands = p->network.operands, plan->cpus = p->options->cpus, plan->affinity = p->options->affinity;
+    plan->nodes = p->nodes = STC_NEW(&p->kept, stc_node, most_nodes);
+    p->bytes = STC_NEW(&p->scratch, int64_t, most_nodes), p->intermediates = 0;
+    for (p->link = p->network.links; p->link < p->network.links + links; p->link++) plan_link(p);
+    describe_result(p);
+    int64_t *offsets = STC_NEW(&p->kept, int64_t, p->intermediates);
+    plan->offsets = offsets, plan->intermediate_bytes = stc_place_intermediates(plan, p->bytes, offsets);
+    if (plan->intermediate_bytes < 0) stc_give_up(&p->kept, STC_TOO_LARGE);
+}
+
+/* Apart from its caller, so that nothing which a jump could spoil is read afterwards. */
+static __attribute__((noinline)) int try_to_make(planner *p, const int64_t *expression, const int64_t *layouts,
+                                                 bool has_out, int type) {
+    jmp_buf failure;
+    p->kept = p->scratch = (stc_store){NULL, &failure};
+    switch (setjmp(failure)) {
+    case 0: break;
+    case STC_NO_MEMORY: return STC_NO_MEMORY;
+    case STC_TOO_LARGE: return STC_TOO_LARGE;
+    default: return STC_REFUSED;
+    }
+    p->plan = STC_NEW(&p->kept, stc_plan, 1), p->network.store = &p->scratch;
+    stc_read_network(&p->network, &p->kept, expression, layouts, has_out, type);
+    make(p);
+    return STC_OK;
+}
+
+int stc_make_plan(const int64_t *expression, const int64_t *layouts, bool has_out, int type,
+                  const stc_options *options, stc_plan **plan) {
+    planner p;
+    p.options = options;
+    int status = try_to_make(&p, expression, layouts, has_out, type);
+    stc_free_chunks(p.scratch.latest);
+    if (status)
+        stc_free_chunks(p.kept.latest);
+    else
+        *plan = p.plan, p.plan->memory = p.kept.latest;
+    return status;
+}
+
+void stc_free_plan(stc_plan *plan) { stc_free_chunks(plan->memory); }

@@ -1,0 +1,48 @@
+/* The routes offer their schedules, the model prices them, and a ranking keeps the fastest few. */
+#pragma once
+#include "engine/engine.h"
+#include "engine/kernel.h"
+#include "plan/axes.h"
+
+enum {
+    STC_RANKED = 4,
+    STC_LONG_RUN_BYTES = 2048, /* memory is fast from about here on */
+};
+
+typedef struct {
+    const stc_options *options;
+    int count;
+    stc_schedule *best[STC_RANKED + 1]; /* fastest first; the one after the last is spare */
+    stc_schedule room[STC_RANKED + 1];
+} stc_ranking;
+
+static inline double stc_least(double x, double y) { return x < y ? x : y; }
+static inline double stc_most(double x, double y) { return x > y ? x : y; }
+
+/* A route fills in the spare schedule, and offers it. */
+static inline stc_schedule *stc_spare(stc_ranking *ranking) { return ranking->best[ranking->count]; }
+void stc_offer(stc_ranking *ranking);
+
+/* With `only_likeliest`, each offers one schedule. All are for one thread. */
+void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest);
+void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest);
+void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem);
+
+/* Derives the packed route's blocking from the caches, with blocks of k no deeper than `deepest`. */
+void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest);
+
+/* Shares a step's work out among threads. */
+void stc_share(stc_step *step, int threads, const stc_machine *machine);
+
+/* Whether the lanes route must copy an operand, its lanes being neither neighbours nor all the same. */
+bool stc_is_staged(const stc_step *step, int operand);
+
+/* Whether a step leaves partial sums for another to add up: one for each part of k, or lane. */
+bool stc_has_partials(const stc_step *step);
+
+static inline double stc_outputs(const stc_step *step) {
+    return (double)step->batch.size * (double)step->m.size * (double)step->n.size;
+}
+
+/* Seconds, with the guard's scan if `guarded`. */
+double stc_predict(const stc_step *step, const stc_machine *machine, bool guarded);

@@ -1,0 +1,70 @@
+/* Shares a step's work out among threads. */
+#include "plan/routes.h"
+
+enum {
+    TASKS_PER_THREAD = 8, /* enough to even out cores that run at different speeds */
+    MAX_PARTIAL_BYTES = 32 << 20,
+};
+
+bool stc_has_partials(const stc_step *step) {
+    for (int d = 0; d < step->m.rank; d++)
+        if (!step->m.axes[d].stride[STC_C]) return true;
+    return step->k_parts > 1;
+}
+
+/* How many parts to cut a length into that has room for `most`: as many for each thread. */
+static int64_t parts(double most, int threads) {
+    return threads * (int64_t)stc_most(1, stc_least(TASKS_PER_THREAD, most / threads));
+}
+
+/* Each part of k sums into a C of its own, and the merge adds those up in order. */
+static void split_k(stc_step *step, double most) {
+    int64_t fitting = (int64_t)(MAX_PARTIAL_BYTES / (stc_outputs(step) * stc_type_bytes(step->type[STC_C])));
+    step->k_parts = stc_max(1, stc_min(stc_min(parts(most, step->threads), fitting), step->k.size / 16));
+}
+
+/* Threads take whole slices where that repeats little packing, and otherwise work on one together. */
+static void share_packed(stc_step *step, int threads) {
+    double m = (double)step->m.size, n = (double)step->n.size, k = (double)step->k.size;
+    double longest = stc_most(m, stc_most(n, k));
+    double second = stc_most(stc_least(m, n), stc_least(stc_most(m, n), k));
+    int64_t batch = step->batch.size;
+    if (batch >= 4 * threads || (batch % threads == 0 && m * n * k < 512.0 * 512 * 512)) {
+        step->batch_parts = parts((double)batch, threads);
+    } else if (n >= 16 * threads * k && 4 * n >= m && !stc_needs_guard(step)) {
+        /* C is most of the traffic, and whole columns of it are written in the order of memory. */
+        step->n_parts = parts(n / stc_most(m / 16, 8 * k), threads);
+    } else if (stc_needs_guard(step) || longest < 2 * threads * second) {
+        step->shared = true;
+    } else if (longest == m) {
+        step->m_parts = parts(m / second / 8, threads);
+    } else if (longest == n) {
+        step->n_parts = parts(n / second / 8, threads);
+    } else {
+        split_k(step, k / stc_most(second, 16) / 16);
+        if (step->k_parts < threads) step->shared = true, step->k_parts = 1;
+    }
+}
+
+/* Cuts the outermost loop that has room for every thread. */
+static void share_streaming(stc_step *step, int threads) {
+    double least_m = step->route == STC_DOT ? 8 : 2 * STC_LONG_RUN_BYTES / stc_type_bytes(step->type[STC_C]);
+    double m_room = (double)step->m.size / least_m, n_room = (double)step->n.size / (double)step->nc;
+    if (n_room >= threads)
+        step->n_parts = parts(n_room, threads);
+    else if (m_room >= threads)
+        step->m_parts = parts(m_room, threads);
+    else if (step->k.size >= 64 * threads)
+        split_k(step, (double)step->k.size / 64);
+    else if (step->n.size >= threads)
+        step->n_parts = threads;
+    else
+        step->m_parts = threads;
+}
+
+void stc_share(stc_step *step, int threads, const stc_machine *machine) {
+    step->threads = threads, step->shared = false;
+    step->batch_parts = step->m_parts = step->n_parts = step->k_parts = 1;
+    if (threads > 1) step->route == STC_PACKED ? share_packed(step, threads) : share_streaming(step, threads);
+    if (step->route == STC_PACKED) stc_set_blocks(step, machine, STC_MAX_KC);
+}

@@ -1,0 +1,172 @@
+/* Schedules for the routes that pack nothing for reuse: lanes and dot. */
+#include "plan/routes.h"
+
+enum {
+    STREAM_AHEAD = 512,     /* bytes */
+    STREAMS = 8,            /* indices of k that are read side by side */
+    ENOUGH_LANES = 512,     /* more of C's axes along the lanes gain nothing */
+    MOST_PARTIALS = 1 << 17 /* elements that lanes along summed axes may leave */
+};
+
+bool stc_is_staged(const stc_step *step, int operand) {
+    int64_t adjacent = stc_run_length(&step->m, operand, stc_type_bytes(step->type[STC_C]));
+    return stc_max(stc_run_length(&step->m, operand, 0), adjacent) < step->m.size;
+}
+
+/* From an element to one that will be read soon. */
+static int64_t prefetch_distance(const stc_step *step, int operand) {
+    int64_t run = stc_min(step->m.size, step->mc) * stc_type_bytes(step->type[STC_C]);
+    const stc_axis *row = NULL;
+    for (int d = step->n.rank - 1; d >= 0 && step->nc > 1; d--)
+        if (step->n.axes[d].stride[operand]) row = &step->n.axes[d];
+    if (row && llabs(row->stride[operand]) <= 2 * run)
+        run *= stc_min(row->length, step->nc);
+    else if (row && run < STC_LONG_RUN_BYTES)
+        return row->stride[operand] * stc_max(1, stc_min(row->length / 4, STREAM_AHEAD / run));
+    if (run < STC_LONG_RUN_BYTES && step->k.size > step->kc) return step->k.axes->stride[operand] * step->kc;
+    return STREAM_AHEAD;
+}
+
+/* How many vectors of lanes are held at once: those staged, and the sums between blocks of k. */
+static double held_columns(const stc_step *step, const bool staged[2]) {
+    double columns = step->kc < step->k.size ? (double)step->nc : 0;
+    for (int x = STC_A; x <= STC_B; x++)
+        if (staged[x]) columns += stc_distinct(&step->n, x, (double)step->nc) * (double)step->kc;
+    return stc_most(1, columns);
+}
+
+/* All that is held should stay in L1. */
+static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larger) {
+    const stc_bundle *m = &step->m, *n = &step->n, *k = &step->k;
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    int64_t bytes = kernel->element_bytes;
+    bool staged[2], along_k = false, transposes = false;
+    for (int x = STC_A; x <= STC_B; x++) {
+        staged[x] = stc_is_staged(step, x);
+        along_k |= staged[x] && stc_least_stride(k, x) < stc_least_stride(m, x);
+        transposes |= staged[x] && stc_least_stride(m, x) > bytes;
+    }
+    step->kc = stc_min(k->size, along_k ? STC_MAX_LANES_KC : k->size > 2 * STREAMS ? STREAMS : k->size);
+    step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / step->kc);
+    if (step->kc < k->size && !staged[STC_A] && !staged[STC_B]) {
+        /* Blocks of n whose axes lie outside k in memory would break its long runs. */
+        int inside = 0;
+        while (inside < n->rank && llabs(n->axes[inside].stride[larger]) <= llabs(k->axes->stride[larger]))
+            inside++;
+        int64_t inner = (int64_t)stc_size(n->axes, inside);
+        step->nc = stc_min(step->nc, stc_max(inner, 8192 / m->size / k->size));
+    }
+    int64_t unit = 4 * kernel->lanes, room = machine->l1 * 2 / 3 / bytes;
+    int64_t least = stc_min(m->size, transposes ? 2 * unit : 2 * STC_LONG_RUN_BYTES / bytes);
+    while (step->nc > 8 && held_columns(step, staged) * (double)least > (double)room * (transposes ? 1 : 4))
+        step->nc = (step->nc + 1) / 2;
+    int64_t fitting = (int64_t)((double)room / held_columns(step, staged)) / unit * unit;
+    step->mc = stc_max(1, stc_min(stc_min(m->size, room / 2), stc_max(least, fitting)));
+    for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = prefetch_distance(step, x);
+}
+
+static void all_but(stc_axes *rest, const stc_axes *all, const stc_axes *taken) {
+    rest->count = 0;
+    EACH_AXIS(axis, all) if (stc_find(taken, axis->label) < 0) stc_add_axis(rest, axis);
+}
+
+/* An operand that must be transposed has its nearest axis first, after a few that it lacks, for its reuse. */
+static void bring_forward(stc_axes *list, int operand, int nearest) {
+    stc_axes first, others;
+    first.count = 0;
+    EACH_AXIS(axis, list) if (!axis->stride[operand]) stc_add_axis(&first, axis);
+    if (stc_size(first.at, first.count) > 16) first.count = 0;
+    stc_add_axis(&first, &list->at[stc_find(list, nearest)]);
+    all_but(&others, list, &first);
+    stc_copy_axes(list, &first);
+    EACH_AXIS(axis, &others) stc_add_axis(list, axis);
+}
+
+static void offer_along(stc_ranking *ranking, const stc_problem *problem, const stc_axis *axes, int count) {
+    const stc_machine *machine = &ranking->options->machine;
+    const int larger = stc_larger_operand(problem), smaller = !larger, *nearest = problem->nearest;
+    const double *volume = problem->volume;
+    stc_axes along, rest, summed;
+    for (along.count = 0; along.count < count;) stc_add_axis(&along, axes++);
+    all_but(&rest, &problem->kept, &along), all_but(&summed, &problem->summed, &along);
+    stc_sort(&rest, larger, true);
+    const int by_rising_claim[] = {STC_C, smaller, larger};
+    for (int turn = 0; turn < 3; turn++) {
+        int x = by_rising_claim[turn];
+        if (stc_find(&rest, nearest[x]) >= 0 && 8 * volume[x] >= volume[larger])
+            bring_forward(&rest, x, nearest[x]);
+    }
+    bool smaller_leads = stc_find(&summed, nearest[smaller]) >= 0 && stc_find(&along, nearest[larger]) >= 0 &&
+                         8 * volume[smaller] >= volume[larger];
+    stc_sort(&summed, smaller_leads ? smaller : larger, false);
+
+    stc_schedule *schedule = stc_spare(ranking);
+    stc_step *step = &schedule->step;
+    int64_t stride = stc_type_bytes(problem->type[STC_C]);
+    stc_begin(schedule, problem, machine->isa, STC_LANES);
+    stc_place(schedule, problem, &along, &stride), stc_place(schedule, problem, &rest, &stride);
+    step->m = stc_merge(schedule, &along), step->n = stc_merge(schedule, &rest);
+    step->k = stc_merge(schedule, &summed);
+    set_lane_blocks(step, machine, larger);
+    stc_offer(ranking);
+}
+
+static void axes_of(stc_axes *list, const stc_axes *from, int operand) {
+    EACH_AXIS(axis, from) if (axis->stride[operand]) stc_add_axis(list, axis);
+    stc_sort(list, operand, false);
+}
+
+/* Vectors run along C's longest axis, or along those that lie first in some operand. */
+void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
+    const stc_axis *longest = problem->kept.at;
+    EACH_AXIS(axis, &problem->kept) if (axis->length > longest->length) longest = axis;
+    offer_along(ranking, problem, longest, problem->kept.count > 0);
+    if (only_likeliest) return;
+
+    int larger = stc_larger_operand(problem), leaders[2] = {larger, problem->free ? !larger : STC_C};
+    stc_axes axes;
+    for (int turn = 0; turn < 2; turn++) {
+        axes.count = 0, axes_of(&axes, &problem->kept, leaders[turn]);
+        for (int count = 1; count <= axes.count; count++) {
+            if (count < axes.count && stc_fuses(&axes.at[count - 1], &axes.at[count])) continue;
+            if (count > 1 || axes.at->label != longest->label) offer_along(ranking, problem, axes.at, count);
+            if (stc_size(axes.at, count) >= ENOUGH_LANES) break;
+        }
+    }
+    /* Lanes along summed axes too leave partial sums, which pays if there are few of them. */
+    axes.count = 0, axes_of(&axes, &problem->kept, larger), axes_of(&axes, &problem->summed, larger);
+    double partials = problem->volume[STC_C];
+    for (int count = 1; count < axes.count; count++) {
+        const stc_axis *axis = &axes.at[count - 1];
+        if (stc_find(&problem->summed, axis->label) >= 0) partials *= (double)axis->length;
+        if (partials > stc_least(problem->volume[larger] / 16, MOST_PARTIALS)) break;
+        if (partials > problem->volume[STC_C]) offer_along(ranking, problem, axes.at, count);
+    }
+}
+
+/* Vectors run along k. */
+void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
+    if (!problem->summed.count) return;
+    const stc_machine *machine = &ranking->options->machine;
+    stc_schedule *schedule = stc_spare(ranking);
+    stc_step *step = &schedule->step;
+    int larger = stc_larger_operand(problem), smaller = !larger;
+    int64_t bytes = stc_type_bytes(problem->type[STC_C]), stride = bytes;
+    bool comparable = 8 * problem->volume[smaller] > problem->volume[larger];
+    stc_axes summed, sorted, kept;
+    stc_begin(schedule, problem, machine->isa, STC_DOT);
+    stc_copy_axes(&summed, &problem->summed);
+    step->k = stc_arrange(schedule, problem, &summed, larger, comparable ? smaller : larger, 32);
+
+    /* Axes that an operand lacks go first, so that it is reused while in cache, or gathered only once. */
+    bool gathered = stc_run_length(&step->k, smaller, bytes) < step->k.size && step->k.size >= 256 / bytes &&
+                    !problem->plain_sum;
+    stc_copy_axes(&sorted, &problem->kept), stc_sort(&sorted, larger, true);
+    kept.count = 0;
+    for (int late = 0; late < 2; late++)
+        EACH_AXIS(axis, &sorted) if ((gathered && axis->stride[smaller]) == late) stc_add_axis(&kept, axis);
+    stc_place(schedule, problem, &kept, &stride);
+    step->m = stc_merge(schedule, &kept);
+    step->mc = stc_min(step->m.size, STC_MAX_DOT_MC), step->kc = stc_min(step->k.size, machine->l1 / 3 / bytes);
+    stc_offer(ranking);
+}

@@ -1,0 +1,49 @@
+/* Shared by the files that speak to CPython and NumPy. */
+#pragma once
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
+#define NPY_TARGET_VERSION NPY_2_0_API_VERSION
+#define PY_ARRAY_UNIQUE_SYMBOL stc_array_api
+#define PY_UFUNC_UNIQUE_SYMBOL stc_ufunc_api
+#ifndef STC_LOADS_NUMPY
+#define NO_IMPORT_ARRAY
+#define NO_IMPORT_UFUNC
+#endif
+#include <numpy/arrayobject.h>
+#include <numpy/ufuncobject.h>
+
+#include "python/module.h"
+#include "system/floats.h"
+
+#define STC_METHOD(name) PyObject *name(PyObject *module, PyObject *const *args, Py_ssize_t count)
+
+static inline bool stc_takes(Py_ssize_t count, Py_ssize_t wanted) {
+    if (count != wanted) PyErr_Format(PyExc_TypeError, "expected %zd arguments, not %zd", wanted, count);
+    return count == wanted;
+}
+
+static inline int stc_numpy_type(int type) { return (int[]){NPY_FLOAT, NPY_DOUBLE, NPY_CFLOAT, NPY_CDOUBLE}[type]; }
+
+/* arguments.c */
+STC_METHOD(stc_py_layouts);
+STC_METHOD(stc_py_axes_key);
+STC_METHOD(stc_py_is_small);
+bool stc_may_overlap(PyArrayObject *x, PyArrayObject *y);
+
+/* results.c */
+int stc_set_up_results(void);
+PyObject *stc_new_result(const stc_plan *plan);
+
+/* hooks.c */
+STC_METHOD(stc_py_exchange);
+STC_METHOD(stc_py_hook_matmul);
+
+/* calls.c */
+bool stc_is_main_thread(void);
+STC_METHOD(stc_py_configure);
+STC_METHOD(stc_py_plan);
+STC_METHOD(stc_py_address);
+STC_METHOD(stc_py_run);
+STC_METHOD(stc_py_report_flags);

@@ -1,0 +1,24 @@
+/* Memory that is kept between calls under a cap, since first touch of a page costs more than filling it.
+ * Every block starts on a cache line. */
+#pragma once
+#include <stddef.h>
+
+#include "system/basics.h"
+
+void *stc_workspace_take(int64_t bytes); /* NULL if it cannot be had */
+/* The same for a result, whose block is barely larger than asked, and is kept for a second at most. */
+void *stc_result_take(int64_t bytes);
+void stc_workspace_give(void *memory); /* of either kind */
+int64_t stc_block_bytes(const void *memory);
+
+/* Hands out pieces of a workspace. With no memory it only adds up their sizes. */
+typedef struct {
+    char *memory;
+    int64_t used;
+} stc_arena;
+
+static inline void *stc_carve(stc_arena *arena, int64_t bytes) {
+    void *piece = arena->memory ? arena->memory + arena->used : NULL;
+    arena->used += (bytes + 63) & ~(int64_t)63;
+    return piece;
+}

@@ -1,0 +1,1 @@
+"""NumPy arrays in and out: the expression, its path and slices, the plan and its cache, and the fallback."""

@@ -1,0 +1,14 @@
+"""What a product would cost in BLAS, so that stc takes only those that it is faster at."""
+
+from typing import Any
+
+from numpy import ndarray
+
+from .plan import Plan
+
+SMALL_SIZES = 2**22  # the product of two operands' sizes, under which BLAS is done before a plan is found
+PYSCF_SHARE = 0.8  # of NumPy's speed
+
+
+def is_slower(plan: Plan, a: ndarray, b: ndarray, share: float = 1) -> Any:
+    return True

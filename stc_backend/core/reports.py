@@ -1,0 +1,93 @@
+"""Reads a plan, and what became of its nodes, into reports."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from .. import guard
+from ..native import ALGORITHMS, ROUTES, TYPE_NAMES
+from ..settings import Settings
+from ..step import CandidateReport, StepReport
+from .forms import Form
+
+
+def _algorithm(variant: Any) -> str:
+    """With no levels the product is classical, whichever way it is written back."""
+    return ALGORITHMS[variant.variant] if variant.levels else "classical"
+
+
+def _mechanism(variant: Any) -> str:
+    """The route, and what else is at work."""
+    route = ROUTES[variant.route]
+    extras = {
+        "tiled": any(bundle.tile[0] for bundle in (variant.m, variant.n, variant.k)),
+        "B in place": variant.unpacked_b,
+        "batched": variant.batch_parts > 1 and route == "packed",
+        "split k": variant.merge,
+        "3 real products": variant.three_real,
+    }
+    return ", ".join([route, *(name for name, applies in extras.items() if applies)])
+
+
+def _objection(choice: Any, outcome: Any, now: Settings) -> str:
+    """What the guard has against the first variant."""
+    if not outcome.scanned:
+        return ""
+    verdict = guard.judge(choice.variants, outcome)
+    return "" if verdict.admits(choice.variants, now.accuracy) else verdict.objection(choice.variants)
+
+
+def _reason(choice: Any, outcome: Any, objection: str, now: Settings) -> str:
+    if outcome.short_of_memory:
+        return "a faster variant's workspace could not be had"
+    if objection:
+        kept_out = "a faster variant" if choice.variants[outcome.variant].levels else "Strassen"
+        return f"the guard kept {kept_out} out: {objection}"
+    if now.algorithm != "auto":
+        return f"forced by algorithm={now.algorithm!r}"
+    if not choice.scans:
+        return "fastest by the model" if choice.count > 1 else "too small or thin for Strassen"
+    if not outcome.scanned:
+        return "fastest by the model, for data that passes the guard"
+    return f"fastest by the model, and the data passes the scan for {now.accuracy} accuracy"
+
+
+def _report(node: Any, outcome: Any, cuts: list[Any], form: Form, now: Settings) -> StepReport:
+    choice = node.choices[0]
+    variants = [choice.variants[number] for number in range(choice.count)]
+    ran, objection = variants[outcome.variant], _objection(choice, outcome, now)
+    wholes = math.prod(cut.length / cut.piece for cut in cuts)  # a short last piece counts as part of one
+    is_complex = TYPE_NAMES[ran.type[2]].startswith("complex")
+    return StepReport(
+        form.steps[node.link],
+        _algorithm(ran),
+        ran.levels,
+        now.kernel,
+        _mechanism(ran),
+        *choice.sizes,
+        flops=wholes * math.prod(choice.sizes) * (8.0 if is_complex else 2.0),
+        threads=ran.threads,
+        workspace=ran.workspace,
+        predicted_time=wholes * ran.seconds,
+        reason=_reason(choice, outcome, objection, now),
+        guarded=bool(objection),
+        candidates=tuple(
+            CandidateReport(_algorithm(v), v.levels, _mechanism(v), wholes * v.seconds) for v in variants
+        ),
+        slices=math.prod(-(-cut.length // cut.piece) for cut in cuts),
+        sliced=", ".join(f"{form.labels[cut.label]}: {cut.piece} of {cut.length}" for cut in cuts),
+        borrowed=outcome.borrowed,
+    )
+
+
+def of_steps(plan: Any, form: Form, now: Settings, outcomes: Any) -> Iterator[tuple[StepReport, float]]:
+    """Each step's report and seconds. A conversion counts towards the step that it serves."""
+    cuts, seconds = [], 0.0
+    for number, outcome in enumerate(outcomes):
+        node = plan.nodes[number]
+        if node.loop:
+            cuts = list(node.loop.cuts[0 : node.loop.cut_count])
+        seconds += outcome.seconds
+        if ROUTES[node.choices.variants.route] != "convert":
+            yield _report(node, outcome, cuts if node.advances else [], form, now), seconds
+            seconds = 0.0

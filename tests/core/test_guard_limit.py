@@ -1,0 +1,59 @@
+"""The worst data known for the guard, pushed to the very edge of what it admits.
+
+Each row is constant within a block of k, so that a sum rounds the same way again and again.
+"""
+
+import numpy as np
+import pytest
+from support import assert_within_promise, prefer_strassen
+
+import stc
+from stc_backend.settings import force
+
+N, K = 256, 2048
+
+
+def constant_blocks(rng, levels, signed):
+    """Four N x K matrices."""
+    values = rng.uniform(1, 1.03, (4, N, 2**levels))
+    if signed:
+        values *= rng.choice([-1, 1], values.shape)
+    return np.repeat(values, K >> levels, axis=2)
+
+
+def check_at_the_edge(make_operands, is_wanted):
+    """Finds the largest factor at which the guard still admits the wanted variant, and runs it."""
+
+    def admits(factor):
+        return is_wanted(stc.explain("ij,jk", *make_operands(factor)).steps[0])
+
+    admitted, refused = 1.0, 1000.0
+    assert admits(admitted) and not admits(refused)
+    while refused > 1.03 * admitted:
+        middle = (admitted * refused) ** 0.5
+        admitted, refused = (middle, refused) if admits(middle) else (admitted, middle)
+    a, b = make_operands(admitted)
+    assert_within_promise(stc.einsum("ij,jk", a, b), a, b)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
+@pytest.mark.parametrize("levels", [1, 2])
+def test_small_rows_beside_large_ones(rng, levels, dtype):
+    w, x, y, z = constant_blocks(rng, levels, signed="float" in dtype)
+    a, b = np.array((w, 1.3 * x) if "float" in dtype else (w + 1j * x, y + 1j * z), dtype)
+    # Strassen adds up the rows that have the same place in each block. One of each such set is small.
+    small = np.arange(N) // (N >> levels) == np.arange(N) % 2**levels
+    with prefer_strassen(), stc.options(levels=levels):
+        check_at_the_edge(
+            lambda factor: (np.where(small[:, None], a / factor, a), b.T), lambda step: step.levels == levels
+        )
+
+
+@pytest.mark.parametrize("levels", [0, 1, 2])
+def test_three_real_products_keep_a_small_imaginary_part(rng, levels):
+    w, x, y, z = constant_blocks(rng, levels, signed=True)
+    with force(strassen=True, three_real=True), stc.options(levels=levels or 1):
+        check_at_the_edge(
+            lambda factor: (w + 1j * x / factor, (y + 1j * z / factor).T),
+            lambda step: "3 real" in step.route and step.levels >= levels,
+        )

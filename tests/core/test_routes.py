@@ -1,0 +1,83 @@
+"""Every route and every way to share it out, whether or not the model would pick it."""
+
+import numpy as np
+import pytest
+from exact import KERNELS, check, contraction_of
+from support import DTYPES, integers
+
+import stc
+from stc_backend import settings
+
+# As batch, m, n and k. 0 leaves a bundle out.
+SHAPES = {
+    "tiny batched": (300, 3, 3, 3),
+    "small batched": (20, 9, 12, 17),
+    "row dots": (150, 0, 0, 70),
+    "dot": (0, 0, 0, 5000),
+    "matrix times vector": (0, 300, 0, 90),
+    "long k": (0, 5, 7, 3000),
+    "tall": (0, 2500, 6, 10),
+    "outer": (0, 90, 70, 0),
+    "elementwise": (3000, 0, 0, 0),
+    "scalars": (0, 0, 0, 0),
+}
+
+
+ROUTES = {
+    "packed": {"routes": 1},
+    "B in place": {"routes": 1, "unpacked_b": True},
+    "lanes": {"routes": 2},
+    "dot": {"routes": 4},
+}
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(("threads", "blocks"), [(1, None), (3, None), (2, "small_blocks")])
+@pytest.mark.usefixtures("tiny_threads")
+def test_route(request, kernel, dtype, route, threads, blocks):
+    if blocks:
+        request.getfixturevalue(blocks)
+    rng = np.random.default_rng([DTYPES.index(dtype), threads, len(route), len(kernel)])
+    with settings.override(kernel=kernel, threads=threads), settings.force(**ROUTES[route]):
+        ran = [check(rng, *contraction_of(rng, sizes, (dtype, dtype))) for sizes in SHAPES.values()]
+    assert sum(route in report.route for report in ran) >= 2
+    assert {report.kernel for report in ran} == {kernel}
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "shapes", "mechanism"),
+    [
+        ("nij,njk->nik", [(5000, 3, 3), (5000, 3, 3)], "lanes"),
+        ("ijn,jkn->ikn", [(6, 6, 3000), (6, 6, 3000)], "lanes"),
+        ("nij,njk->nik", [(64, 48, 48), (64, 48, 48)], "batched"),
+        ("ij,j->i", [(500, 700), (700,)], "dot"),
+        ("ij,i->j", [(500, 700), (500,)], "lanes"),
+        ("ij,ij->ij", [(500, 700), (500, 700)], "lanes"),
+        ("i,i->", [(10**6,), (10**6,)], "split k"),
+        ("ki,kj->ij", [(40000, 24), (40000, 24)], "split k"),
+        ("dac,bcd->ba", [(70, 50, 70), (50, 70, 70)], "tiled"),
+    ],
+)
+@pytest.mark.usefixtures("tiny_threads")
+def test_planner_picks_the_mechanism(subscripts, shapes, mechanism):
+    rng = np.random.default_rng(0)
+    with settings.override(threads=2):
+        assert mechanism in check(rng, subscripts, *(integers(rng, shape, "f8") for shape in shapes)).route
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("subscripts", ["ijk->", "ijk->j", "ijk->ki", "ijk->ij", "iji->j", "iji->"])
+@pytest.mark.usefixtures("tiny_threads")
+def test_sums(kernel, dtype, subscripts):
+    x = integers(np.random.default_rng(1), (37, 150, 37), dtype)
+    with settings.override(kernel=kernel, threads=2):
+        assert stc.explain(subscripts, x).steps[0].kernel == kernel
+        np.testing.assert_array_equal(stc.einsum(subscripts, x), np.einsum(subscripts, x), strict=True)
+
+
+def test_small_calls_wake_no_worker():
+    with settings.override(threads=2):
+        assert stc.explain("ij,jk", np.ones((32, 32)), np.ones((32, 32))).steps[0].threads == 1

@@ -1,0 +1,86 @@
+"""Every variant, level, dtype and kernel on small integers, where all of them are exact."""
+
+import itertools
+
+import numpy as np
+import pytest
+from exact import KERNELS, check, random_contraction
+from support import DTYPES, integers
+
+import stc
+from stc_backend import native, settings
+
+VARIANTS = [("classical", None), *itertools.product(["abc", "ab", "naive"], [1, 2])]
+
+every_kernel = pytest.mark.parametrize("kernel", KERNELS)
+every_dtype = pytest.mark.parametrize("dtype", DTYPES)
+every_variant = pytest.mark.parametrize(("algorithm", "levels"), VARIANTS)
+
+
+@every_kernel
+@every_dtype
+@every_variant
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.usefixtures("small_blocks", "tiny_threads")
+def test_random_tensors(kernel, dtype, algorithm, levels, threads):
+    rng = np.random.default_rng([DTYPES.index(dtype), levels or 0, threads, len(algorithm)])
+    with settings.override(kernel=kernel, threads=threads, algorithm=algorithm, levels=levels):
+        for _ in range(6):
+            ran = check(rng, *random_contraction(rng, dtype, largest=130))
+            assert (ran.algorithm, ran.levels, ran.kernel) == (algorithm, levels or 0, kernel)
+
+
+@every_kernel
+@every_variant
+def test_every_small_size(kernel, algorithm, levels):
+    rng = np.random.default_rng(0)
+    with settings.override(kernel=kernel, algorithm=algorithm, levels=levels):
+        for m, n, k in itertools.product([1, 2, 3, 4, 5, 7, 9], repeat=3):
+            ran = check(rng, "ik,kj->ij", integers(rng, (m, k), "f8"), integers(rng, (k, n), "f8"))
+            assert ran.algorithm == algorithm
+
+
+@every_kernel
+@every_dtype
+@pytest.mark.parametrize(("algorithm", "levels"), [("classical", None), ("abc", 1), ("ab", 2), ("naive", 1)])
+def test_sizes_past_the_real_blocks(kernel, dtype, algorithm, levels):
+    rng = np.random.default_rng(1)
+    times = 1 << (levels or 0)
+    with settings.override(kernel=kernel, algorithm=algorithm, levels=levels):
+        for m, n, k in [(4099 * times, 37, 35), (29, 4103 * times, 33), (61, 43, 2053 * times)]:
+            ran = check(rng, "ik,kj->ij", integers(rng, (m, k), dtype), integers(rng, (k, n), dtype))
+            assert ran.algorithm == algorithm
+
+
+@every_kernel
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize(("algorithm", "levels"), [("abc", 0), ("ab", 0), *VARIANTS[1:]])
+@pytest.mark.usefixtures("small_blocks", "tiny_threads")
+def test_three_real_products(kernel, dtype, algorithm, levels):
+    """Only auto takes these, so it is left no other choice."""
+    bit = 3 * levels + native.ALGORITHMS.index(algorithm)
+    only_this = settings.force(strassen=True, three_real=True, variants=1 << bit)
+    rng = np.random.default_rng([2, levels, len(algorithm)])
+    with settings.override(kernel=kernel, threads=2, accuracy="normwise"), only_this:
+        for _ in range(3):
+            ran = check(rng, *random_contraction(rng, dtype, smallest=20, largest=130))
+            assert "3 real products" in ran.route and ran.levels == levels
+
+
+@every_kernel
+@pytest.mark.parametrize(("first", "second"), list(itertools.permutations(DTYPES, 2)))
+@pytest.mark.parametrize("algorithm", ["classical", "abc", "naive"])
+def test_mixed_types(kernel, first, second, algorithm):
+    rng = np.random.default_rng(3)
+    with settings.override(kernel=kernel, algorithm=algorithm):
+        for _ in range(3):
+            subscripts, a, b = random_contraction(rng, first, second, largest=70)
+            assert check(rng, subscripts, a, b).algorithm == algorithm
+
+
+@every_variant
+def test_results_repeat_bit_for_bit(algorithm, levels):
+    a, b = np.random.default_rng(4).standard_normal((2, 403, 403))
+    with stc.options(algorithm=algorithm, levels=levels):
+        first, *others = (stc.einsum("ik,kj->ij", a, b) for _ in range(5))
+    assert all(np.array_equal(first, other) for other in others)
