@@ -44,46 +44,58 @@ STC_METHOD(stc_py_layouts) {
     return bytes;
 }
 
-typedef struct {
-    int count;
-    signed char at[2 * STC_MAX_AXES + 8];
-} key;
+/* A whole number, or a list or tuple of them, as distinct axes. Returns their count, or -1. */
+static int read_axes(PyObject *value, int rank, int *axes) {
+    bool is_tuple = PyTuple_CheckExact(value), listed = is_tuple || PyList_CheckExact(value);
+    Py_ssize_t count = listed ? Py_SIZE(value) : 1;
+    uint64_t seen = 0;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        PyObject *item = !listed ? value : is_tuple ? PyTuple_GetItem(value, i) : PyList_GetItem(value, i);
+        int overflow = 0;
+        long axis = item && PyLong_CheckExact(item) ? PyLong_AsLongAndOverflow(item, &overflow) : rank;
+        axis += axis < 0 ? rank : 0;
+        if (overflow || axis < 0 || axis >= rank || seen >> axis & 1) return -1;
+        axes[i] = (int)axis, seen |= (uint64_t)1 << axis;
+    }
+    return (int)count;
+}
 
-/* Takes whole numbers in lists and tuples, nested up to `depth`. */
-static bool add_axes(key *axes, PyObject *value, int depth) {
-    enum { OPENS = 126, CLOSES = 127 };
-    if (axes->count + 4 > (int)sizeof axes->at) return false;
+static int read_axis_pairs(PyObject *value, const int rank[2], int axes[2][STC_MAX_AXES]) {
     if (PyLong_CheckExact(value)) {
         int overflow;
-        long axis = PyLong_AsLongAndOverflow(value, &overflow);
-        axes->at[axes->count++] = (signed char)axis;
-        return !overflow && -STC_MAX_AXES <= axis && axis <= STC_MAX_AXES;
+        long count = PyLong_AsLongAndOverflow(value, &overflow);
+        if (count < 0 || count > rank[0] || count > rank[1]) return -1;
+        for (int i = 0; i < count; i++) axes[0][i] = rank[0] - (int)count + i, axes[1][i] = i;
+        return (int)count;
     }
     bool is_tuple = PyTuple_CheckExact(value);
-    if (!depth || !(is_tuple || PyList_CheckExact(value))) return false;
-    axes->at[axes->count++] = OPENS;
-    for (Py_ssize_t i = 0; i < Py_SIZE(value); i++)
-        if (!add_axes(axes, is_tuple ? PyTuple_GetItem(value, i) : PyList_GetItem(value, i), depth - 1)) return false;
-    axes->at[axes->count++] = CLOSES;
-    return true;
+    if (!(is_tuple || PyList_CheckExact(value)) || Py_SIZE(value) != 2) return -1;
+    int counts[2];
+    for (int x = 0; x < 2; x++)
+        counts[x] = read_axes(is_tuple ? PyTuple_GetItem(value, x) : PyList_GetItem(value, x), rank[x], axes[x]);
+    return counts[0] == counts[1] ? counts[0] : -1;
 }
 
-STC_METHOD(stc_py_axes_key) {
-    if (!stc_takes(count, 1)) return NULL;
-    key axes;
-    axes.count = 0;
-    if (!add_axes(&axes, args[0], 2)) Py_RETURN_NONE;
-    return PyBytes_FromStringAndSize((char *)axes.at, axes.count);
-}
-
-STC_METHOD(stc_py_is_small) {
-    if (!stc_takes(count, 2)) return NULL;
-    double most_work = 1, least = PyFloat_AsDouble(args[1]);
-    for (Py_ssize_t i = 0, length = PyTuple_Size(args[0]); i < length; i++) {
-        PyObject *item = PyTuple_GetItem(args[0], i);
-        if (PyArray_Check(item)) most_work *= (double)PyArray_SIZE((PyArrayObject *)item);
+STC_METHOD(stc_py_tensordot_words) {
+    if (!stc_takes(count, 4)) return NULL;
+    if (!PyArray_CheckExact(args[0]) || !PyArray_CheckExact(args[1])) Py_RETURN_NONE;
+    int rank[2] = {PyArray_NDIM((PyArrayObject *)args[0]), PyArray_NDIM((PyArrayObject *)args[1])};
+    int axes[2][STC_MAX_AXES], pairs = read_axis_pairs(args[2], rank, axes), labels = rank[0] + rank[1];
+    if (pairs < 0) return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+    bool ordered = args[3] == Py_True, summed[2 * STC_MAX_AXES] = {0};
+    int64_t words[11 + 6 * STC_MAX_AXES], *word = words, kept = labels - 2 * pairs;
+    *word++ = labels, *word++ = 2, *word++ = 1, *word++ = 0, *word++ = true, *word++ = ordered;
+    for (int x = 0, label = 0; x < 2; x++) {
+        *word++ = rank[x];
+        for (int d = 0; d < rank[x]; d++) *word++ = label++;
     }
-    return PyErr_Occurred() ? NULL : PyBool_FromLong(most_work < least);
+    for (int i = 0; i < pairs; i++)
+        word[axes[1][i] - rank[1]] = axes[0][i], summed[axes[0][i]] = summed[rank[0] + axes[1][i]] = true;
+    *word++ = 0, *word++ = 1, *word++ = kept;
+    for (int label = 0; label < labels; label++)
+        if (!summed[label]) *word++ = label;
+    while (ordered && kept) *word++ = --kept;
+    return PyBytes_FromStringAndSize((char *)words, (word - words) * (Py_ssize_t)sizeof *words);
 }
 
 static void find_bounds(PyArrayObject *array, uintptr_t *low, uintptr_t *high) {

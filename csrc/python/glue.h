@@ -28,9 +28,12 @@ static inline int stc_numpy_type(int type) { return (int[]){NPY_FLOAT, NPY_DOUBL
 
 /* arguments.c */
 STC_METHOD(stc_py_layouts);
-STC_METHOD(stc_py_axes_key);
-STC_METHOD(stc_py_is_small);
+STC_METHOD(stc_py_tensordot_words);
 bool stc_may_overlap(PyArrayObject *x, PyArrayObject *y);
+
+/* sizes.c */
+STC_METHOD(stc_py_is_small);
+STC_METHOD(stc_py_is_small_dot);
 
 /* results.c */
 int stc_set_up_results(void);

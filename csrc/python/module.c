@@ -5,7 +5,7 @@
 
 /* stc_backend/native/calls.py says what each takes. */
 static PyMethodDef METHODS[] = {
-    METHOD(layouts), METHOD(axes_key), METHOD(is_small), METHOD(configure),
+    METHOD(layouts), METHOD(tensordot_words), METHOD(is_small), METHOD(is_small_dot), METHOD(configure),
     METHOD(plan),    METHOD(address),  METHOD(run),      METHOD(report_flags), METHOD(exchange), METHOD(hook_matmul), {0},
 };
 

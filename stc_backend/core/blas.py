@@ -6,7 +6,6 @@ from numpy import ndarray
 
 from .plan import Plan
 
-SMALL_SIZES = 2**22  # the product of two operands' sizes, under which BLAS is done before a plan is found
 PYSCF_SHARE = 0.8  # of NumPy's speed
 
 

@@ -30,7 +30,7 @@ def _keep(key: Hashable, plan: Plan | None) -> None:
     if _steps >= CACHED_STEPS:
         forget()
     _plans[key] = plan
-    _steps += len(plan.form.steps) if plan else 1
+    _steps += plan.form.link_count if plan else 1
 
 
 def find(planner: Planner, call: Hashable, operands: Arrays, out: Any = None) -> Plan | None:

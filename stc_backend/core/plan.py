@@ -86,6 +86,10 @@ def of_form(
     return handle and Plan(handle, form, now)
 
 
+def of_words(words: bytes, operands: calls.Arrays, out: Any) -> Plan | None:
+    return of_form(Form(words), operands, out)
+
+
 def _tolerance(optimize: Any, method: Any) -> float:
     """Plain einsum makes no intermediates, and nor does a path's step of more than two operands."""
     in_one_go = isinstance(method, tuple) and any(len(positions) > 2 for positions in method)
@@ -115,4 +119,9 @@ def of_expression(
     links = path.links(expression, [x.shape for x in operands], method)
     inputs = [_for_slicing(term, x, dtype) for term, x in zip(expression.inputs, operands, strict=True)]
     links, loops = slicing.sliced(links, inputs, dtype.itemsize, _tolerance(optimize, method))
-    return of_form(forms.of_path(expression.inputs, links, loops, order), tuple(operands), out, dtype)
+    return of_form(
+        forms.of_path(expression.inputs, [(x.inputs, x.expression.output) for x in links], loops, order),
+        tuple(operands),
+        out,
+        dtype,
+    )

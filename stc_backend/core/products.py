@@ -9,18 +9,17 @@ import numpy as np
 from numpy import ndarray
 from numpy import tensordot as numpy_tensordot
 
-from ..native.calls import Arrays, axes_key
+from ..native.calls import Arrays, tensordot_words
 from ..step import observers
-from . import cache, fallback, flags, forms, layout, plan
+from . import cache, fallback, flags, layout
 from .contraction import common_dtype, compute, plan_pair, result_order
-from .plan import Done, Plan
+from .plan import Done, Plan, of_words
 from .subscripts import (
     Expression,
     hashable_axes,
     matmul_subscripts,
     parsed,
     tensordot_subscripts,
-    tensordot_terms,
     vecdot_subscripts,
 )
 
@@ -50,25 +49,10 @@ def _scalar_if_0d(result: Any) -> Any:
     return result[()] if isinstance(result, ndarray) and not result.ndim else result
 
 
-_forms: dict[Any, forms.Form] = {}
-
-
-def tensordot_form(rank_a: int, rank_b: int, axes: Any, in_c_order: bool) -> forms.Form:
-    a, b, output = tensordot_terms(rank_a, rank_b, axes)
-    return forms.of_pair(a, b, output, layout.c_order(len(output)) if in_c_order else None)
-
-
 def run_tensordot(a: Any, b: Any, axes: Any, in_c_order: bool = False) -> Done | None:
     """The usual call: plain axes, and arrays in the kernels' types. None for any other."""
-    if type(a) is not ndarray or type(b) is not ndarray or (key := axes_key(axes)) is None:
-        return None
-    call = key, a.ndim, b.ndim, in_c_order
-    form = _forms.get(call)
-    if form is None:
-        if len(_forms) >= cache.CACHED_STEPS:
-            _forms.clear()
-        form = _forms[call] = tensordot_form(a.ndim, b.ndim, axes, in_c_order)
-    return cache.run(plan.of_form, form, (a, b))
+    words = tensordot_words(a, b, axes, in_c_order) if type(a) is ndarray else None
+    return cache.run(of_words, words, (a, b)) if words else None
 
 
 def tensordot(a: Any, b: Any, axes: Any) -> Any:

@@ -52,14 +52,16 @@ def _reason(choice: Any, outcome: Any, objection: str, now: Settings) -> str:
     return f"fastest by the model, and the data passes the scan for {now.accuracy} accuracy"
 
 
-def _report(node: Any, outcome: Any, cuts: list[Any], form: Form, now: Settings) -> StepReport:
+def _report(
+    node: Any, outcome: Any, cuts: list[Any], subscripts: str, form: Form, now: Settings
+) -> StepReport:
     choice = node.choices[0]
     variants = [choice.variants[number] for number in range(choice.count)]
     ran, objection = variants[outcome.variant], _objection(choice, outcome, now)
     wholes = math.prod(cut.length / cut.piece for cut in cuts)  # a short last piece counts as part of one
     is_complex = TYPE_NAMES[ran.type[2]].startswith("complex")
     return StepReport(
-        form.steps[node.link],
+        subscripts,
         _algorithm(ran),
         ran.levels,
         now.kernel,
@@ -82,12 +84,12 @@ def _report(node: Any, outcome: Any, cuts: list[Any], form: Form, now: Settings)
 
 def of_steps(plan: Any, form: Form, now: Settings, outcomes: Any) -> Iterator[tuple[StepReport, float]]:
     """Each step's report and seconds. A conversion counts towards the step that it serves."""
-    cuts, seconds = [], 0.0
+    cuts, seconds, steps = [], 0.0, form.steps()
     for number, outcome in enumerate(outcomes):
         node = plan.nodes[number]
         if node.loop:
             cuts = list(node.loop.cuts[0 : node.loop.cut_count])
         seconds += outcome.seconds
         if ROUTES[node.choices.variants.route] != "convert":
-            yield _report(node, outcome, cuts if node.advances else [], form, now), seconds
+            yield _report(node, outcome, cuts if node.advances else [], steps[node.link], form, now), seconds
             seconds = 0.0

@@ -32,7 +32,7 @@ def fresh_labels(taken: str = "") -> Iterator[str]:
     return (label for label in symbols if label not in taken)
 
 
-_SYMBOLS = "".join(itertools.islice(fresh_labels(), 128))  # enough for two arrays
+SYMBOLS = "".join(itertools.islice(fresh_labels(), 128))  # enough for two arrays
 
 
 def _check_term(term: str, where: str) -> None:
@@ -154,35 +154,23 @@ def hashable_axes(axes: Any) -> Any:
     return tuple(tuple(map(operator.index, x)) if _is_iterable(x) else operator.index(x) for x in axes)
 
 
-def _axis_pairs(rank_a: int, rank_b: int, axes: Any) -> list[tuple[int, int]]:
+def tensordot_subscripts(shape_a: Shape, shape_b: Shape, axes: Any) -> str:
     if not _is_iterable(axes):
         axes = range(-operator.index(axes), 0), range(operator.index(axes))
     given_a, given_b = axes
-    axes_a, axes_b = _axis_list(given_a, rank_a), _axis_list(given_b, rank_b)
+    axes_a, axes_b = _axis_list(given_a, len(shape_a)), _axis_list(given_b, len(shape_b))
     if len(axes_a) != len(axes_b):
         raise ValueError(f"shape-mismatch for sum: axes names {len(axes_a)} axes of a and {len(axes_b)} of b")
-    return list(zip(axes_a, axes_b, strict=True))
-
-
-def tensordot_terms(rank_a: int, rank_b: int, axes: Any) -> tuple[str, str, str]:
-    """The labels of both operands and the result."""
-    a, b = _SYMBOLS[:rank_a], _SYMBOLS[rank_a : rank_a + rank_b]
-    output = a + b
-    for x, y in _axis_pairs(rank_a, rank_b, axes):
-        output = output.replace(a[x], "").replace(b[y], "")
-        b = b.replace(b[y], a[x])
-    return a, b, output
-
-
-def tensordot_subscripts(shape_a: Shape, shape_b: Shape, axes: Any) -> str:
-    axes = hashable_axes(axes)
-    for x, y in _axis_pairs(len(shape_a), len(shape_b), axes):
+    labels = fresh_labels()
+    a, b = [next(labels) for _ in shape_a], [next(labels) for _ in shape_b]
+    for x, y in zip(axes_a, axes_b, strict=True):
         if shape_a[x] != shape_b[y]:
             raise ValueError(
                 f"shape-mismatch for sum: axis {x} of a has length {shape_a[x]}, "
                 f"but axis {y} of b has length {shape_b[y]}"
             )
-    return "{},{}->{}".format(*tensordot_terms(len(shape_a), len(shape_b), axes))
+        b[y] = a[x]
+    return f"{''.join(a)},{''.join(b)}->{''.join(x for x in a + b if (x in a) != (x in b))}"
 
 
 def _check_summed(name: str, length_a: int, length_b: int) -> None:

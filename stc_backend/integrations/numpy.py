@@ -16,8 +16,17 @@ from numpy import ndarray
 from ..core import blas, cache, contraction, fallback, flags, layout, path, plan, products
 from ..core.plan import Done, Plan
 from ..core.subscripts import Expression, parse, split_arguments, tensordot_subscripts
-from ..native.calls import TYPES, Arrays, axes_key, is_small
-from .redirect import NO_GAIN, NOT_PLAIN, NOT_UNDERSTOOD, RAISED_FLAGS, TOO_SMALL, Function, Target
+from ..native.calls import TYPES, Arrays, is_small, is_small_dot, tensordot_words
+from .redirect import (
+    NO_GAIN,
+    NOT_PLAIN,
+    NOT_UNDERSTOOD,
+    RAISED_FLAGS,
+    SMALL_PRODUCT,
+    TOO_SMALL,
+    Function,
+    Target,
+)
 
 SMALL_WORK = 2**17  # multiplications; on fewer, there is too little to gain to repay an einsum's miniature
 SMALL_TENSORDOT = 2**10  # the product of the sizes; NumPy's own spends microseconds in Python
@@ -42,7 +51,9 @@ def _miniatures(
 def steps_keep_type(expression: Expression, operands: Sequence[ndarray], dtype: np.dtype) -> bool:
     """Along a path, NumPy computes each step in its own operands' type, where masks add up as `or`, small
     integers wrap, and single precision rounds. stc computes all steps in the result's."""
-    if all(x.dtype.kind in "fc" and np.finfo(x.dtype).bits == np.finfo(dtype).bits for x in operands):
+    if dtype in TYPES and all(
+        x.dtype.kind in "fc" and np.finfo(x.dtype).bits == np.finfo(dtype).bits for x in operands
+    ):
         return True
     if len(operands) != 2 or contraction.common_dtype(operands) != dtype:
         return False
@@ -138,7 +149,7 @@ def _einsum(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
         if raised and flags.wanted(raised):
             return RAISED_FLAGS
     # Summing before multiplying can turn a NaN into an Inf, with no flag.
-    elif len(found.form.steps) > 1 and (
+    elif found.form.link_count > 1 and (
         flags.path_lost_range(result, raised, operands) or flags.has_inf(result)
     ):
         return RAISED_FLAGS
@@ -163,7 +174,13 @@ def _tensordot(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
             return result_of(done)
         # One operand in another type is converted, as NumPy would.
         dtype = contraction.common_dtype((a, b))
-        if dtype not in TYPES or axes_key(axes) is None or not a.size or not b.size or a.ndim * b.ndim == 0:
+        if (
+            dtype not in TYPES
+            or not tensordot_words(a, b, axes, True)
+            or not a.size
+            or not b.size
+            or a.ndim * b.ndim == 0
+        ):
             return NOT_UNDERSTOOD
         text = tensordot_subscripts(a.shape, b.shape, axes)
         return result_of(
@@ -182,9 +199,8 @@ def _plan_dot(summed: int, operands: Arrays, out: Any) -> Plan | None:
     a, b = operands
     if min(a.ndim, b.ndim) == 0 or a.ndim + b.ndim == 2 or not (out is None or out.flags.c_contiguous):
         return None
-    found = plan.of_form(
-        products.tensordot_form(a.ndim, b.ndim, (-1, max(summed, -b.ndim)), True), operands, out
-    )
+    words = tensordot_words(a, b, (-1, max(summed, -b.ndim)), True)
+    found = plan.of_words(words, operands, out) if words else None
     return found if found and (max(a.ndim, b.ndim) > 2 or blas.is_slower(found, a, b)) else None
 
 
@@ -192,7 +208,7 @@ _try_dot = _or_none(_plan_dot)
 
 
 def _dot(summed: int, original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
-    if is_small(args, blas.SMALL_SIZES):
+    if is_small_dot(args, SMALL_PRODUCT):
         return TOO_SMALL
     takes_out = summed == -2
     if len(args) < 2 or len(args) + len(kwargs) > 2 + takes_out or (kwargs and "out" not in kwargs):

@@ -9,9 +9,9 @@ import numpy as np
 from ..core import blas, cache, contraction, fallback, layout, plan
 from ..core.plan import Plan
 from ..core.subscripts import parse
-from ..native.calls import Arrays, is_small
+from ..native.calls import Arrays, is_small_dot
 from . import numpy as patched_numpy
-from .redirect import NO_GAIN, NOT_PLAIN, NOT_UNDERSTOOD, TOO_SMALL, Function, Target
+from .redirect import NO_GAIN, NOT_PLAIN, NOT_UNDERSTOOD, SMALL_PRODUCT, TOO_SMALL, Function, Target
 
 MODULE = "pyscf.lib.numpy_helper"
 _NUMBERS = (int, float, complex, np.float64, np.complex128)
@@ -28,15 +28,17 @@ def _plan_product(call: Any, operands: Arrays, out: Any) -> Plan | None:
     text, scalars = call
     try:
         expression = parse(text, [x.shape for x in operands])
-        dtype = contraction.common_dtype(operands)
+        dtype = contraction.common_dtype([*operands, *(kind(1) for kind in scalars)])
     except (TypeError, ValueError):
         return None
     shapes = [tuple(expression.sizes[label] for label in term) for term in expression.inputs]
     if "->" not in text or "." in text or not text.isascii() or shapes != [x.shape for x in operands]:
         return None
-    if fallback.reason(expression, dtype) or np.result_type(dtype, *(kind(1) for kind in scalars)) != dtype:
+    if fallback.reason(expression, dtype):
         return None
-    if not expression.output or not patched_numpy.steps_keep_type(expression, operands, dtype):
+    if not expression.output or not patched_numpy.steps_keep_type(
+        expression, operands, contraction.common_dtype(operands)
+    ):
         return None
     if out is not None and layout.overlaps_itself(out):
         return None
@@ -60,11 +62,19 @@ def _product(text: Any, operands: Arrays, alpha: Any = 1, beta: Any = 0, out: An
 
 
 def _einsum(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
-    if args and (not kwargs or (kwargs == {"optimize": True} and len(args) > 3)):
-        return _product(args[0], args[1:])
-    if len(args) == 3 and kwargs.keys() <= {"alpha", "beta", "out"}:
-        return _contract(original, args, kwargs)
-    return NOT_UNDERSTOOD
+    module = sys.modules[MODULE]
+    if len(args) == 3 and kwargs and kwargs.keys() <= {"alpha", "beta", "out"}:
+        result = _contract(original, args, kwargs)
+        # PySCF's own engine hands these on to `contract`, and pytblis refuses most of them.
+        refused = type(result) is str and module.EINSUM_BACKEND == "pytblis" and kwargs.keys() != {"out"}
+        return module.contract(*args, **kwargs) if refused else result
+    if not args or (kwargs and (kwargs != {"optimize": True} or len(args) < 4)):
+        return NOT_UNDERSTOOD
+    result = _product(args[0], args[1:])
+    if type(result) is str and module.EINSUM_BACKEND == "pytblis" and len(args) == 3:
+        integers = all(type(x) is np.ndarray and x.dtype.kind in "iu" for x in args[1:])
+        return np.einsum(*args, order="C") if integers else result  # pytblis takes none
+    return result
 
 
 def _contract(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
@@ -89,7 +99,7 @@ def _dot_arguments(a: Any, b: Any, alpha: Any = 1, c: Any = None, beta: Any = 0)
 
 
 def _dot(dtype: type, args: Arrays, kwargs: dict[str, Any]) -> Any:
-    if is_small(args, blas.SMALL_SIZES):
+    if is_small_dot(args, SMALL_PRODUCT):
         return TOO_SMALL
     try:
         a, b, alpha, c, beta = _dot_arguments(*args, **kwargs)

@@ -7,7 +7,7 @@ import torch
 
 from ..arrays.torch import Torch
 from ..core.subscripts import parse, tensordot_subscripts
-from ..native.calls import Arrays, axes_key
+from ..native.calls import Arrays
 from .redirect import NOT_PLAIN, NOT_UNDERSTOOD, TOO_SMALL, Function, Target
 
 SMALL_WORK = 2**20  # multiplications; on fewer, the way to NumPy and back costs more than stc gains
@@ -62,7 +62,10 @@ def _tensordot(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
     tensors, dims = args[:2], args[2] if args[2:] else kwargs.get("dims", 2)
     if why := _why_not(tensors):
         return why
-    if axes_key(dims) is None or not (dims >= 0 if type(dims) is int else int not in map(type, dims)):
+    listed = type(dims) in (list, tuple) and all(type(axes) in (list, tuple) for axes in dims)
+    if not (
+        dims >= 0 if type(dims) is int else listed and all(type(x) is int for axes in dims for x in axes)
+    ):
         return NOT_UNDERSTOOD
     try:
         text = tensordot_subscripts(tuple(args[0].shape), tuple(args[1].shape), dims)

@@ -24,10 +24,14 @@ Handle = Any  # owns an stc_plan
 
 # (operands, out) -> their types, shapes and strides, or None unless all are exactly `ndarray`
 layouts: Callable[[Arrays, Any], bytes | None]
-# tensordot's axes -> a key, or None unless they are plain integers in lists and tuples
-axes_key: Callable[[Any], bytes | None]
-# (arguments, least) -> whether the sizes of the arrays among them multiply to less
+# (a, b, axes, in_c_order) -> tensordot as an expression for `plan`. None unless both are exactly `ndarray`,
+# and the axes are valid plain integers in lists and tuples.
+tensordot_words: Callable[[Any, Any, Any, bool], bytes | None]
+# (arguments, least) -> whether the call surely has fewer multiplications: as an einsum if subscripts come
+# first, and else going by the product of the arrays' sizes
 is_small: Callable[[Arrays, float], bool]
+# The same for `np.dot`. Scalars, and two vectors, count as small.
+is_small_dot: Callable[[Arrays, float], bool]
 # (expression, layouts, type, options) -> see stc_make_plan; None if it refuses
 plan: Callable[[bytes, Any, int, bytes], Handle]
 # (handle, operands, out[, alpha, beta, outcomes' address, only_scans]) -> the result and its floating-point

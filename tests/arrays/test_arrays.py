@@ -86,11 +86,12 @@ def test_operands_and_result_are_not_copied(xp, monkeypatch):
     addresses, run = [], Plan.run
 
     def spy(self, operands, out, *scalars):
-        addresses.extend(array.ctypes.data for array in (*operands, out))
-        run(self, operands, out, *scalars)
+        done = run(self, operands, out, *scalars)
+        addresses.extend(array.ctypes.data for array in (*operands, done[0]))
+        return done
 
     monkeypatch.setattr(Plan, "run", spy)
-    with kernel_steps():  # an observer keeps the call off the shortcut
+    with kernel_steps():  # an observer makes the call go through Plan.run
         result = stc.einsum("ij,jk->ik", x, x)
     assert addresses == [np.from_dlpack(array).ctypes.data for array in (x, x, result)]
 

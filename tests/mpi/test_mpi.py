@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from stc_backend.commands.bench.scaling import ONE_MACHINE, mpiexec
+from stc_backend.commands.bench.scaling import mpiexec, on_one_machine
 
 pytest.importorskip("mpi4py")
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the checks read /proc and use its loopback")
@@ -30,7 +30,11 @@ CHECKS = [
 
 def launch(ranks, *arguments):
     command = [*mpiexec(), str(ranks), sys.executable, "-m", "mpi4py", *arguments]
-    environment = os.environ | ONE_MACHINE | {"MPIEXEC_TIMEOUT": "240"}
+    environment = (
+        os.environ
+        | on_one_machine(ranks)
+        | {"MPIEXEC_TIMEOUT": "240", "PYTHONPATH": str(Path(__file__).parents[1])}
+    )
     job = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert job.returncode == 0, job.stdout + job.stderr
     return job.stdout.splitlines()

@@ -18,8 +18,6 @@ from .cases import BenchError
 from .contenders import fair_environment
 from .report import Row, Table, write_csv
 
-# A job on one machine needs no network, so keep MPI's launcher and transports off it.
-ONE_MACHINE = {"HYDRA_IFACE": "lo", "UCX_TLS": "self,sm", "FI_TCP_IFACE": "lo", "FI_SOCKETS_IFACE": "lo"}
 PROJECTED_PANEL = 1536  # mpi.schedule.PANEL_WIDTH, which cannot be imported without starting MPI
 
 
@@ -72,6 +70,12 @@ def main(args: Namespace) -> int:
     return 0
 
 
+def on_one_machine(ranks: int) -> dict[str, str]:
+    """A job on one machine needs no network, so these keep MPI's launcher and transports off it."""
+    loopback = dict.fromkeys(["HYDRA_IFACE", "FI_TCP_IFACE", "FI_SOCKETS_IFACE"], "lo")
+    return loopback | {"UCX_TLS": "self,sm", "MPI_LOCALNRANKS": str(ranks)}  # which gforker does not set
+
+
 def mpiexec() -> list[str]:
     """The start of a command line for this machine. The mpich wheel puts its launcher beside Python."""
     # Hydra listens on every interface. gforker hands each rank a socket pair, and listens on none.
@@ -105,8 +109,7 @@ def _weak_scaling(args: Namespace) -> Iterator[Row]:
     counts = args.ranks or [2**n for n in range(max(1, get_num_threads() // args.threads).bit_length())]
     launcher = shlex.split(args.launcher) if args.launcher else mpiexec()
     environment = fair_environment([args.threads])
-    if not args.launcher and sys.platform == "linux":
-        environment = ONE_MACHINE | environment
+    local = not args.launcher and sys.platform == "linux"
 
     print(f"Z_abij += W_bmej T_aeim with a = 10 i, in effective GFLOP/s for each rank; {info.cpu_name()}")
     columns = ["i", "m=n=k", "stc", "classical", "numpy", "vs numpy", "vs threads", "messages", "stc ran"]
@@ -117,7 +120,8 @@ def _weak_scaling(args: Namespace) -> Iterator[Row]:
         settings = {"occupied": round(args.occupied * ranks**0.25)}
         settings |= {"threads": args.threads, "rounds": args.rounds, "panel": args.panel}
         module = [sys.executable, "-m", "mpi4py", "-m", f"{__package__}.scaling_mpi"]
-        for row in _results([*launcher, str(ranks), *module], settings, environment):
+        variables = on_one_machine(ranks) | environment if local else environment
+        for row in _results([*launcher, str(ranks), *module], settings, variables):
             rates = [f"{row[f'{name}_gflops']:.1f}" for name in ("stc", "classical", "numpy")]
             ratios = [f"{row[key]:.2f}" if row[key] else "-" for key in ("vs_numpy", "vs_threads")]
             table.add([str(row["i"]), str(row["n"]), *rates, *ratios, f"{row['messages']:.1%}", row["ran"]])
