@@ -46,6 +46,7 @@ typedef struct stc_step {
     int variant, levels; /* no levels: classical */
     bool three_real;     /* a complex product in three real ones */
     bool unpacked_b;     /* the kernel reads B where it lies */
+    bool fetches[3];     /* an operand is beyond the caches, so the kernel prefetches it as it computes */
 
     bool plain_sum; /* there is no B; a factor of 1 + 0i in its place would turn Inf into NaN */
 

@@ -8,6 +8,7 @@ typedef struct {
     char *data;
     int64_t width, panel_bytes;
     bool with_rotated; /* 1m method: each column is followed by i times itself */
+    bool from_cache;   /* the source is small, or the kernel has fetched it */
 } stc_panels;
 
 /* The product of a packed block of A with some columns of B. */
@@ -18,6 +19,9 @@ typedef struct {
     const stc_view *c;          /* takes the product; if NULL, `stored` does */
     char *stored;               /* M, tile by tile */
     bool resume;                /* start from `stored`, not from zero */
+    bool fetches_c;    /* see stc_step */
+    const char *const *wanted;  /* cache lines that will be packed next, to fetch meanwhile; at least one */
+    int64_t wanted_count;
 } stc_block;
 
 /* One task's share of a step, for one batch entry. */
@@ -26,6 +30,7 @@ typedef struct {
     char *data[3];
     int64_t m0, m, n0, n, k0, k; /* starts and lengths */
     stc_scalar alpha, beta;
+    int64_t next_entry[2]; /* how far on A's and B's next batch entry lies, or 0 */
 } stc_slice;
 
 /* One thread's workspace. */
@@ -35,6 +40,8 @@ typedef struct {
     char *packed[2], *stored, *dense[2];
     stc_axis dense_axes[2][2];
     stc_bundle dense_bundles[2][2];
+    const char **wanted;
+    bool fetched[2];      /* the last block listed all of this operand's next one */
     int64_t packed_block; /* which block of A `packed` holds */
 } stc_scratch;
 

@@ -4,6 +4,7 @@ enum {
     CACHE_LINE = 64,
     PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
+    MOST_WANTED = 8192, /* cache lines that one block fetches for the next */
 };
 
 /* One turn of the loops over n and k, which the team's tasks share. */
@@ -11,8 +12,8 @@ typedef struct {
     const stc_product *product;
     stc_scratch *scratch;
     int64_t n0, n, k0, k;
-    int64_t mc, pack_columns, task_columns, tasks_per_block;
-    bool unpacked_b;
+    int64_t mc, nc, kc, pack_columns, task_columns, tasks_per_block;
+    bool unpacked_b, alone;
 } turn;
 
 const stc_kernel *stc_product_kernel(const stc_step *step) {
@@ -32,6 +33,8 @@ static int64_t dense_rows(const stc_kernel *kernel, int64_t rows) {
     return (stc_ceil_div(rows, kernel->lanes) | 1) * kernel->lanes; /* odd, again for the cache sets */
 }
 
+static bool fetches(const stc_step *step) { return step->fetches[STC_A] || step->fetches[STC_B]; }
+
 void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_scratch *scratch) {
     const stc_kernel *kernel = stc_product_kernel(step);
     int64_t mc = stc_round_up(step->mc, kernel->mr), nc = stc_round_up(step->nc, kernel->b_width);
@@ -43,6 +46,8 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
         }
     stc_panels a = panels_of(step, kernel, STC_A, step->kc, NULL);
     scratch->packed[STC_A] = stc_carve(arena, mc / a.width * a.panel_bytes);
+    scratch->wanted = stc_carve(arena, (fetches(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
+    scratch->fetched[STC_A] = scratch->fetched[STC_B] = false;
     if (!leader) return;
 
     stc_panels b = panels_of(step, kernel, STC_B, step->kc, NULL);
@@ -77,12 +82,50 @@ static stc_panels b_panels_from(const turn *now, int64_t column) {
     return b;
 }
 
+static bool is_in_cache(const turn *now, stc_scratch *mine, int operand) {
+    bool fetched = mine->fetched[operand];
+    mine->fetched[operand] = false;
+    return fetched || !now->product->step->fetches[operand];
+}
+
 static void pack_b_task(void *context, int64_t index, int thread) {
     const turn *now = context;
     int64_t j = index * now->pack_columns, n = stc_min(now->pack_columns, now->n - j);
     stc_view *view = &now->scratch[thread].view[STC_B];
     stc_panels b = b_panels_from(now, j);
+    b.from_cache = is_in_cache(now, &now->scratch[thread], STC_B);
     now->product->kernel->pack(look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k), &b);
+}
+
+/* Lists what this thread will most likely read next, so that memory works while the kernel computes. The
+ * views are free once packed, and the next packing finds their scatter vectors made. */
+static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *block, int64_t i) {
+    const stc_product *product = now->product;
+    const bool *fetches = product->step->fetches;
+    int64_t count = 0, n0 = now->n0, k0 = now->k0, shift[2] = {0, 0};
+    if (block->unpacked_b && fetches[STC_B] && i == 0)
+        count = stc_list_lines(block->unpacked_b, 0, 2 * product->kernel->nr, mine->wanted, MOST_WANTED);
+    /* The kernel fetches a line in each turn, which is four real steps of a tile. */
+    int64_t room = stc_ceil_div(block->m, product->kernel->mr) * stc_ceil_div(block->n, product->kernel->nr) * block->k / 3;
+    bool new_a = true, new_b = false;
+    if ((i += now->mc) >= product->m) {
+        i = 0, new_b = !block->unpacked_b, k0 += now->kc;
+        if (k0 >= product->k) k0 = 0, n0 += now->nc, new_a = product->m > now->mc || product->k > now->kc;
+        if (n0 >= product->n) {
+            n0 = 0, shift[STC_A] = product->next_entry[STC_A], shift[STC_B] = product->next_entry[STC_B];
+            new_a = shift[STC_A], new_b = new_b && shift[STC_B];
+        }
+        if (!now->alone) return count;
+    }
+    int64_t k = stc_min(now->kc, product->k - k0), starts[2] = {i, n0};
+    int64_t rows[2] = {stc_min(now->mc, product->m - i), stc_min(now->pack_columns, product->n - n0)};
+    for (int x = STC_A; x <= STC_B; x++) {
+        if (!fetches[x] || !(x == STC_A ? new_a : new_b)) continue;
+        const stc_view *view = look_at(&mine->view[x], &product->sum[x], starts[x], rows[x], k0, k);
+        int64_t more = stc_list_lines(view, shift[x], 0, mine->wanted + count, MOST_WANTED - count);
+        count += more, mine->fetched[x] = more && count <= stc_min(room, MOST_WANTED / 2);
+    }
+    return count;
 }
 
 static void multiply_task(void *context, int64_t index, int thread) {
@@ -100,9 +143,10 @@ static void multiply_task(void *context, int64_t index, int thread) {
         .a = panels_of(product->step, kernel, STC_A, now->k, mine->packed[STC_A]),
         .b = b_panels_from(now, j),
     };
-    if (mine->packed_block != i)
-        kernel->pack(look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k),
-                     &block.a);
+    if (mine->packed_block != i) {
+        block.a.from_cache = is_in_cache(now, mine, STC_A);
+        kernel->pack(look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k), &block.a);
+    }
     mine->packed_block = i;
     if (now->unpacked_b)
         block.unpacked_b =
@@ -121,6 +165,10 @@ static void multiply_task(void *context, int64_t index, int thread) {
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
     }
+    block.fetches_c = product->step->fetches[STC_C];
+    block.wanted = mine->wanted, mine->wanted[0] = block.a.data;
+    bool ends_rows = index % now->tasks_per_block == now->tasks_per_block - 1;
+    block.wanted_count = stc_max(1, fetches(product->step) && ends_rows ? list_wanted(now, mine, &block, i) : 0);
     kernel->multiply(&block);
 }
 
@@ -135,7 +183,7 @@ static void run_loops(const stc_product *product, stc_team team, stc_scratch *sc
     const stc_kernel *kernel = product->kernel;
     int64_t nc = even_piece(product->n, step->nc, kernel->b_width, 1);
     int64_t kc = stc_min(step->kc, even_piece(product->k, step->kc, kernel->lanes, 1));
-    turn now = {.product = product, .scratch = scratch};
+    turn now = {.product = product, .scratch = scratch, .nc = nc, .kc = kc, .alone = team.threads == 1};
     now.mc = even_piece(product->m, step->mc, kernel->mr, team.threads);
     now.unpacked_b = step->unpacked_b && product->sum[STC_B].terms == 1;
     for (now.n0 = 0; now.n0 < product->n; now.n0 += nc) {

@@ -21,6 +21,7 @@ typedef struct {
     int64_t m, n, k; /* of one block */
     stc_sum sum[3];
     int variant;
+    const int64_t *next_entry; /* see stc_slice */
 } stc_product;
 
 /* The kernel that a step's products run on. */

@@ -74,6 +74,7 @@ static void run_table(const stc_slice *slice, int levels, int variant, stc_team 
     const stc_step *step = slice->step;
     stc_product product;
     product.step = step, product.kernel = stc_product_kernel(step), product.variant = variant;
+    product.next_entry = slice->next_entry;
     product.m = slice->m >> levels, product.n = slice->n >> levels, product.k = slice->k >> levels;
     const struct {
         const stc_bundle *bundle;

@@ -18,6 +18,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "vector.h"
 
 #include "blocks.h"
+#include "write.h"
 #include "pack.h"
 #include "multiply.h"
 #include "lanes.h"

@@ -42,10 +42,10 @@
 #define TILED_INDEX_CYCLES 6       /* in tiles: fitted */
 
 /* ---- The packed route ---- */
-#define KERNEL_EFFICIENCY 0.88     /* share of the FMA peak: the micro-kernel, by perf, at 3072 a side */
+#define KERNEL_EFFICIENCY 0.95     /* share of the FMA peak: the micro-kernel, timed alone on Zen 3 */
 #define IN_PLACE_SLOWDOWN 1.05     /* factor on the micro-kernel when B is unpacked: fitted */
 #define LONE_VECTOR_WAIT 0.6       /* vectors' time that a tile of one vector waits for its loads: fitted */
-#define TILE_CYCLES 110            /* cycles to start a tile and to store it: fitted */
+#define TILE_CYCLES 50             /* cycles to start a tile and to store it: fitted */
 #define BLOCK_CYCLES 450           /* cycles to set up one block's views: fitted */
 #define BOTH_PARTS_SLOWDOWN 4      /* factor on write-back of a real tile into a complex C: fitted */
 

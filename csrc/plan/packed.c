@@ -40,15 +40,22 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     int64_t m = stc_max(side, step->m.size / side), n = stc_max(side, step->n.size / side);
     int64_t k = stc_max(side, step->k.size / side);
 
-    step->kc = stc_min(stc_min(k, deepest), machine->l1 * 2 / 3 / (8 * stc_max(8, bytes)));
+    int64_t sliver_bytes = kernel->nr > 4 ? machine->l1 * 2 / 3 : machine->l1 / 2;
+    step->kc = stc_min(stc_min(k, deepest), sliver_bytes / (kernel->nr * stc_max(8, bytes)));
     int64_t depth = stc_ceil_div(k, stc_ceil_div(k, step->kc));
     /* With few columns to use it on, a block of A competes for L2 with the memory that it came from. */
-    int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 20 : 36) / 100;
+    int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 28 : 40) / 100;
     int64_t mc = kernel->mr * stc_max(1, a_bytes / (depth * bytes * parts_of_a * kernel->mr));
     int64_t b_bytes = stc_min(PANEL_BYTES, machine->l3 / 2) / (step->shared ? 1 : step->threads);
     if (m <= mc && !step->shared) b_bytes = machine->l2 / 4; /* B is used once, straight after it is packed */
     step->mc = stc_min(stc_min(m, mc), LONGEST_BLOCK);
     step->nc = stc_min(stc_min(n, stc_max(16, b_bytes / (depth * bytes))), LONGEST_BLOCK);
+
+    double batch = (double)step->batch.size, rows = (double)step->m.size, cols = (double)step->n.size;
+    double entries[3] = {rows * (double)step->k.size, cols * (double)step->k.size, rows * cols};
+    for (int x = STC_A; x <= STC_C; x++)
+        step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)machine->l2 * (x == STC_C ? 1 : 2);
+    step->fetches[STC_C] &= depth * parts_of_a > 32; /* in shallower tiles, asking costs more than waiting */
 }
 
 static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine) {

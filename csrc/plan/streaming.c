@@ -3,7 +3,7 @@
 
 enum {
     STREAM_AHEAD = 512,     /* bytes */
-    STREAMS = 8,            /* indices of k that are read side by side */
+    STREAMS = 4,            /* indices of k that are read side by side */
     ENOUGH_LANES = 512,     /* more of C's axes along the lanes gain nothing */
     MOST_PARTIALS = 1 << 17 /* elements that lanes along summed axes may leave */
 };
@@ -46,7 +46,7 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
         along_k |= staged[x] && stc_least_stride(k, x) < stc_least_stride(m, x);
         transposes |= staged[x] && stc_least_stride(m, x) > bytes;
     }
-    step->kc = stc_min(k->size, along_k ? STC_MAX_LANES_KC : k->size > 2 * STREAMS ? STREAMS : k->size);
+    step->kc = stc_min(k->size, along_k ? STC_MAX_LANES_KC : k->size > 4 * STREAMS ? STREAMS : k->size);
     step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / step->kc);
     if (step->kc < k->size && !staged[STC_A] && !staged[STC_B]) {
         /* Blocks of n whose axes lie outside k in memory would break its long runs. */

@@ -1,0 +1,81 @@
+/* The register tile, and the ways in which it reaches C. */
+#define TILE_VECTORS 3
+#define MR (TILE_VECTORS * LANES)
+#define SPAN_BYTES (TILE_VECTORS * VECTOR_BYTES)
+#define EACH_VECTOR UNROLL for (int j = 0; j < columns; j++) UNROLL for (int v = 0; v < vectors; v++)
+
+typedef struct {
+    vec column[NR][TILE_VECTORS];
+} tile;
+
+/* Three real products: a real vector goes into both parts of a complex C. */
+INLINE void update_both_parts(char *c, vec x, stc_scalar weight, stc_scalar keep) {
+    vec factor = alternate((real)weight.re, (real)weight.im);
+    vec halves[2] = {SHUFFLE(x, x, DOUBLED, 0) * factor, SHUFFLE(x, x, DOUBLED, REALS / 2) * factor};
+    UNROLL for (int h = 0; h < 2; h++, c += VECTOR_BYTES)
+        store(c, is_zero(keep) ? halves[h] : halves[h] + scale(load(c), keep));
+}
+
+INLINE void scatter_both_parts(char *base, const int64_t *offsets, int count, vec x, stc_scalar weight,
+                               stc_scalar keep) {
+    real held[LANES][2] = {{0}};
+    for (int i = 0; i < count && !is_zero(keep); i++) memcpy(held[i], base + offsets[i], sizeof held[i]);
+    update_both_parts((char *)held, x, weight, keep);
+    for (int i = 0; i < count; i++) memcpy(base + offsets[i], held[i], sizeof held[i]);
+}
+
+/* From a tile in memory, whatever C is like. */
+static __attribute__((noinline)) void write_back(const stc_view *c, const tile *product, int64_t i, int vectors, int64_t j0,
+                       int columns) {
+    for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
+        const int64_t *rows = term->row.offsets + i, *cols = term->col.offsets + j0;
+        const uint32_t *runs = term->row.runs + i / LANES;
+        const stc_scalar weight = term->weight, keep = term->keep;
+        bool both_parts = PARTS == 1 && c->type != TYPE,
+             real_factors = !both_parts && weight.im == 0 && keep.im == 0;
+        for (int v = 0; v < vectors; v++, rows += LANES) {
+            if (real_factors && weight.re == 1 && keep.re == 0)
+                store_blocks(columns, &product->column[0][v], TILE_VECTORS, c->data, cols, rows, runs[v]);
+            else if (both_parts && runs[v] == REGULAR)
+                for (int j = 0; j < columns; j++)
+                    update_both_parts(c->data + cols[j] + rows[0], product->column[j][v], weight, keep);
+            else if (both_parts)
+                for (int j = 0; j < columns; j++)
+                    scatter_both_parts(c->data + cols[j], rows, filled_lanes(runs[v]), product->column[j][v],
+                                       weight, keep);
+            else
+                for (int j = 0; j < columns; j++)
+                    update_block(c->data + cols[j], rows, runs[v], product->column[j][v], weight, keep);
+        }
+    }
+}
+
+/* Straight from the registers, into blocks of C that are all regular, with real factors. */
+INLINE void write_regular(int vectors, int columns, const stc_view *c, const tile *sum, int64_t i, int64_t j0) {
+    for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
+        const int64_t *cols = term->col.offsets + j0;
+        char *row[TILE_VECTORS];
+        UNROLL for (int v = 0; v < vectors; v++) row[v] = c->data + term->row.offsets[i + v * LANES];
+        int64_t col[NR];
+        UNROLL for (int j = 0; j < columns; j++) col[j] = cols[j];
+        const real weight = (real)term->weight.re, keep = (real)term->keep.re;
+        if (keep != 0) {
+            EACH_VECTOR store(row[v] + col[j], load(row[v] + col[j]) * keep + sum->column[j][v] * weight);
+        } else {
+            EACH_VECTOR store(row[v] + col[j], sum->column[j][v] * weight);
+        }
+    }
+}
+
+INLINE bool is_regular(const stc_view *c, int64_t i, int vectors) {
+    uint32_t differs = 0;
+    for (const stc_term *term = c->term; term < c->term + c->terms; term++)
+        for (int v = 0; v < vectors; v++) differs |= term->row.runs[i / LANES + v] ^ REGULAR;
+    return !differs;
+}
+
+INLINE bool has_real_factors(const stc_view *c) {
+    bool all = c->type == TYPE;
+    for (int t = 0; t < c->terms; t++) all &= c->term[t].weight.im == 0 && c->term[t].keep.im == 0;
+    return all;
+}
