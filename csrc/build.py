@@ -18,7 +18,7 @@ INSTRUCTION_SETS = {"x86_64": ["avx512", "avx2"], "aarch64": ["neon"], "arm64": 
 TYPES = ["STC_FLOAT32", "STC_FLOAT64", "STC_COMPLEX64", "STC_COMPLEX128"]
 FLAGS = ["-std=gnu11", "-O3", "-ffp-contract=fast", "-fno-strict-aliasing", "-pthread"]
 FLAGS += ["-Wall", "-Wextra", "-Wno-unused-parameter", "-Wno-missing-field-initializers"]
-LAYERS = ["plan", "engine", "system"]  # python/ joins them in the extension
+LAYERS = ["run", "plan", "engine", "system"]  # python/ joins them in the extension
 
 
 def write_if_changed(path: Path, text: str) -> None:
@@ -29,11 +29,8 @@ def write_if_changed(path: Path, text: str) -> None:
 def sources(folder: Path, machine: str) -> list[str]:
     """All C files, after writing one that builds kernel.c for each instruction set and type."""
     folder.mkdir(parents=True, exist_ok=True)
-    files, declarations, rows = (
-        [file for layer in LAYERS for file in sorted(CSRC.glob(f"{layer}/*.c"))],
-        "",
-        "",
-    )
+    files = [file for layer in LAYERS for file in sorted(CSRC.glob(f"{layer}/*.c"))]
+    declarations, rows = "", ""
     for isa in [*INSTRUCTION_SETS.get(machine, []), "portable"]:
         names = [f"{name.lower()}_{isa}" for name in TYPES]
         for number, name in enumerate(names):
@@ -67,6 +64,7 @@ def extension() -> Any:
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         extra_compile_args=[*FLAGS, "-g0"],
         extra_link_args=["-pthread"],
+        libraries=["m", "dl"] if sys.platform == "linux" else [],
     )
     return ffi
 

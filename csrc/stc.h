@@ -12,8 +12,9 @@ enum { STC_UINT8 = 10, STC_UINT16, STC_UINT32, STC_UINT64, STC_OTHER_TYPE };
 enum { STC_BYTES_SWAPPED = 16, STC_UNALIGNED = 32 }; /* added to a type */
 enum { STC_PACKED, STC_LANES, STC_DOT, STC_CONVERT };
 enum { STC_ABC, STC_AB, STC_NAIVE, STC_CLASSICAL, STC_AUTO };
+enum { STC_DENSE, STC_ZERO_BLOCKS, STC_GRAM };
 enum { STC_OK, STC_NO_MEMORY, STC_INTERRUPTED, STC_REFUSED, STC_TOO_LARGE };
-enum { STC_OVERFLOW = 1, STC_UNDERFLOW = 2, STC_INVALID = 4 };    /* floating-point flags */
+enum { STC_OVERFLOW = 1, STC_UNDERFLOW = 2, STC_INVALID = 4 }; /* floating-point flags */
 enum { STC_OVERFLOW_ON_PATH = 8, STC_UNDERFLOW_ON_PATH = 16 }; /* that another path might not raise */
 enum { STC_MAX_AXES = 64, STC_MAX_RANK = 130, STC_MAX_VARIANTS = 64, STC_MAX_RAGGED = 4 };
 enum { STC_MAX_THREADS = 256, STC_MAX_KC = 2048, STC_MAX_DOT_MC = 256 };
@@ -32,8 +33,9 @@ typedef struct {
 typedef struct {
     const stc_axis *axes;
     int rank;
-    int64_t size;    /* the product of the lengths */
-    int64_t tile[2]; /* unless 0, the first two axes are walked in tiles of this shape */
+    int64_t size;             /* the product of the lengths */
+    int64_t tile[2];          /* unless 0, the first two axes are walked in tiles of this shape */
+    const int64_t *listed[3]; /* a block takes only some indices, and lists their offsets in each operand */
 } stc_bundle;
 
 typedef struct stc_step {
@@ -47,6 +49,8 @@ typedef struct stc_step {
     bool three_real;     /* a complex product in three real ones */
     bool unpacked_b;     /* the kernel reads B where it lies */
     bool fetches[3];     /* an operand is beyond the caches, so the kernel prefetches it as it computes */
+
+    bool triangle; /* tiles that lie wholly above the diagonal of C are skipped */
 
     bool plain_sum; /* there is no B; a factor of 1 + 0i in its place would turn Inf into NaN */
 
@@ -77,6 +81,7 @@ typedef struct {
 /* Switches that force a code path, for tests. All zero leaves the choice to the model. */
 typedef struct {
     bool strassen;   /* ranks Strassen first at any size */
+    bool structure;  /* searches for zero blocks at any size, and takes all that it finds */
     bool threads;    /* uses every thread on any work */
     bool three_real; /* leaves "auto" only variants with three real products */
     int variants;    /* a mask of those left to "auto", with bit 3 * levels + variant */
@@ -87,6 +92,7 @@ typedef struct {
 typedef struct {
     stc_machine machine;
     int algorithm, levels; /* no levels: the model picks */
+    bool structure;        /* skips zero blocks, and half of a Gram product */
     int threads, cpus;
     int affinity;         /* the count of stc_affinity that `cpus` came from */
     double wanted_growth; /* offers shorter blocks of k until stc_error_growth is below this, unless 0 */
@@ -97,9 +103,11 @@ typedef struct {
 typedef struct {
     const stc_step *variants;
     int count, runnable;
-    bool scans;       /* the guard must see the data first */
-    bool swapped;     /* the step's second operand is A */
-    int64_t sizes[4]; /* batch, m, n and k, as the caller wrote the step */
+    bool scans;            /* the guard must see the data first */
+    bool swapped;          /* the step's second operand is A */
+    const stc_step *whole; /* if a search for zero blocks may pay: a classical variant that writes C itself */
+    const stc_step *gram;  /* the lower triangle, if A and B have the same layout */
+    int64_t sizes[4];      /* batch, m, n and k, as the caller wrote the step */
 } stc_choice;
 
 /* One label of a loop, which takes it a piece at a time. */
@@ -138,7 +146,7 @@ typedef struct stc_plan {
     int type, rank; /* of the result */
     int64_t *shape, *strides;
     double seconds;
-    int cpus, affinity;
+    stc_options options;
     struct stc_chunk *memory;
 } stc_plan;
 
@@ -180,6 +188,9 @@ typedef struct {
     bool borrowed; /* OpenBLAS's threads */
     stc_magnitudes found[2];
     double alpha; /* its magnitude */
+    int structure;
+    int64_t blocks, strassen_blocks;
+    double skipped; /* the share of the multiplications */
 } stc_outcome;
 
 /* Both callbacks run on the calling thread. */

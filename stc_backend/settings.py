@@ -14,6 +14,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "algorithm": ("auto", "classical", "abc", "ab", "naive"),
     "levels": (None, 1, 2),
     "accuracy": ("guarded", "normwise"),
+    "structure": ("auto", "dense"),
 }
 UNCHANGED: Any = ...
 
@@ -22,12 +23,14 @@ class Options(NamedTuple):
     algorithm: str = "auto"
     levels: int | None = None
     accuracy: str = "guarded"
+    structure: str = "auto"
 
 
 class Forced(NamedTuple):
     """Switches that force a code path, for tests. See stc_forced in stc.h."""
 
     strassen: bool = False
+    structure: bool = False
     threads: bool = False  # even more than there are CPUs
     three_real: bool = False
     variants: int = 0
@@ -46,6 +49,7 @@ class Settings(NamedTuple):
     kernel: str
     cpus: int
     affinity: int  # the count that `cpus` came from
+    structure: str = "auto"
     forced: Forced | None = None
 
 
@@ -118,7 +122,7 @@ def usable_threads(now: Settings) -> int:
 
 def current() -> Options:
     now = active()
-    return Options(now.algorithm, now.levels, now.accuracy)
+    return Options(now.algorithm, now.levels, now.accuracy, now.structure)
 
 
 @contextmanager
@@ -138,7 +142,11 @@ def force(**switches: Any) -> AbstractContextManager[None]:
 
 
 def options(
-    *, algorithm: str = UNCHANGED, levels: int | None = UNCHANGED, accuracy: str = UNCHANGED
+    *,
+    algorithm: str = UNCHANGED,
+    levels: int | None = UNCHANGED,
+    accuracy: str = UNCHANGED,
+    structure: str = UNCHANGED,
 ) -> AbstractContextManager[None]:
     """Set options for a `with` block, in this thread or task alone.
 
@@ -148,6 +156,7 @@ def options(
         levels: 1 or 2 levels of Strassen, or None to let the model pick.
         accuracy: `"guarded"` takes Strassen only where every entry stays accurate. `"normwise"`
             takes it on any finite data.
+        structure: `"auto"` skips blocks of exact zeros, and half of a Gram product. `"dense"` looks for neither.
 
     Examples:
         >>> import numpy as np, stc
@@ -155,15 +164,21 @@ def options(
         ...     stc.explain("ij,jk", np.ones((9, 9)), np.ones((9, 9))).steps[0].levels
         2
     """
-    return override(**_checked(algorithm=algorithm, levels=levels, accuracy=accuracy))
+    return override(**_checked(algorithm=algorithm, levels=levels, accuracy=accuracy, structure=structure))
 
 
 def set_options(
-    *, algorithm: str = UNCHANGED, levels: int | None = UNCHANGED, accuracy: str = UNCHANGED
+    *,
+    algorithm: str = UNCHANGED,
+    levels: int | None = UNCHANGED,
+    accuracy: str = UNCHANGED,
+    structure: str = UNCHANGED,
 ) -> None:
     """Set the process's default options. The arguments are those of `options`."""
     global _defaults
-    _defaults = _defaults._replace(**_checked(algorithm=algorithm, levels=levels, accuracy=accuracy))
+    _defaults = _defaults._replace(
+        **_checked(algorithm=algorithm, levels=levels, accuracy=accuracy, structure=structure)
+    )
 
 
 def set_num_threads(threads: int) -> None:

@@ -60,8 +60,8 @@ def test_options_nest_and_fall_back_on_the_defaults():
     try:
         with stc.options(algorithm="ab", levels=2), stc.options(levels=None):
             stc.set_options(algorithm="naive", accuracy="normwise")
-            assert settings.current() == ("ab", None, "normwise")
-        assert settings.current() == ("naive", before.levels, "normwise")
+            assert settings.current() == ("ab", None, "normwise", "auto")
+        assert settings.current() == ("naive", before.levels, "normwise", "auto")
     finally:
         stc.set_options(**before._asdict())
 

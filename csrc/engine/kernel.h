@@ -19,7 +19,8 @@ typedef struct {
     const stc_view *c;          /* takes the product; if NULL, `stored` does */
     char *stored;               /* M, tile by tile */
     bool resume;                /* start from `stored`, not from zero */
-    bool fetches_c;    /* see stc_step */
+    int64_t skew;               /* column j needs no row above j + skew */
+    bool fetches_c;             /* see stc_step */
     const char *const *wanted;  /* cache lines that will be packed next, to fetch meanwhile; at least one */
     int64_t wanted_count;
 } stc_block;
@@ -45,7 +46,7 @@ typedef struct {
     int64_t packed_block; /* which block of A `packed` holds */
 } stc_scratch;
 
-enum { STC_LANES_K = 512 }; /* the lanes route takes this much of k's scatter vector at a time */
+enum { STC_LANES_K = 512 };     /* the lanes route takes this much of k's scatter vector at a time */
 enum { STC_DOT_LONG_RUN = 64 }; /* from here on, the dot route ends its stretches of k where an axis ends */
 
 typedef struct {
@@ -59,6 +60,9 @@ typedef struct {
     void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     /* Adds the magnitudes and their squares, for each row or else for each column. */
     void (*add_magnitudes)(const stc_view *view, bool by_row, double *sums, double *squares);
+    /* Sets a bit for each entry that is not zero, in a run of words for each column. False if one is not
+     * finite. */
+    bool (*mark_nonzeros)(const stc_view *view, uint64_t *words, int64_t words_per_column);
     double (*burn)(int64_t rounds);
 } stc_kernel;
 

@@ -106,7 +106,8 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
     if (block->unpacked_b && fetches[STC_B] && i == 0)
         count = stc_list_lines(block->unpacked_b, 0, 2 * product->kernel->nr, mine->wanted, MOST_WANTED);
     /* The kernel fetches a line in each turn, which is four real steps of a tile. */
-    int64_t room = stc_ceil_div(block->m, product->kernel->mr) * stc_ceil_div(block->n, product->kernel->nr) * block->k / 3;
+    int64_t room = stc_ceil_div(block->m, product->kernel->mr) * stc_ceil_div(block->n, product->kernel->nr) *
+                   block->k / 3;
     bool new_a = true, new_b = false;
     if ((i += now->mc) >= product->m) {
         i = 0, new_b = !block->unpacked_b, k0 += now->kc;
@@ -143,9 +144,13 @@ static void multiply_task(void *context, int64_t index, int thread) {
         .a = panels_of(product->step, kernel, STC_A, now->k, mine->packed[STC_A]),
         .b = b_panels_from(now, j),
     };
+    block.skew = product->step->triangle ? now->n0 + j - i : -block.n;
+    block.n = stc_min(block.n, block.m - block.skew);
+    if (block.n <= 0) return;
     if (mine->packed_block != i) {
         block.a.from_cache = is_in_cache(now, mine, STC_A);
-        kernel->pack(look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k), &block.a);
+        kernel->pack(look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k),
+                     &block.a);
     }
     mine->packed_block = i;
     if (now->unpacked_b)
@@ -168,7 +173,8 @@ static void multiply_task(void *context, int64_t index, int thread) {
     block.fetches_c = product->step->fetches[STC_C];
     block.wanted = mine->wanted, mine->wanted[0] = block.a.data;
     bool ends_rows = index % now->tasks_per_block == now->tasks_per_block - 1;
-    block.wanted_count = stc_max(1, fetches(product->step) && ends_rows ? list_wanted(now, mine, &block, i) : 0);
+    block.wanted_count =
+        stc_max(1, fetches(product->step) && ends_rows ? list_wanted(now, mine, &block, i) : 0);
     kernel->multiply(&block);
 }
 

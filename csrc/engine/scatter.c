@@ -1,6 +1,7 @@
 #include "scatter.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 /* Walks a bundle's axes from `first` on, like an odometer. */
 typedef struct {
@@ -62,7 +63,9 @@ static void scatter_tiled(const stc_bundle *bundle, int operand, int64_t start, 
 }
 
 void stc_scatter(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t *offsets) {
-    if (bundle->rank <= 1) {
+    if (bundle->listed[operand]) {
+        memcpy(offsets, bundle->listed[operand] + start, (size_t)count * sizeof *offsets);
+    } else if (bundle->rank <= 1) {
         int64_t stride = bundle->rank ? bundle->axes[0].stride[operand] : 0;
         fill(offsets, count, start * stride, stride);
     } else if (bundle->tile[0]) {
@@ -107,7 +110,7 @@ void stc_line_set(stc_line *line, const stc_bundle *bundle, int64_t start, int64
     line->bundle = bundle, line->start = start, line->count = count;
     stc_scatter(bundle, line->operand, start, count, line->offsets);
     fill(line->offsets + count, STC_MAX_LANES, line->offsets[count - 1], 0);
-    if (line->runs && bundle->tile[0])
+    if (line->runs && (bundle->tile[0] || stc_is_listed(bundle)))
         stc_block_scatter(line->offsets, count, line->lanes, line->element_bytes, line->runs);
     else if (line->runs)
         mark_runs(line, span_with_stride(bundle, line->operand, line->element_bytes));
@@ -122,12 +125,13 @@ int64_t stc_line_slide(stc_line *line, const stc_bundle *bundle, int64_t start, 
 
 int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index) {
     int64_t offset = 0;
-    if (index) stc_scatter(bundle, operand, index, 1, &offset);
+    if (index || bundle->listed[operand]) stc_scatter(bundle, operand, index, 1, &offset);
     return offset;
 }
 
 bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t stride) {
     if (count == 1) return true;
+    if (stc_is_listed(bundle)) return false;
     int64_t span = span_with_stride(bundle, operand, stride);
     if (bundle->tile[0]) return stride == 0 && span == bundle->size;
     return span == bundle->size || start % span + count <= span;
@@ -141,7 +145,8 @@ int64_t stc_least_stride(const stc_bundle *bundle, int operand) {
 }
 
 int64_t stc_neighbour_distance(const stc_bundle *bundle, int operand, int element_bytes) {
-    if (bundle->rank < 2 || bundle->axes[1].stride[operand] != element_bytes) return 1;
+    if (bundle->rank < 2 || stc_is_listed(bundle) || bundle->axes[1].stride[operand] != element_bytes)
+        return 1;
     return bundle->tile[0] ? bundle->tile[0] : bundle->axes[0].length;
 }
 
@@ -151,21 +156,29 @@ int64_t stc_list_lines(const stc_view *view, int64_t shift, int64_t first, const
     for (const stc_term *term = view->term; term < view->term + view->terms; term++) {
         int64_t down = stc_least_stride(term->row.bundle, term->row.operand);
         int64_t across = stc_least_stride(term->col.bundle, term->col.operand), step = stc_min(down, across);
-        const stc_line *inner = across < down ? &term->col : &term->row, *outer = across < down ? &term->row : &term->col;
+        const stc_line *inner = across < down ? &term->col : &term->row,
+                       *outer = across < down ? &term->row : &term->col;
         int64_t from = across < down ? 0 : first, outer_from = across < down ? first : 0, found = 0;
         if (step >= LINE || first >= term->row.count) continue;
-        uintptr_t base = (uintptr_t)view->data + (uintptr_t)shift, corner = base + (uintptr_t)outer->offsets[outer_from];
+        uintptr_t base = (uintptr_t)view->data + (uintptr_t)shift,
+                  corner = base + (uintptr_t)outer->offsets[outer_from];
         /* An entry stands for its line if it is the first in it. In a long run, the others need no look. */
-        int64_t skip = stc_has_stride(inner->bundle, inner->operand, inner->start, inner->count, step) ? LINE / step : 1;
+        int64_t skip =
+            stc_has_stride(inner->bundle, inner->operand, inner->start, inner->count, step) ? LINE / step : 1;
         for (int64_t i = from; i < inner->count && found < MOST_STARTS; i += skip) {
             starts[found] = inner->offsets[i];
-            found += skip > 1 || i == from || (int64_t)((corner + (uintptr_t)inner->offsets[i]) % LINE) < step;
+            uintptr_t entry = corner + (uintptr_t)inner->offsets[i];
+            found +=
+                skip > 1 || i == from ||
+                (stc_is_listed(inner->bundle) ? entry / LINE != (corner + (uintptr_t)starts[found - 1]) / LINE
+                                              : (int64_t)(entry % LINE) < step);
         }
         uintptr_t last = corner + (uintptr_t)inner->offsets[inner->count - 1];
         if (found < MOST_STARTS && last / LINE != (corner + (uintptr_t)starts[found - 1]) / LINE)
             starts[found++] = inner->offsets[inner->count - 1];
         for (int64_t o = outer_from; o < outer->count && count + found <= room; o++, count += found)
-            for (int64_t i = 0; i < found; i++) lines[count + i] = (char *)(base + (uintptr_t)(outer->offsets[o] + starts[i]));
+            for (int64_t i = 0; i < found; i++)
+                lines[count + i] = (char *)(base + (uintptr_t)(outer->offsets[o] + starts[i]));
     }
     return count;
 }

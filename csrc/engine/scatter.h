@@ -7,6 +7,10 @@ enum {
     STC_MAX_LANES = 16,
 };
 
+static inline bool stc_is_listed(const stc_bundle *bundle) {
+    return bundle->listed[STC_A] || bundle->listed[STC_B];
+}
+
 /* A stretch of a scatter vector, with its block-scatter vector. The last offset is repeated to the end
  * of its block, so that a gather may always take a whole vector. */
 typedef struct {

@@ -1,6 +1,6 @@
 /* The dot route: vectors run along k, and each entry of C is a sum across the lanes. */
 enum {
-    DOTS = 4,      /* entries of C at once */
+    DOTS = 4, /* entries of C at once */
     DOT_AHEAD = 768,
 };
 
@@ -28,7 +28,8 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
                      int64_t i, int64_t k, stc_scalar *totals) {
     vec sum[DOTS];
     const char *x_row[DOTS], *y_row[DOTS];
-    UNROLL for (int d = 0; d < DOTS; d++) sum[d] = (vec){0};
+    UNROLL for (int d = 0; d < DOTS; d++)
+        sum[d] = (vec){0};
     UNROLL for (int d = 0; d < dots; d++) {
         x_row[d] = x->data + x->rows[i + d];
         y_row[d] = y->data + y->rows[i + d];
@@ -38,13 +39,15 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
                        load_along_k(y_how, y_row[d], y->k, p, count), y->is_one)
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
-        for (; p + DOTS * LANES <= k; p += DOTS * LANES)
-            UNROLL for (int d = 0; d < DOTS; d++) ADD_TERM(sum[d], 0, p + d * LANES, LANES);
+        for (; p + DOTS * LANES <= k; p += DOTS * LANES) UNROLL
+            for (int d = 0; d < DOTS; d++) ADD_TERM(sum[d], 0, p + d * LANES, LANES);
         sum[0] = (sum[0] + sum[1]) + (sum[2] + sum[3]);
     }
-    for (; p + LANES <= k; p += LANES) UNROLL for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
+    for (; p + LANES <= k; p += LANES) UNROLL
+        for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
     if (p < k) {
-        UNROLL for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, (int)(k - p));
+        UNROLL for (int d = 0; d < dots; d++)
+            ADD_TERM(sum[d], d, p, (int)(k - p));
     }
 #undef ADD_TERM
     UNROLL for (int d = 0; d < dots; d++) {

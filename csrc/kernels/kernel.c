@@ -24,6 +24,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "lanes.h"
 #include "dot.h"
 #include "magnitudes.h"
+#include "nonzeros.h"
 
 #if defined(ISA_TARGET) && defined(__clang__)
 #pragma clang attribute pop
@@ -42,5 +43,6 @@ const stc_kernel KERNEL = {
     .run_lanes = run_lanes,
     .run_dot = run_dot,
     .add_magnitudes = add_magnitudes,
+    .mark_nonzeros = mark_nonzeros,
     .burn = burn,
 };

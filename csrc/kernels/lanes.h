@@ -90,7 +90,8 @@ INLINE void add_lanes(int vectors, int count, bool constant, const lane_job *job
 INLINE void multiply_lanes(int vectors, int count, bool constant, bool direct, const lane_job *job, int64_t j,
                            int64_t block, vec *sums) {
     vec sum[LANE_VECTORS];
-    UNROLL for (int v = 0; v < vectors; v++) sum[v] = !direct && job->resume ? sums[block + v] : (vec){0};
+    UNROLL for (int v = 0; v < vectors; v++)
+        sum[v] = !direct && job->resume ? sums[block + v] : (vec){0};
     int64_t p = 0;
     do add_lanes(vectors, count, constant, job, j, block, p, sum);
     while (++p < job->depth);

@@ -31,11 +31,13 @@ INLINE void add_outer_product(int vectors, int columns, bool unpacked, tile *sum
     if (!unpacked && B_STEP_BYTES >= 64) prefetch_near(at->b, 16 * B_STEP_BYTES);
     UNROLL for (int part = 0; part < PARTS; part++, at->a += SPAN_BYTES) {
         vec x[TILE_VECTORS];
-        UNROLL for (int v = 0; v < vectors; v++) x[v] = load(at->a + v * VECTOR_BYTES);
+        UNROLL for (int v = 0; v < vectors; v++)
+            x[v] = load(at->a + v * VECTOR_BYTES);
         UNROLL for (int j = 0; j < columns; j++) {
             const char *b = unpacked ? at->b_column[j] + depth : at->b + j * ELEMENT_BYTES;
             vec y = splat(real_at(b + part * REAL_BYTES));
-            UNROLL for (int v = 0; v < vectors; v++) ADD_PRODUCT(sum->column[j][v], x[v], y);
+            UNROLL for (int v = 0; v < vectors; v++)
+                ADD_PRODUCT(sum->column[j][v], x[v], y);
         }
         __asm__ volatile(""); /* keeps the next loads from moving up here, where no register is free */
     }
@@ -47,9 +49,11 @@ INLINE void prefetch_tile(const stc_view *c, const stc_term *term, int64_t i, in
     const char *row = c->data + term->row.offsets[i];
     UNROLL for (int column = 0; column < NR; column++) {
         const int64_t col = term->col.offsets[j + column];
-        UNROLL for (int line = 0; line < SPAN_BYTES; line += 64) prefetch_far(row, col + line);
+        UNROLL for (int line = 0; line < SPAN_BYTES; line += 64)
+            prefetch_far(row, col + line);
         if (c->type == TYPE) continue;
-        UNROLL for (int line = SPAN_BYTES; line < 2 * SPAN_BYTES; line += 64) prefetch_far(row, col + line);
+        UNROLL for (int line = SPAN_BYTES; line < 2 * SPAN_BYTES; line += 64)
+            prefetch_far(row, col + line);
     }
 }
 
@@ -70,7 +74,8 @@ INLINE void multiply_tiles(int vectors, int columns, bool unpacked, strip *now, 
             at.b_column[j] = unpacked ? now->b + block->unpacked_b->term->row.offsets[j0 + j] : NULL;
         if (stored) {
             now->stored++;
-            UNROLL for (int line = 0; line < (int)sizeof(tile); line += 64) prefetch_far(stored + 1, line);
+            UNROLL for (int line = 0; line < (int)sizeof(tile); line += 64)
+                prefetch_far(stored + 1, line);
         }
         bool wraps = i + MR >= block->m; /* a tile fetches the next one's C */
         int terms = now->fetches_c ? c->terms : 0;
@@ -80,17 +85,20 @@ INLINE void multiply_tiles(int vectors, int columns, bool unpacked, strip *now, 
             do {
                 prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
                 prefetch_far(wanted[(uint64_t)wanted_at / WHOLE], 0), wanted_at += wanted_step;
-                UNROLL for (int p = 0; p < TURN_STEPS; p++) add_outer_product(vectors, columns, unpacked, &sum, &at);
+                UNROLL for (int p = 0; p < TURN_STEPS; p++)
+                    add_outer_product(vectors, columns, unpacked, &sum, &at);
             } while (--turns > until);
         }
-        for (int p = 0; p < block->k % TURN_STEPS; p++) add_outer_product(vectors, columns, unpacked, &sum, &at);
+        for (int p = 0; p < block->k % TURN_STEPS; p++)
+            add_outer_product(vectors, columns, unpacked, &sum, &at);
 
         if (block->resume) {
             EACH_VECTOR sum.column[j][v] += stored->column[j][v];
         }
         if (!c) {
             EACH_VECTOR stored->column[j][v] = sum.column[j][v];
-        } else if (now->columns == columns && (now->all_regular || (now->real_factors && is_regular(c, i, vectors)))) {
+        } else if (now->columns == columns &&
+                   (now->all_regular || (now->real_factors && is_regular(c, i, vectors)))) {
             write_regular(vectors, columns, c, &sum, i, j0);
         } else {
             tile product;
@@ -103,7 +111,8 @@ INLINE void multiply_tiles(int vectors, int columns, bool unpacked, strip *now, 
 
 INLINE void multiply_strip(int columns, bool unpacked, strip *now) {
     int64_t m = now->block->m, vectors = stc_ceil_div(m, LANES), tall = vectors / TILE_VECTORS * MR;
-    if (tall) multiply_tiles(TILE_VECTORS, columns, unpacked, now, 0, tall);
+    int64_t top = stc_max(0, now->j + now->block->skew) / MR * MR;
+    if (top < tall) multiply_tiles(TILE_VECTORS, columns, unpacked, now, top, tall);
     if (vectors % TILE_VECTORS == 2) multiply_tiles(2, columns, unpacked, now, tall, m);
     if (vectors % TILE_VECTORS == 1) multiply_tiles(1, columns, unpacked, now, tall, m);
 }
@@ -115,9 +124,11 @@ static __attribute__((noinline)) void unpacked_strip(strip *now) { multiply_stri
 static void multiply(const stc_block *block) {
     const stc_view *c = block->c, *unpacked = block->unpacked_b;
     int64_t turns = block->k / TURN_STEPS, strip_turns = stc_max(1, stc_ceil_div(block->m, MR) * turns);
-    strip now = {block, .turns_between_terms = stc_max(1, turns / STC_MAX_TERMS), .stored = (tile *)block->stored};
+    strip now = {block, .turns_between_terms = stc_max(1, turns / STC_MAX_TERMS),
+                 .stored = (tile *)block->stored};
     now.next_b_step = unpacked ? 0 : block->b.panel_bytes * NR / B_WIDTH / strip_turns;
-    now.wanted_step = stc_min(WHOLE, (block->wanted_count - 1) * WHOLE / (strip_turns * stc_ceil_div(block->n, NR)));
+    now.wanted_step =
+        stc_min(WHOLE, (block->wanted_count - 1) * WHOLE / (strip_turns * stc_ceil_div(block->n, NR)));
     if (c) {
         now.real_factors = has_real_factors(c);
         now.all_regular = now.real_factors && is_regular(c, 0, (int)stc_ceil_div(block->m, LANES));
@@ -141,10 +152,13 @@ static double burn(int64_t rounds) {
     enum { CHAINS = TILE_VECTORS * NR };
     volatile real opaque = 0.5f;
     vec x[CHAINS], half = splat(opaque);
-    UNROLL for (int i = 0; i < CHAINS; i++) x[i] = splat(opaque);
+    UNROLL for (int i = 0; i < CHAINS; i++)
+        x[i] = splat(opaque);
     for (int64_t round = 0; round < rounds; round++) {
-        UNROLL for (int i = 0; i < CHAINS; i++) x[i] = x[i] * half + half;
+        UNROLL for (int i = 0; i < CHAINS; i++)
+            x[i] = x[i] * half + half;
     }
-    UNROLL for (int i = 0; i < CHAINS; i++) opaque = add_across(x[i])[0];
+    UNROLL for (int i = 0; i < CHAINS; i++)
+        opaque = add_across(x[i])[0];
     return 2.0 * REALS * CHAINS * (double)rounds;
 }

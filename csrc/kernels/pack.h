@@ -81,7 +81,8 @@ INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, con
             if (row_ahead >= rows)
                 row_ahead = rows > ROWS_AHEAD ? row_ahead - rows : i, col_ahead += PACK_COLUMNS;
             vec sum[PACK_COLUMNS];
-            UNROLL for (int j = 0; j < PACK_COLUMNS; j++) sum[j] = splat(-0.0f);
+            UNROLL for (int j = 0; j < PACK_COLUMNS; j++)
+                sum[j] = splat(-0.0f);
             for (int t = 0; t < terms; t++) {
                 const int64_t *row = term[t].row.offsets, *col = term[t].col.offsets;
                 uint32_t runs = term[t].row.runs[block];
@@ -156,7 +157,8 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
             if (move_ahead >= count) move_ahead -= count, row_ahead += i + LANES < rows ? LANES : 0;
             int64_t col_ahead = moves[move_ahead] < 0 ? ~moves[move_ahead] : moves[move_ahead];
             vec square[LANES];
-            UNROLL for (int j = 0; j < LANES; j++) square[j] = splat(-0.0f);
+            UNROLL for (int j = 0; j < LANES; j++)
+                square[j] = splat(-0.0f);
             for (int t = 0; t < terms; t++) {
                 const char *column = view->data + term[t].col.offsets[p];
                 const int64_t *offsets = term[t].row.offsets;
@@ -166,7 +168,8 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
                 }
             }
             transpose(square);
-            UNROLL for (int j = 0; j < LANES; j++) put(to.at + (p + j * distance) * step, square[j], &panels);
+            UNROLL for (int j = 0; j < LANES; j++)
+                put(to.at + (p + j * distance) * step, square[j], &panels);
         }
     }
 }
@@ -175,11 +178,13 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
 INLINE void copy_blocks(int blocks, const stc_view *view, int64_t i, char *to, const stc_panels panels) {
     const stc_term *term = view->term;
     const char *row[TILE_VECTORS];
-    UNROLL for (int v = 0; v < blocks; v++) row[v] = view->data + term->row.offsets[i + v * LANES];
+    UNROLL for (int v = 0; v < blocks; v++)
+        row[v] = view->data + term->row.offsets[i + v * LANES];
     const int64_t *col = term->col.offsets, *end = col + term->col.count, step = column_bytes(&panels);
     for (; col < end; col++, to += step) {
         const int64_t offset = *col;
-        UNROLL for (int v = 0; v < blocks; v++) put(to + v * VECTOR_BYTES, load(row[v] + offset), &panels);
+        UNROLL for (int v = 0; v < blocks; v++)
+            put(to + v * VECTOR_BYTES, load(row[v] + offset), &panels);
     }
 }
 
@@ -195,7 +200,8 @@ static void copy_by_columns(const stc_view *view, const stc_panels panels) {
             copy_blocks(1, view, i, to.at, panels);
         } else {
             for (int64_t p = 0; p < col->count; p++)
-                put(to.at + p * column_bytes(&panels), load_block(view->data + col->offsets[p], row->offsets + i, *runs), &panels);
+                put(to.at + p * column_bytes(&panels),
+                    load_block(view->data + col->offsets[p], row->offsets + i, *runs), &panels);
         }
     }
 }
@@ -208,17 +214,21 @@ static void copy_by_rows(const stc_view *view, const stc_panels panels, int64_t 
     panel_cursor to = {panels.data, 0};
     for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels)) {
         const char *rows[LANES];
-        UNROLL for (int j = 0; j < LANES; j++) rows[j] = view->data + row->offsets[i + j];
+        UNROLL for (int j = 0; j < LANES; j++)
+            rows[j] = view->data + row->offsets[i + j];
         for (int move = 0; move < count; move++) {
             int64_t p = moves[move];
             if (p < 0) {
-                put(to.at + ~p * step, load_block(view->data + col[~p], row->offsets + i, row->runs[i / LANES]), &panels);
+                put(to.at + ~p * step,
+                    load_block(view->data + col[~p], row->offsets + i, row->runs[i / LANES]), &panels);
                 continue;
             }
             vec square[LANES];
-            UNROLL for (int j = 0; j < LANES; j++) square[j] = load(rows[j] + col[p]);
+            UNROLL for (int j = 0; j < LANES; j++)
+                square[j] = load(rows[j] + col[p]);
             transpose(square);
-            UNROLL for (int j = 0; j < LANES; j++) put(to.at + p * step + j * leap, square[j], &panels);
+            UNROLL for (int j = 0; j < LANES; j++)
+                put(to.at + p * step + j * leap, square[j], &panels);
         }
     }
 }

@@ -113,18 +113,18 @@ INLINE vec add_across(vec x) {
         x[i + (half) / PARTS] = SHUFFLE(upper, lower, HIGH_HALVES, half);                                    \
     }
 
-INLINE void transpose(vec x[LANES]) {
+INLINE void transpose(vec x[LANES]){
 #if PARTS == 1
     SWAP_SQUARES(x, 1)
 #endif
 #if REALS > 2
-    SWAP_SQUARES(x, 2)
+        SWAP_SQUARES(x, 2)
 #endif
 #if REALS > 4
-    SWAP_SQUARES(x, 4)
+            SWAP_SQUARES(x, 4)
 #endif
 #if REALS > 8
-    SWAP_SQUARES(x, 8)
+                SWAP_SQUARES(x, 8)
 #endif
 }
 

@@ -2,7 +2,9 @@
 #define TILE_VECTORS 3
 #define MR (TILE_VECTORS * LANES)
 #define SPAN_BYTES (TILE_VECTORS * VECTOR_BYTES)
-#define EACH_VECTOR UNROLL for (int j = 0; j < columns; j++) UNROLL for (int v = 0; v < vectors; v++)
+#define EACH_VECTOR                                                                                          \
+    UNROLL for (int j = 0; j < columns; j++) UNROLL                                                          \
+        for (int v = 0; v < vectors; v++)
 
 typedef struct {
     vec column[NR][TILE_VECTORS];
@@ -25,8 +27,8 @@ INLINE void scatter_both_parts(char *base, const int64_t *offsets, int count, ve
 }
 
 /* From a tile in memory, whatever C is like. */
-static __attribute__((noinline)) void write_back(const stc_view *c, const tile *product, int64_t i, int vectors, int64_t j0,
-                       int columns) {
+static __attribute__((noinline)) void write_back(const stc_view *c, const tile *product, int64_t i,
+                                                 int vectors, int64_t j0, int columns) {
     for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
         const int64_t *rows = term->row.offsets + i, *cols = term->col.offsets + j0;
         const uint32_t *runs = term->row.runs + i / LANES;
@@ -51,13 +53,16 @@ static __attribute__((noinline)) void write_back(const stc_view *c, const tile *
 }
 
 /* Straight from the registers, into blocks of C that are all regular, with real factors. */
-INLINE void write_regular(int vectors, int columns, const stc_view *c, const tile *sum, int64_t i, int64_t j0) {
+INLINE void write_regular(int vectors, int columns, const stc_view *c, const tile *sum, int64_t i,
+                          int64_t j0) {
     for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
         const int64_t *cols = term->col.offsets + j0;
         char *row[TILE_VECTORS];
-        UNROLL for (int v = 0; v < vectors; v++) row[v] = c->data + term->row.offsets[i + v * LANES];
+        UNROLL for (int v = 0; v < vectors; v++)
+            row[v] = c->data + term->row.offsets[i + v * LANES];
         int64_t col[NR];
-        UNROLL for (int j = 0; j < columns; j++) col[j] = cols[j];
+        UNROLL for (int j = 0; j < columns; j++)
+            col[j] = cols[j];
         const real weight = (real)term->weight.re, keep = (real)term->keep.re;
         if (keep != 0) {
             EACH_VECTOR store(row[v] + col[j], load(row[v] + col[j]) * keep + sum->column[j][v] * weight);

@@ -57,7 +57,8 @@ static void transpose_axes(stc_axes *to, const stc_axes *from) {
     to->count = 0;
     EACH_AXIS(axis, from) {
         const int64_t *stride = axis->stride;
-        stc_add_axis(to, &(stc_axis){axis->length, {stride[STC_B], stride[STC_A], stride[STC_C]}, axis->label});
+        stc_add_axis(to,
+                     &(stc_axis){axis->length, {stride[STC_B], stride[STC_A], stride[STC_C]}, axis->label});
     }
 }
 
@@ -140,6 +141,7 @@ stc_bundle stc_arrange(stc_schedule *schedule, const stc_problem *problem, stc_a
 
 int64_t stc_run_length(const stc_bundle *bundle, int operand, int64_t stride) {
     int64_t span = 1;
+    if (stc_is_listed(bundle)) return 1;
     for (int d = 0; d < bundle->rank && bundle->axes[d].stride[operand] == span * stride; d++) {
         if (bundle->tile[0]) return bundle->tile[0];
         span *= bundle->axes[d].length;

@@ -34,7 +34,8 @@ typedef struct {
     int order[STC_MAX_RANK], ordered; /* C's labels, fastest first */
 } stc_schedule;
 
-#define EACH_AXIS(axis, list) for (const stc_axis *axis = (list)->at; axis < (list)->at + (list)->count; axis++)
+#define EACH_AXIS(axis, list)                                                                                \
+    for (const stc_axis *axis = (list)->at; axis < (list)->at + (list)->count; axis++)
 
 static inline void stc_add_axis(stc_axes *list, const stc_axis *axis) { list->at[list->count++] = *axis; }
 static inline int64_t stc_distance(const stc_axis *axis, int operand) {

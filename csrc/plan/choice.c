@@ -5,6 +5,8 @@
 enum {
     STRASSEN_FROM = 128, /* no shorter side of a block is worth pricing */
     LEAST_KC = 96,
+    GRAM_FROM_SIDE = 48, /* below these, mirroring costs more than the tiles that it saves */
+    GRAM_FROM_DEPTH = 48,
     SMALL_STEP = 1 << 13, /* multiplications, on which pricing a second schedule would not repay itself */
     SMALL_PRODUCT = 1 << 18,
 };
@@ -16,7 +18,8 @@ double stc_error_growth(const stc_step *step) {
     int64_t k = stc_max(1, step->k.size >> step->levels), turns = stc_ceil_div(k, step->kc);
     double growth = (double)k / (double)turns + (double)turns + 2 * step->levels + 2;
     for (int level = 0; level < step->levels; level++) growth *= GROWTH_PER_LEVEL;
-    if (stc_is_complex(step->type[STC_C])) growth *= step->three_real ? GROWTH_OF_THREE_REAL : GROWTH_OF_COMPLEX;
+    if (stc_is_complex(step->type[STC_C]))
+        growth *= step->three_real ? GROWTH_OF_THREE_REAL : GROWTH_OF_COMPLEX;
     return growth / (double)step->k.size;
 }
 
@@ -44,8 +47,9 @@ static void offer_all(stc_ranking *ranking, const stc_problem *problem) {
     const int64_t batch = problem->sizes[STC_BATCH], k = problem->sizes[STC_K];
     const int64_t shorter = stc_min(problem->sizes[STC_M], problem->sizes[STC_N]);
     double work = problem->volume[STC_C] * (double)k;
-    bool strassen = options->algorithm < STC_CLASSICAL || options->forced.strassen;
-    if (!problem->plain_sum && (strassen || (batch == 1 && shorter >= 16 && k >= 8))) {
+    bool wants_packed =
+        options->algorithm < STC_CLASSICAL || options->forced.strassen || options->forced.structure;
+    if (!problem->plain_sum && (wants_packed || (batch == 1 && shorter >= 16 && k >= 8))) {
         stc_offer_packed(ranking, problem, work <= SMALL_PRODUCT);
     } else if (work > SMALL_STEP || options->forced.routes) {
         if (!problem->plain_sum) stc_offer_packed(ranking, problem, false);
@@ -121,7 +125,8 @@ static void price(stc_step *step, const stc_options *options) {
 }
 
 /* Strassen's threads never split k, so a variant writes the real C. */
-static stc_step variant_of(stc_step step, int variant, int levels, bool three_real, const stc_options *options) {
+static stc_step variant_of(stc_step step, int variant, int levels, bool three_real,
+                           const stc_options *options) {
     step.variant = variant, step.levels = levels, step.three_real = three_real, step.unpacked_b = false;
     stc_share(&step, step.threads, &options->machine);
     price(&step, options);
@@ -130,20 +135,24 @@ static stc_step variant_of(stc_step step, int variant, int levels, bool three_re
 
 /* The caller's variant, then a leaner one for when its workspace cannot be had. */
 static void list_forced(variant_list *list, const stc_step *classical, const stc_options *options) {
-    stc_step wanted = variant_of(*classical, options->algorithm, options->levels ? options->levels : 1, false, options);
+    stc_step wanted =
+        variant_of(*classical, options->algorithm, options->levels ? options->levels : 1, false, options);
     if (!options->levels) {
         stc_step deeper = variant_of(*classical, options->algorithm, 2, false, options);
         if (deeper.seconds < wanted.seconds) wanted = deeper;
     }
     list->at[list->count++] = wanted;
-    if (wanted.variant != STC_ABC) list->at[list->count++] = variant_of(*classical, STC_ABC, wanted.levels, false, options);
+    if (wanted.variant != STC_ABC)
+        list->at[list->count++] = variant_of(*classical, STC_ABC, wanted.levels, false, options);
 }
 
 /* A variant, and then the same with smaller blocks of k, which the guard admits on more data. */
 static void list_with_shorter_sums(variant_list *list, stc_step step, const stc_options *options) {
     while (list->count < STC_MAX_VARIANTS - 1) {
         if (step.workspace <= STC_KEPT_BYTES) list->at[list->count++] = step;
-        if (!options->wanted_growth || stc_error_growth(&step) <= options->wanted_growth || step.kc < 2 * LEAST_KC) break;
+        if (!options->wanted_growth || stc_error_growth(&step) <= options->wanted_growth ||
+            step.kc < 2 * LEAST_KC)
+            break;
         stc_set_blocks(&step, &options->machine, step.kc / 2);
         price(&step, options);
     }
@@ -153,13 +162,16 @@ static void list_fast(variant_list *list, const stc_step *classical, const stc_o
     const stc_forced *forced = &options->forced;
     const int *type = classical->type;
     int64_t shortest = stc_min(stc_min(classical->m.size, classical->n.size), classical->k.size);
-    bool all_complex = stc_is_complex(type[STC_C]) && type[STC_A] == type[STC_C] && type[STC_B] == type[STC_C];
-    for (int levels = 0; levels <= 2 && shortest >> levels >= (forced->strassen ? 1 : STRASSEN_FROM); levels++) {
+    bool all_complex =
+        stc_is_complex(type[STC_C]) && type[STC_A] == type[STC_C] && type[STC_B] == type[STC_C];
+    for (int levels = 0; levels <= 2 && shortest >> levels >= (forced->strassen ? 1 : STRASSEN_FROM);
+         levels++) {
         if (levels && options->levels && levels != options->levels) continue;
         for (int variant = STC_ABC; variant <= (levels ? STC_NAIVE : STC_AB); variant++) {
             if (forced->variants && !(forced->variants >> (3 * levels + variant) & 1)) continue;
             for (int three_real = !levels || forced->three_real; three_real <= all_complex; three_real++)
-                list_with_shorter_sums(list, variant_of(*classical, variant, levels, three_real, options), options);
+                list_with_shorter_sums(list, variant_of(*classical, variant, levels, three_real, options),
+                                       options);
         }
     }
 }
@@ -173,31 +185,104 @@ static bool goes_before(const stc_step *step, const stc_step *other, const stc_o
     return step->seconds < other->seconds;
 }
 
+static stc_choice sorted_into(stc_step *variants, const variant_list *list, const stc_options *options) {
+    for (int v = 0, place; v < list->count; v++) {
+        for (place = v; place && goes_before(&list->at[v], &variants[place - 1], options); place--)
+            variants[place] = variants[place - 1];
+        variants[place] = list->at[v];
+    }
+    stc_choice choice = {variants, list->count, 1};
+    while (stc_needs_guard(&variants[choice.runnable - 1])) choice.runnable++;
+    choice.scans = options->algorithm == STC_AUTO && stc_needs_guard(variants);
+    return choice;
+}
+
+void stc_plan_part(stc_step *step, int threads, const stc_options *options) {
+    /* Gathering the product first spares a scattered C all passes but one. */
+    step->variant = stc_is_listed(&step->m) ? STC_AB : STC_ABC, step->unpacked_b = false;
+    stc_share(step, threads, &options->machine);
+    if (step->k_parts > 1 || (step->triangle && step->m_parts * step->n_parts > 1)) {
+        step->shared = true, step->m_parts = step->n_parts = step->k_parts = 1;
+        stc_set_blocks(step, &options->machine, STC_MAX_KC);
+    }
+    if ((step->workspace = stc_workspace_bytes(step)) > STC_KEPT_BYTES / 4)
+        step->variant = STC_ABC, step->workspace = stc_workspace_bytes(step);
+    step->seconds = stc_predict(step, &options->machine, false);
+}
+
+stc_choice stc_choose_part(stc_step *room, const stc_step *part, const stc_options *options) {
+    variant_list list;
+    list.count = 0;
+    if (options->algorithm == STC_AUTO) list_fast(&list, part, options);
+    list.at[list.count++] = *part;
+    return sorted_into(room, &list, options);
+}
+
+/* If A's m and B's n are the same axes of memory, the step with both walked alike. */
+static const stc_step *plan_gram(stc_store *store, const stc_step *whole, const stc_problem *problem,
+                                 bool swapped, const stc_options *options) {
+    int64_t side = whole->m.size;
+    bool pays = side >= GRAM_FROM_SIDE && whole->k.size >= GRAM_FROM_DEPTH;
+    /* A real product comes out symmetric anyway, and a complex one only nearly. */
+    if (!(pays || stc_is_complex(whole->type[STC_C]) || options->forced.structure)) return NULL;
+    if (side != whole->n.size || side < 2 || whole->type[STC_A] != whole->type[STC_B]) return NULL;
+    stc_axes sides[3];
+    sides[STC_BATCH].count = sides[STC_M].count = sides[STC_N].count = 0;
+    EACH_AXIS(axis, &problem->kept) stc_add_axis(&sides[stc_role(axis)], axis);
+    for (int summed = 0; summed < 2; summed++) EACH_AXIS(axis, summed ? &problem->summed : &sides[STC_BATCH])
+    if (axis->stride[STC_A] != axis->stride[STC_B]) return NULL;
+    stc_sort(&sides[STC_M], STC_A, false), stc_sort(&sides[STC_N], STC_B, false);
+    int rank = sides[STC_M].count;
+    if (rank != sides[STC_N].count) return NULL;
+    for (int d = 0; d < rank; d++) {
+        const stc_axis *row = &sides[STC_M].at[d], *col = &sides[STC_N].at[d];
+        if (row->length != col->length || row->stride[STC_A] != col->stride[STC_B]) return NULL;
+    }
+    stc_step *gram = STC_NEW(store, stc_step, 1);
+    *gram = *whole, gram->triangle = true;
+    if (!problem->free) { /* a free C has them in this order already */
+        stc_axis *axes = STC_NEW(store, stc_axis, 2 * rank);
+        for (int d = 0; d < 2 * rank; d++) {
+            const stc_axis *axis = &sides[(d < rank) != swapped ? STC_M : STC_N].at[d % rank];
+            axes[d] = (stc_axis){axis->length,
+                                 {axis->stride[swapped], axis->stride[!swapped], axis->stride[STC_C]}};
+        }
+        gram->m = (stc_bundle){axes, rank, side}, gram->n = (stc_bundle){axes + rank, rank, side};
+    }
+    stc_plan_part(gram, gram->threads, options);
+    return gram;
+}
+
+static const stc_step *plan_search(stc_store *store, const stc_step *whole, double seconds,
+                                   const stc_options *options) {
+    bool pays = seconds >= SEARCH_FROM_SECONDS &&
+                stc_predict_blocks(whole, &options->machine, 0, seconds) < seconds * 0.75;
+    if (!(options->forced.structure || (pays && !options->forced.strassen))) return NULL;
+    if ((double)whole->m.size + (double)whole->n.size + (double)whole->k.size > INT32_MAX) return NULL;
+    return memcpy(STC_NEW(store, stc_step, 1), whole, sizeof *whole);
+}
+
 stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_schedule *schedule,
                       const stc_options *options) {
     variant_list list;
     list.count = 0;
     stc_axis *axes;
-    stc_step classical = stored_step(store, schedule, &axes);
-    if (classical.route == STC_PACKED && options->algorithm < STC_CLASSICAL) list_forced(&list, &classical, options);
-    if (classical.route == STC_PACKED && options->algorithm == STC_AUTO) list_fast(&list, &classical, options);
-    if (stc_has_partials(&classical)) {
-        if (list.count) classical = stored_step(store, schedule, &axes);
-        add_merge(store, &classical, axes, options);
-    }
-    classical.workspace = stc_workspace_bytes(&classical);
-    list.at[list.count++] = classical;
+    const stc_step whole = stored_step(store, schedule, &axes);
+    bool packed = whole.route == STC_PACKED;
+    if (packed && options->algorithm < STC_CLASSICAL) list_forced(&list, &whole, options);
+    if (packed && options->algorithm == STC_AUTO) list_fast(&list, &whole, options);
+    stc_step *classical = &list.at[list.count++];
+    *classical = stc_has_partials(&whole) ? stored_step(store, schedule, &axes) : whole;
+    if (stc_has_partials(&whole)) add_merge(store, classical, axes, options);
+    classical->workspace = stc_workspace_bytes(classical);
 
-    stc_step *variants = STC_NEW(store, stc_step, list.count);
-    for (int v = 0, place; v < list.count; v++) {
-        for (place = v; place && goes_before(&list.at[v], &variants[place - 1], options); place--)
-            variants[place] = variants[place - 1];
-        variants[place] = list.at[v];
-    }
-    stc_choice choice = {variants, list.count, 1, .swapped = schedule->swapped};
-    while (stc_needs_guard(&variants[choice.runnable - 1])) choice.runnable++;
-    choice.scans = options->algorithm == STC_AUTO && stc_needs_guard(variants);
+    stc_choice choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options);
+    choice.swapped = schedule->swapped;
     memcpy(choice.sizes, problem->sizes, sizeof choice.sizes);
+    if (packed && options->structure && options->algorithm >= STC_CLASSICAL) {
+        choice.whole = plan_search(store, &whole, choice.variants->seconds, options);
+        choice.gram = plan_gram(store, &whole, problem, schedule->swapped, options);
+    }
     return choice;
 }
 

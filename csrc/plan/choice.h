@@ -13,3 +13,9 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
 /* The same for a copy in C's type. A free C is dense in A's order. */
 stc_choice stc_choose_conversion(stc_store *store, const stc_problem *problem, stc_schedule *schedule,
                                  const stc_options *options);
+
+/* Plans a part of a packed step that was cut out as it ran: classical, and writing C itself. */
+void stc_plan_part(stc_step *step, int threads, const stc_options *options);
+
+/* Its variants, in `room`, which holds STC_MAX_VARIANTS. */
+stc_choice stc_choose_part(stc_step *room, const stc_step *part, const stc_options *options);

@@ -49,6 +49,12 @@
 #define BLOCK_CYCLES 450           /* cycles to set up one block's views: fitted */
 #define BOTH_PARTS_SLOWDOWN 4      /* factor on write-back of a real tile into a complex C: fitted */
 
+/* ---- Zero blocks ---- */
+#define SEARCH_SECONDS 30e-6       /* s: the barriers of the shortest search */
+#define NODE_CYCLES 40             /* cycles to sort one index into its block: by count */
+#define BLOCKS_SLOWDOWN 1.3        /* factor on the work that is left, for its gathers: timed on two sectors */
+#define SEARCH_FROM_SECONDS 250e-6 /* s: a glance at 48 entries takes 1% of this */
+
 /* ---- The streaming routes, in cycles, all fitted ---- */
 #define REAL_TERM_CYCLES 1.3       /* one vector of products: two loads and an FMA */
 #define COMPLEX_TERM_CYCLES 2.5    /* the same, with its shuffles */

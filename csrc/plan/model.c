@@ -37,7 +37,8 @@ static double pack_cycles(const stc_bundle *rows, const stc_bundle *cols, int op
     int64_t neighbours = stc_run_length(cols, operand, bytes);
     for (int d = 0; d < 2 && d < cols->rank; d++)
         if (cols->axes[d].stride[operand] == bytes) neighbours = stc_max(neighbours, cols->axes[d].length);
-    return neighbours >= lanes ? SQUARE_CYCLES + SHUFFLE_CYCLES * lanes : ACROSS_CYCLES + GATHER_CYCLES * lanes;
+    return neighbours >= lanes && !stc_is_listed(cols) ? SQUARE_CYCLES + SHUFFLE_CYCLES * lanes
+                                                       : ACROSS_CYCLES + GATHER_CYCLES * lanes;
 }
 
 /* To compute one entry of a scatter vector. */
@@ -54,7 +55,8 @@ static double burst_penalty(int operand, int bytes, const side *sides, int side_
         int64_t count = s->count;
         for (int d = 0; d < s->bundle->rank && count > 1; d++) {
             stc_axis axis = s->bundle->axes[d];
-            axis.length = stc_min(axis.length, !d && s->bundle->tile[0] ? stc_min(count, s->bundle->tile[0]) : count);
+            axis.length =
+                stc_min(axis.length, !d && s->bundle->tile[0] ? stc_min(count, s->bundle->tile[0]) : count);
             count /= axis.length;
             if (axis.stride[operand]) stc_add_axis(&covered, &axis);
         }
@@ -105,7 +107,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double parts = stc_is_complex(s->type[STC_C]) && !s->three_real ? 2 : 1;
     double vectors = turns(m, lanes), columns = s->unpacked_b ? turns(n, nr) * nr : turns(n, nr / 2) * nr / 2;
     double k_turns = turns(k / (double)s->k_parts, (double)s->kc) * (double)s->k_parts;
-    double a_packs = m > mc || k > (double)s->kc ? stc_most((double)s->n_parts, turns(n, nc)) : (double)s->n_parts;
+    double a_packs =
+        m > mc || k > (double)s->kc ? stc_most((double)s->n_parts, turns(n, nc)) : (double)s->n_parts;
     double b_packs = (double)s->m_parts;
     bool in_table = levels == s->levels, stores = s->variant != STC_ABC && in_table && k_turns > 1;
     double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
@@ -115,7 +118,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (s->unpacked_b) cycles *= IN_PLACE_SLOWDOWN;
     cycles += products * k_turns * turns(vectors, tile_vectors) * turns(n, nr) * TILE_CYCLES;
     cycles += products * k_turns * (turns(m, mc) + turns(n, nc)) * BLOCK_CYCLES;
-    cycles += table.blocks[STC_A] * a_packs * vectors * k * pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes);
+    cycles +=
+        table.blocks[STC_A] * a_packs * vectors * k * pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes);
     if (!s->unpacked_b)
         cycles += table.blocks[STC_B] * b_packs * turns(n, lanes) * k *
                   pack_cycles(&s->n, &s->k, STC_B, bytes[STC_B], lanes);
@@ -132,7 +136,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double traffic = block_reads(table.blocks[STC_A] * a_packs, a, levels, machine) * a *
                      byte_cost(s, machine, STC_A, a, levels, m_side, k_side);
     traffic += block_reads(table.blocks[STC_B] * b_packs, b, levels, machine) * b *
-               byte_cost(s, machine, STC_B, b, levels, n_side, k_side) * (s->unpacked_b ? IN_PLACE_TRAFFIC : 1);
+               byte_cost(s, machine, STC_B, b, levels, n_side, k_side) *
+               (s->unpacked_b ? IN_PLACE_TRAFFIC : 1);
     traffic += c_passes * c * byte_cost(s, machine, STC_C, c, levels, m_side, (side){&s->n, kernel->nr}) *
                (k > HIDING_DEPTH ? 2 * PREFETCHED : stc_least(EXPOSED_MOST, EXPOSED_DEPTH / k));
     if (!s->unpacked_b && k * stc_least(n, nc) / k_turns * kernel->element_bytes > (double)machine->l2)
@@ -163,7 +168,8 @@ static double streamed_bytes(const stc_step *s, const stc_machine *machine) {
     for (int x = STC_A; x <= STC_C; x++) {
         double along_k = bytes * stc_distinct(&s->k, x, (double)s->k.size);
         double held = along_k * stc_distinct(&s->m, x, m), reads = held * stc_distinct(&s->n, x, nc) * n / nc;
-        if (s->route == STC_DOT && held > (double)machine->l2 / 2) reads = along_k * stc_distinct(&s->m, x, mc) * m / mc;
+        if (s->route == STC_DOT && held > (double)machine->l2 / 2)
+            reads = along_k * stc_distinct(&s->m, x, mc) * m / mc;
         double penalty = burst_penalty(x, bytes, (side[]){{&s->m, s->mc}, {&s->n, s->nc}, {&s->k, s->kc}}, 3);
         total += reads * from_memory(held * stc_distinct(&s->n, x, n), machine) * penalty;
     }
@@ -180,24 +186,28 @@ static double staging_cycles(const stc_step *s, int operand, const stc_kernel *k
     for (int d = 0; d < s->k.rank; d++) stc_add_axis(&axes, &s->k.axes[d]);
     for (int d = 0; d < s->n.rank && d < 2; d++) stc_add_axis(&axes, &s->n.axes[d]);
     stc_sort(&axes, operand, false);
-    return pack_cycles(&s->m, &(stc_bundle){axes.at, axes.count}, operand, kernel->element_bytes, kernel->lanes);
+    return pack_cycles(&s->m, &(stc_bundle){axes.at, axes.count}, operand, kernel->element_bytes,
+                       kernel->lanes);
 }
 
 static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
     double vectors = turns(m, kernel->lanes), groups = (double)((int64_t)vectors / 4 + (int64_t)vectors % 4);
-    double m_turns = turns(m, (double)s->mc), n_turns = turns(n, (double)s->nc), k_turns = turns(k, (double)s->kc);
+    double m_turns = turns(m, (double)s->mc), n_turns = turns(n, (double)s->nc),
+           k_turns = turns(k, (double)s->kc);
     double column = k * (vectors * term_cycles(s) + groups * GROUP_TERM_CYCLES) + 3 * index_cycles(&s->n);
     column += k_turns * (vectors * ACCESS_CYCLES + groups * GROUP_CYCLES + m_turns * COLUMN_CYCLES);
-    column += vectors * (stc_has_partials(s) ? ACCESS_CYCLES
-                                             : access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
+    column +=
+        vectors * (stc_has_partials(s) ? ACCESS_CYCLES
+                                       : access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
     double cycles = n * column + n_turns * m_turns * (LANE_BLOCK_CYCLES + LANE_DEPTH_CYCLES * k_turns);
     if (k > STC_LANES_K) cycles += n_turns * m_turns * 2 * k * index_cycles(&s->k);
     for (int x = STC_A; x <= STC_B; x++) {
         if (!stc_is_staged(s, x)) continue;
         double staged = vectors * staging_cycles(s, x, kernel) + m_turns * COLUMN_CYCLES;
-        cycles += n_turns * (stc_distinct(&s->n, x, (double)s->nc) * k * staged + m_turns * k_turns * STAGE_CYCLES);
+        cycles +=
+            n_turns * (stc_distinct(&s->n, x, (double)s->nc) * k * staged + m_turns * k_turns * STAGE_CYCLES);
         cycles += n_turns * m * index_cycles(&s->m) * (s->m.rank > 1) + n * DISTINCT_CYCLES;
     }
     return (cost){cycles, streamed_bytes(s, machine)};
@@ -213,7 +223,8 @@ static cost dot_cost(const stc_step *s, const stc_machine *machine) {
     cycles += m_turns * stretches * DOT_BLOCK_CYCLES + 3 * m * index_cycles(&s->m);
     bool scattered[2];
     for (int x = STC_A; x <= STC_B; x++)
-        scattered[x] = stc_max(stc_run_length(&s->k, x, 0), stc_run_length(&s->k, x, kernel->element_bytes)) < stretch;
+        scattered[x] =
+            stc_max(stc_run_length(&s->k, x, 0), stc_run_length(&s->k, x, kernel->element_bytes)) < stretch;
     for (int x = STC_A; x <= STC_B; x++) {
         if (!scattered[x]) continue;
         double sharers = scattered[!x] ? 1 : (double)stc_min(s->mc, stc_run_length(&s->m, x, 0));
@@ -221,6 +232,15 @@ static cost dot_cost(const stc_step *s, const stc_machine *machine) {
         if (stretch > first || s->k.tile[0]) cycles += m_turns * k * index_cycles(&s->k);
     }
     return (cost){cycles, streamed_bytes(s, machine)};
+}
+
+double stc_predict_blocks(const stc_step *s, const stc_machine *machine, double left, double dense_seconds) {
+    double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
+    double bytes = m * k * stc_type_bytes(s->type[STC_A]) + n * k * stc_type_bytes(s->type[STC_B]) +
+                   m * n * stc_type_bytes(s->type[STC_C]);
+    double passes = (double)s->batch.size * bytes / machine->memory_bytes / s->threads;
+    return SEARCH_SECONDS + passes + (m + n + k) * NODE_CYCLES / machine->cycles +
+           left * BLOCKS_SLOWDOWN * dense_seconds;
 }
 
 double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) {
@@ -235,8 +255,9 @@ double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) 
                               (double)s->n.size * stc_type_bytes(s->type[STC_B]));
     double fresh = result >= FRESH_FROM_BYTES ? result : 0;
     if (s->workspace > STC_KEPT_BYTES) fresh += (double)s->workspace;
-    double seconds =
-        work.cycles / machine->cycles + work.memory_bytes / machine->memory_bytes + fresh / machine->fresh_bytes;
-    if (stc_has_partials(s)) seconds += MERGE_SECONDS * s->threads + (double)s->k_parts * result / machine->memory_bytes;
+    double seconds = work.cycles / machine->cycles + work.memory_bytes / machine->memory_bytes +
+                     fresh / machine->fresh_bytes;
+    if (stc_has_partials(s))
+        seconds += MERGE_SECONDS * s->threads + (double)s->k_parts * result / machine->memory_bytes;
     return CALL_SECONDS + seconds / s->threads + (work.barriers + (s->threads > 1)) * BARRIER_SECONDS;
 }

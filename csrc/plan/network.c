@@ -1,6 +1,7 @@
 #include "plan/network.h"
 
-static void start_tensor(stc_network *network, stc_tensor *tensor, int type, int64_t rank, bool with_strides) {
+static void start_tensor(stc_network *network, stc_tensor *tensor, int type, int64_t rank,
+                         bool with_strides) {
     *tensor = (stc_tensor){type, 0, STC_NEW(network->store, int, rank), .reader = -1};
     if (with_strides) tensor->strides = STC_NEW(network->store, int64_t, rank);
 }
@@ -11,16 +12,20 @@ static void add_axis(stc_tensor *tensor, int64_t label, int64_t stride) {
 }
 
 /* Marks the labels that some operand broadcasts. */
-static void read_operand(stc_network *network, stc_tensor *tensor, const int64_t *term, const int64_t *layout) {
+static void read_operand(stc_network *network, stc_tensor *tensor, const int64_t *term,
+                         const int64_t *layout) {
     int64_t rank = layout[1];
     const int64_t *labels = term + 1, *shape = layout + 2, *strides = shape + rank;
-    if (*term != rank || layout[0] % STC_BYTES_SWAPPED == STC_OTHER_TYPE) stc_give_up(network->store, STC_REFUSED);
+    if (*term != rank || layout[0] % STC_BYTES_SWAPPED == STC_OTHER_TYPE)
+        stc_give_up(network->store, STC_REFUSED);
     start_tensor(network, tensor, (int)layout[0], rank, true);
     for (int d = 0; d < rank; d++) {
         int64_t *length = &network->lengths[labels[d]];
         bool fits = shape[d] > 0;
-        if (*length && *length != shape[d]) network->marks[labels[d]] = 1, fits &= *length == 1 || shape[d] == 1;
-        for (int e = 0; network->marks[labels[d]] && e < d; e++) fits &= labels[e] != labels[d] || shape[e] == shape[d];
+        if (*length && *length != shape[d])
+            network->marks[labels[d]] = 1, fits &= *length == 1 || shape[d] == 1;
+        for (int e = 0; network->marks[labels[d]] && e < d; e++)
+            fits &= labels[e] != labels[d] || shape[e] == shape[d];
         if (!fits) stc_give_up(network->store, STC_REFUSED);
         *length = stc_max(*length, shape[d]);
         if (shape[d] > 1) add_axis(tensor, labels[d], strides[d]);
@@ -121,7 +126,8 @@ void stc_lower(stc_problem *problem, stc_network *network, const stc_tensor *a, 
             if (network->lengths[label] == 1) continue;
             stc_axes *list = network->marks[label] == kept ? &problem->kept : &problem->summed;
             int place = stc_find(list, label);
-            if (place < 0) place = list->count, stc_add_axis(list, &(stc_axis){network->lengths[label], {0}, label});
+            if (place < 0)
+                place = list->count, stc_add_axis(list, &(stc_axis){network->lengths[label], {0}, label});
             list->at[place].stride[x] += tensors[x]->strides[d];
         }
     }

@@ -7,9 +7,9 @@
 typedef struct {
     int type, rank;
     int *labels;
-    int64_t *strides; /* NULL while its layout is free */
-    int number;       /* in the plan */
-    int reader;       /* the link, or -1 */
+    int64_t *strides;     /* NULL while its layout is free */
+    int number;           /* in the plan */
+    int reader;           /* the link, or -1 */
     const stc_loop *loop; /* in which it is made and used up, a slice at a time */
 } stc_tensor;
 
@@ -23,7 +23,7 @@ typedef struct {
 typedef struct {
     stc_store *store;
     int type, operands, link_count;
-    int64_t *lengths; /* of each label; within a loop, those of the piece being planned */
+    int64_t *lengths;     /* of each label; within a loop, those of the piece being planned */
     int64_t *marks, mark; /* scratch for each label */
     stc_link *links;
     int result_rank;
@@ -31,8 +31,8 @@ typedef struct {
 } stc_network;
 
 /* See stc_make_plan. Only the loops go into `kept`, as they outlive the planning. */
-void stc_read_network(stc_network *network, stc_store *kept, const int64_t *expression, const int64_t *layouts, bool has_out,
-                      int type);
+void stc_read_network(stc_network *network, stc_store *kept, const int64_t *expression,
+                      const int64_t *layouts, bool has_out, int type);
 
 /* The problem of `result` = a b. With no `b`, a plain sum. */
 void stc_lower(stc_problem *problem, stc_network *network, const stc_tensor *a, const stc_tensor *b,

@@ -54,7 +54,8 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     double batch = (double)step->batch.size, rows = (double)step->m.size, cols = (double)step->n.size;
     double entries[3] = {rows * (double)step->k.size, cols * (double)step->k.size, rows * cols};
     for (int x = STC_A; x <= STC_C; x++)
-        step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)machine->l2 * (x == STC_C ? 1 : 2);
+        step->fetches[x] =
+            batch * entries[x] * stc_type_bytes(step->type[x]) > (double)machine->l2 * (x == STC_C ? 1 : 2);
     step->fetches[STC_C] &= depth * parts_of_a > 32; /* in shallower tiles, asking costs more than waiting */
 }
 

@@ -32,7 +32,8 @@ static void enter_piece(planner *p, const stc_advance *advances, int ragged) {
 
 static void leave_piece(planner *p) {
     const stc_loop *loop = p->link->loop;
-    for (int c = 0; loop && c < loop->cut_count; c++) p->network.lengths[loop->cuts[c].label] = loop->cuts[c].length;
+    for (int c = 0; loop && c < loop->cut_count; c++)
+        p->network.lengths[loop->cuts[c].label] = loop->cuts[c].length;
 }
 
 static bool is_mixed(const stc_problem *problem) {
@@ -57,7 +58,8 @@ static void place_result(planner *p, stc_tensor *result, const stc_schedule *sch
 }
 
 /* Returns room for a choice for each shape that the node meets, and sets their count. */
-static stc_choice *add_node(planner *p, const stc_tensor *a, const stc_tensor *b, const stc_tensor *result, int *shapes) {
+static stc_choice *add_node(planner *p, const stc_tensor *a, const stc_tensor *b, const stc_tensor *result,
+                            int *shapes) {
     const stc_tensor *tensors[3] = {a, b ? b : a, result};
     const stc_loop *loop = p->link->loop;
     stc_node *node = &p->nodes[p->plan->node_count++];
@@ -68,9 +70,11 @@ static stc_choice *add_node(planner *p, const stc_tensor *a, const stc_tensor *b
     for (int c = 0; loop && c < loop->cut_count; c++) {
         const stc_cut *cut = &loop->cuts[c];
         for (int x = STC_A; x <= STC_C; x++)
-            if (!tensors[x]->loop && (x != STC_B || b)) advances[c].stride[x] = stc_stride_of(tensors[x], cut->label);
+            if (!tensors[x]->loop && (x != STC_B || b))
+                advances[c].stride[x] = stc_stride_of(tensors[x], cut->label);
         advances[c].accumulates = !result->loop && !stc_has_label(result, cut->label);
-        if (cut->length % cut->piece && (stc_has_label(a, cut->label) || stc_has_label(tensors[STC_B], cut->label)))
+        if (cut->length % cut->piece &&
+            (stc_has_label(a, cut->label) || stc_has_label(tensors[STC_B], cut->label)))
             advances[c].ragged = *shapes, *shapes *= 2;
         if (*shapes > 1 << STC_MAX_RAGGED) stc_give_up(&p->kept, STC_REFUSED);
     }
@@ -83,7 +87,8 @@ static stc_choice *add_node(planner *p, const stc_tensor *a, const stc_tensor *b
 static void count_time(planner *p, const stc_choice *choice) {
     const stc_loop *loop = p->link->loop;
     double seconds = choice->variants->seconds;
-    for (int c = 0; loop && c < loop->cut_count; c++) seconds *= (double)loop->cuts[c].length / (double)loop->cuts[c].piece;
+    for (int c = 0; loop && c < loop->cut_count; c++)
+        seconds *= (double)loop->cuts[c].length / (double)loop->cuts[c].piece;
     p->plan->seconds += seconds;
 }
 
@@ -91,7 +96,8 @@ static void count_time(planner *p, const stc_choice *choice) {
 static const stc_tensor *convert(planner *p, const stc_tensor *operand) {
     stc_tensor *copy = STC_NEW(&p->scratch, stc_tensor, 1), stored = *operand;
     *copy = (stc_tensor){p->network.type, 0, STC_NEW(&p->scratch, int, operand->rank), .loop = p->link->loop};
-    stored.rank = 0, stored.labels = copy->labels, stored.strides = STC_NEW(&p->scratch, int64_t, operand->rank);
+    stored.rank = 0, stored.labels = copy->labels,
+    stored.strides = STC_NEW(&p->scratch, int64_t, operand->rank);
     for (int d = 0; d < operand->rank; d++) {
         int label = operand->labels[d];
         if (stc_has_label(&stored, label) || !stc_stride_of(operand, label)) continue;
@@ -193,7 +199,7 @@ static void describe_result(planner *p) {
 static void make(planner *p) {
     stc_plan *plan = p->plan;
     int links = p->network.link_count, most_nodes = links + p->network.operands;
-    plan->operands = p->network.operands, plan->cpus = p->options->cpus, plan->affinity = p->options->affinity;
+    plan->operands = p->network.operands, plan->options = *p->options;
     plan->nodes = p->nodes = STC_NEW(&p->kept, stc_node, most_nodes);
     p->bytes = STC_NEW(&p->scratch, int64_t, most_nodes), p->intermediates = 0;
     for (p->link = p->network.links; p->link < p->network.links + links; p->link++) plan_link(p);
@@ -204,15 +210,19 @@ static void make(planner *p) {
 }
 
 /* Apart from its caller, so that nothing which a jump could spoil is read afterwards. */
-static __attribute__((noinline)) int try_to_make(planner *p, const int64_t *expression, const int64_t *layouts,
-                                                 bool has_out, int type) {
+static __attribute__((noinline)) int try_to_make(planner *p, const int64_t *expression,
+                                                 const int64_t *layouts, bool has_out, int type) {
     jmp_buf failure;
     p->kept = p->scratch = (stc_store){NULL, &failure};
     switch (setjmp(failure)) {
-    case 0: break;
-    case STC_NO_MEMORY: return STC_NO_MEMORY;
-    case STC_TOO_LARGE: return STC_TOO_LARGE;
-    default: return STC_REFUSED;
+    case 0:
+        break;
+    case STC_NO_MEMORY:
+        return STC_NO_MEMORY;
+    case STC_TOO_LARGE:
+        return STC_TOO_LARGE;
+    default:
+        return STC_REFUSED;
     }
     p->plan = STC_NEW(&p->kept, stc_plan, 1), p->network.store = &p->scratch;
     stc_read_network(&p->network, &p->kept, expression, layouts, has_out, type);

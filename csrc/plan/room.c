@@ -17,7 +17,9 @@ typedef struct {
     int64_t top, peak; /* all from `top` on is free */
 } room;
 
-static int64_t size_of(const room *all, int tensor) { return stc_round_up(all->bytes[tensor - all->first], 64); }
+static int64_t size_of(const room *all, int tensor) {
+    return stc_round_up(all->bytes[tensor - all->first], 64);
+}
 
 static int smallest_gap(const room *all, int64_t least) {
     int best = -1;
@@ -60,7 +62,8 @@ static void give_back(room *all, int tensor) {
 static void give_inputs_back(room *all, const stc_node *node, const stc_node *first, bool inner) {
     for (int x = STC_A; x <= STC_B; x++) {
         bool made_inside = node != first && node->tensor[x] >= first->tensor[STC_C];
-        if (made_inside == inner && (x == STC_A || node->tensor[x] != node->tensor[STC_A])) give_back(all, node->tensor[x]);
+        if (made_inside == inner && (x == STC_A || node->tensor[x] != node->tensor[STC_A]))
+            give_back(all, node->tensor[x]);
     }
 }
 
@@ -68,7 +71,8 @@ int64_t stc_place_intermediates(const stc_plan *plan, const int64_t *bytes, int6
     room all;
     all.bytes = bytes, all.offsets = offsets, all.first = plan->operands + 1;
     all.count = 0, all.top = all.peak = 0;
-    for (const stc_node *first = plan->nodes, *last; first < plan->nodes + plan->node_count; first = last + 1) {
+    for (const stc_node *first = plan->nodes, *last; first < plan->nodes + plan->node_count;
+         first = last + 1) {
         /* What enters or leaves a loop lives through all of it. */
         last = first->loop ? first + first->loop->nodes - 1 : first;
         take(&all, last->tensor[STC_C]);

@@ -24,7 +24,8 @@ static inline void *stc_new(stc_store *store, size_t count, size_t each) {
     size_t bytes = (count * each + 7) & ~(size_t)7;
     stc_chunk *chunk = store->latest;
     if (!chunk || chunk->used + bytes > chunk->size) {
-        size_t size = (size_t)stc_max((int64_t)bytes, chunk ? stc_min(2 * (int64_t)chunk->size, MOST_BYTES) : FIRST_BYTES);
+        size_t size = (size_t)stc_max((int64_t)bytes,
+                                      chunk ? stc_min(2 * (int64_t)chunk->size, MOST_BYTES) : FIRST_BYTES);
         if (!(chunk = malloc(sizeof *chunk + size))) stc_give_up(store, STC_NO_MEMORY);
         chunk->earlier = store->latest, chunk->used = 0, chunk->size = size;
         store->latest = chunk;

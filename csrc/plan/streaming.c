@@ -167,6 +167,7 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
         EACH_AXIS(axis, &sorted) if ((gathered && axis->stride[smaller]) == late) stc_add_axis(&kept, axis);
     stc_place(schedule, problem, &kept, &stride);
     step->m = stc_merge(schedule, &kept);
-    step->mc = stc_min(step->m.size, STC_MAX_DOT_MC), step->kc = stc_min(step->k.size, machine->l1 / 3 / bytes);
+    step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),
+    step->kc = stc_min(step->k.size, machine->l1 / 3 / bytes);
     stc_offer(ranking);
 }

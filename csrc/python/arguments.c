@@ -4,17 +4,31 @@
 static int type_of(PyArrayObject *array) {
     int number = PyArray_TYPE(array), type = STC_OTHER_TYPE;
     switch (number) {
-    case NPY_FLOAT: type = STC_FLOAT32; break;
-    case NPY_DOUBLE: type = STC_FLOAT64; break;
-    case NPY_CFLOAT: type = STC_COMPLEX64; break;
-    case NPY_CDOUBLE: type = STC_COMPLEX128; break;
-    case NPY_BOOL: type = STC_BOOL; break;
-    case NPY_HALF: type = STC_FLOAT16; break;
+    case NPY_FLOAT:
+        type = STC_FLOAT32;
+        break;
+    case NPY_DOUBLE:
+        type = STC_FLOAT64;
+        break;
+    case NPY_CFLOAT:
+        type = STC_COMPLEX64;
+        break;
+    case NPY_CDOUBLE:
+        type = STC_COMPLEX128;
+        break;
+    case NPY_BOOL:
+        type = STC_BOOL;
+        break;
+    case NPY_HALF:
+        type = STC_FLOAT16;
+        break;
     default:
         if (!PyTypeNum_ISINTEGER(number)) return STC_OTHER_TYPE + 64 * number; /* so that keys still differ */
-        type = (PyTypeNum_ISSIGNED(number) ? STC_INT8 : STC_UINT8) + __builtin_ctz((unsigned)PyArray_ITEMSIZE(array));
+        type = (PyTypeNum_ISSIGNED(number) ? STC_INT8 : STC_UINT8) +
+               __builtin_ctz((unsigned)PyArray_ITEMSIZE(array));
     }
-    return type + (PyArray_ISNOTSWAPPED(array) ? 0 : STC_BYTES_SWAPPED) + (PyArray_ISALIGNED(array) ? 0 : STC_UNALIGNED);
+    return type + (PyArray_ISNOTSWAPPED(array) ? 0 : STC_BYTES_SWAPPED) +
+           (PyArray_ISALIGNED(array) ? 0 : STC_UNALIGNED);
 }
 
 static PyArrayObject *array_at(PyObject *const *args, Py_ssize_t operands, Py_ssize_t number) {
@@ -38,7 +52,8 @@ STC_METHOD(stc_py_layouts) {
         PyArrayObject *array = array_at(args, operands, number);
         int rank = PyArray_NDIM(array);
         *word++ = type_of(array), *word++ = rank;
-        for (int d = 0; d < rank; d++) word[d] = PyArray_DIM(array, d), word[rank + d] = PyArray_STRIDE(array, d);
+        for (int d = 0; d < rank; d++)
+            word[d] = PyArray_DIM(array, d), word[rank + d] = PyArray_STRIDE(array, d);
         word += 2 * rank;
     }
     return bytes;
@@ -72,7 +87,8 @@ static int read_axis_pairs(PyObject *value, const int rank[2], int axes[2][STC_M
     if (!(is_tuple || PyList_CheckExact(value)) || Py_SIZE(value) != 2) return -1;
     int counts[2];
     for (int x = 0; x < 2; x++)
-        counts[x] = read_axes(is_tuple ? PyTuple_GetItem(value, x) : PyList_GetItem(value, x), rank[x], axes[x]);
+        counts[x] =
+            read_axes(is_tuple ? PyTuple_GetItem(value, x) : PyList_GetItem(value, x), rank[x], axes[x]);
     return counts[0] == counts[1] ? counts[0] : -1;
 }
 

@@ -1,7 +1,7 @@
 /* Makes plans, and runs them on arrays. */
 #include "python/glue.h"
 
-static const double RELEASE_GIL_SECONDS = 10e-6; /* a shorter call would spend its time getting it back */
+static const double RELEASE_GIL_SECONDS = 10e-6;  /* a shorter call would spend its time getting it back */
 static const double RECOUNT_CPUS_SECONDS = 25e-6; /* from here on a plan may want threads */
 enum { FEW_OPERANDS = 15 };
 
@@ -20,13 +20,15 @@ static void free_plan(PyObject *capsule) { stc_free_plan(PyCapsule_GetPointer(ca
 
 STC_METHOD(stc_py_plan) {
     if (!stc_takes(count, 4)) return NULL;
-    const int64_t *expression = (void *)PyBytes_AsString(args[0]), *layouts = (void *)PyBytes_AsString(args[1]);
+    const int64_t *expression = (void *)PyBytes_AsString(args[0]),
+                  *layouts = (void *)PyBytes_AsString(args[1]);
     const stc_options *options = (void *)PyBytes_AsString(args[3]);
     int type = (int)PyLong_AsLong(args[2]);
     if (PyErr_Occurred()) return NULL;
     stc_plan *plan;
-    int status = *layouts / 2 == expression[1] ? stc_make_plan(expression, layouts + 1, *layouts % 2, type, options, &plan)
-                                               : STC_REFUSED;
+    int status = *layouts / 2 == expression[1]
+                     ? stc_make_plan(expression, layouts + 1, *layouts % 2, type, options, &plan)
+                     : STC_REFUSED;
     if (status == STC_REFUSED) Py_RETURN_NONE;
     if (status == STC_TOO_LARGE)
         return PyErr_Format(PyExc_MemoryError, "cannot allocate or count the entries of this contraction: "
@@ -62,7 +64,8 @@ static int poll_signals(stc_call *call) {
     return raised;
 }
 
-static int ask_guard(stc_call *call, const stc_choice *choice, const stc_outcome *outcome, uint64_t *admitted) {
+static int ask_guard(stc_call *call, const stc_choice *choice, const stc_outcome *outcome,
+                     uint64_t *admitted) {
     enter_python(call);
     PyObject *mask = PyObject_CallFunction(judge, "KK", (unsigned long long)(uintptr_t)choice,
                                            (unsigned long long)(uintptr_t)outcome);
@@ -79,7 +82,8 @@ static int execute(const stc_plan *plan, char *const *data, python_call *python)
     int status = stc_execute(plan, data, &python->call);
     enter_python(&python->call);
     if (status == STC_NO_MEMORY)
-        PyErr_Format(PyExc_MemoryError, "cannot allocate %lld bytes of workspace", (long long)python->call.wanted_bytes);
+        PyErr_Format(PyExc_MemoryError, "cannot allocate %lld bytes of workspace",
+                     (long long)python->call.wanted_bytes);
     return status;
 }
 
@@ -107,12 +111,13 @@ STC_METHOD(stc_py_run) {
     }
     if (out != Py_None && !can_write((PyArrayObject *)out, operands, plan->operands)) Py_RETURN_NONE;
     bool recounts = plan->seconds >= RECOUNT_CPUS_SECONDS && !python.call.only_scans;
-    if (recounts && stc_affinity() != plan->affinity) Py_RETURN_NONE;
+    if (recounts && stc_affinity() != plan->options.affinity) Py_RETURN_NONE;
 
     PyObject *result = out != Py_None || python.call.only_scans ? Py_NewRef(out) : stc_new_result(plan);
     if (!result) return NULL;
     char *few[FEW_OPERANDS + 1];
-    char **data = plan->operands <= FEW_OPERANDS ? few : PyMem_Malloc((size_t)(plan->operands + 1) * sizeof *data);
+    char **data =
+        plan->operands <= FEW_OPERANDS ? few : PyMem_Malloc((size_t)(plan->operands + 1) * sizeof *data);
     if (!data) return Py_DECREF(result), PyErr_NoMemory();
     for (int number = 0; number < plan->operands; number++)
         data[number] = PyArray_DATA((PyArrayObject *)PyTuple_GetItem(operands, number));
@@ -130,7 +135,8 @@ STC_METHOD(stc_py_report_flags) {
     if (!stc_takes(count, 2)) return NULL;
     const char *name = PyUnicode_AsUTF8AndSize(args[0], NULL);
     long flags = PyLong_AsLong(args[1]);
-    int errors = (flags & STC_OVERFLOW ? NPY_FPE_OVERFLOW : 0) | (flags & STC_UNDERFLOW ? NPY_FPE_UNDERFLOW : 0) |
+    int errors = (flags & STC_OVERFLOW ? NPY_FPE_OVERFLOW : 0) |
+                 (flags & STC_UNDERFLOW ? NPY_FPE_UNDERFLOW : 0) |
                  (flags & STC_INVALID ? NPY_FPE_INVALID : 0);
     return PyErr_Occurred() || PyUFunc_GiveFloatingpointErrors(name, errors) < 0 ? NULL : Py_NewRef(Py_None);
 }

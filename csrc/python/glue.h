@@ -24,7 +24,9 @@ static inline bool stc_takes(Py_ssize_t count, Py_ssize_t wanted) {
     return count == wanted;
 }
 
-static inline int stc_numpy_type(int type) { return (int[]){NPY_FLOAT, NPY_DOUBLE, NPY_CFLOAT, NPY_CDOUBLE}[type]; }
+static inline int stc_numpy_type(int type) {
+    return (int[]){NPY_FLOAT, NPY_DOUBLE, NPY_CFLOAT, NPY_CDOUBLE}[type];
+}
 
 /* arguments.c */
 STC_METHOD(stc_py_layouts);

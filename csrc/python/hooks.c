@@ -44,12 +44,15 @@ static void put_off_error(void) {
 }
 
 static bool was_served(int type, char **data, const npy_intp *lengths, const npy_intp *steps) {
-    if ((double)lengths[0] * (double)lengths[1] * (double)lengths[2] * (double)lengths[3] < least_work) return false;
+    if ((double)lengths[0] * (double)lengths[1] * (double)lengths[2] * (double)lengths[3] < least_work)
+        return false;
     stc_float_state floats = stc_save_floats(); /* NumPy reads the flags of all its loops at the end */
     PyGILState_STATE state = PyGILState_Ensure();
     PyObject *views[3] = {0}, *answer = NULL;
-    for (int x = STC_A; x <= STC_C && (!x || views[x - 1]); x++) views[x] = view_of(type, x, data, lengths, steps);
-    if (views[STC_C]) answer = PyObject_CallFunctionObjArgs(serve, views[STC_A], views[STC_B], views[STC_C], NULL);
+    for (int x = STC_A; x <= STC_C && (!x || views[x - 1]); x++)
+        views[x] = view_of(type, x, data, lengths, steps);
+    if (views[STC_C])
+        answer = PyObject_CallFunctionObjArgs(serve, views[STC_A], views[STC_B], views[STC_C], NULL);
     if (!answer) put_off_error();
     bool served = answer == Py_True;
     for (int x = STC_A; x <= STC_C; x++) Py_XDECREF(views[x]);
@@ -69,7 +72,8 @@ LOOP(complex64_loop, STC_COMPLEX64)
 LOOP(complex128_loop, STC_COMPLEX128)
 
 STC_METHOD(stc_py_hook_matmul) {
-    static const PyUFuncGenericFunction OURS[] = {float32_loop, float64_loop, complex64_loop, complex128_loop};
+    static const PyUFuncGenericFunction OURS[] = {float32_loop, float64_loop, complex64_loop,
+                                                  complex128_loop};
     if (!stc_takes(count, 3)) return NULL;
     bool hooks = args[1] != Py_None, done = true;
     if (hooks) serve = Py_NewRef(args[1]); /* never released, as another thread may be inside it */
@@ -78,8 +82,9 @@ STC_METHOD(stc_py_hook_matmul) {
         int number = stc_numpy_type(type), signature[3] = {number, number, number};
         PyUFuncGenericFunction before;
         if (!hooks && !originals[type]) continue;
-        done &= !PyUFunc_ReplaceLoopBySignature((PyUFuncObject *)args[0], hooks ? OURS[type] : originals[type],
-                                                signature, originals[type] ? &before : &originals[type]);
+        done &=
+            !PyUFunc_ReplaceLoopBySignature((PyUFuncObject *)args[0], hooks ? OURS[type] : originals[type],
+                                            signature, originals[type] ? &before : &originals[type]);
     }
     return PyErr_Occurred() ? NULL : PyBool_FromLong(done);
 }

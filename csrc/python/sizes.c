@@ -22,7 +22,8 @@ static double einsum_work(PyObject *arguments, const char *text) {
         if (*text == ',') place++, axis = 0;
         if (*text == ',' || *text == ' ') continue;
         PyArrayObject *array = array_among(arguments, place);
-        if (*text == '.' || *text & 128 || !array || axis >= PyArray_NDIM(array)) return product_of_sizes(arguments);
+        if (*text == '.' || *text & 128 || !array || axis >= PyArray_NDIM(array))
+            return product_of_sizes(arguments);
         npy_intp length = PyArray_DIM(array, axis++);
         if (length == 1) continue;
         if (!seen[(int)*text]) work *= (double)length, labels++;
@@ -38,7 +39,8 @@ STC_METHOD(stc_py_is_small) {
     PyObject *first = Py_SIZE(args[0]) ? PyTuple_GetItem(args[0], 0) : NULL;
     const char *text = first && PyUnicode_Check(first) ? PyUnicode_AsUTF8AndSize(first, NULL) : NULL;
     PyErr_Clear();
-    double work = text ? einsum_work(args[0], text) : product_of_sizes(args[0]), least = PyFloat_AsDouble(args[1]);
+    double work = text ? einsum_work(args[0], text) : product_of_sizes(args[0]),
+           least = PyFloat_AsDouble(args[1]);
     return PyErr_Occurred() ? NULL : PyBool_FromLong(work < least);
 }
 
@@ -46,7 +48,8 @@ STC_METHOD(stc_py_is_small_dot) {
     if (!stc_takes(count, 2) || PyTuple_Size(args[0]) < 0) return NULL;
     PyArrayObject *a = array_among(args[0], 0), *b = array_among(args[0], 1);
     double least = PyFloat_AsDouble(args[1]), work = 0;
-    if (a && b && PyArray_NDIM(a) && PyArray_NDIM(b) && PyArray_NDIM(a) + PyArray_NDIM(b) > 2 && PyArray_SIZE(a))
+    if (a && b && PyArray_NDIM(a) && PyArray_NDIM(b) && PyArray_NDIM(a) + PyArray_NDIM(b) > 2 &&
+        PyArray_SIZE(a))
         work = (double)(PyArray_SIZE(a) / PyArray_DIM(a, PyArray_NDIM(a) - 1)) * (double)PyArray_SIZE(b);
     return PyErr_Occurred() ? NULL : PyBool_FromLong(work < least);
 }

@@ -8,7 +8,10 @@
 
 #include "system/pool.h"
 
-enum { SLOTS = 509, LINGER_NS = 20 * 1000 * 1000 }; /* a process that has just contracted is likely still busy */
+enum {
+    SLOTS = 509,
+    LINGER_NS = 20 * 1000 * 1000
+}; /* a process that has just contracted is likely still busy */
 
 static _Atomic int64_t *busy_until;
 static int mine;
@@ -38,7 +41,8 @@ static bool has_board(void) {
 }
 
 void stc_announce_work(double seconds) {
-    if (has_board()) busy_until[mine] = stc_now_ns() + LINGER_NS + (int64_t)((seconds < 60 ? seconds : 60) * 2e9);
+    if (has_board())
+        busy_until[mine] = stc_now_ns() + LINGER_NS + (int64_t)((seconds < 60 ? seconds : 60) * 2e9);
 }
 
 int stc_other_busy_processes(void) {

@@ -16,7 +16,7 @@ enum {
     PATH_BYTES = 1024,
     RECENT_NS = 2 * 1000 * 1000, /* a reading of a worker's clock this young serves as the first of two */
 };
-static const int64_t SPIN_NS = 150e6;                      /* outlasts OpenBLAS's 2^28 cycles */
+static const int64_t SPIN_NS = 150e6; /* outlasts OpenBLAS's 2^28 cycles */
 static const int64_t FIRST_STREAK_NS = 1e9, LONGEST_STREAK_NS = 16e9;
 
 struct stc_lender {
@@ -25,7 +25,8 @@ struct stc_lender {
     bool has_clock;
     clockid_t clock; /* the CPU time of one of its workers */
     int64_t read_at, reading;
-    /* Our own jobs keep it awake too. So a streak of them pauses now and then, to see whether it falls asleep. */
+    /* Our own jobs keep it awake too. So a streak of them pauses now and then, to see whether it falls
+     * asleep. */
     int64_t used_at, pause_at, streak;
 };
 
@@ -60,17 +61,19 @@ static void *find_function(void *library, const char *name) {
 }
 
 static void add_lender(const char *path) {
-    enum { OWN_THREADS = 1 }; /* and neither none nor OpenMP's */
+    enum { OWN_THREADS = 1 };                              /* and neither none nor OpenMP's */
     void *library = dlopen(path, RTLD_LAZY | RTLD_NOLOAD); /* never closed, so that it stays */
     if (!library) return;
-    stc_lender lender = {dlsym(library, "gotoblas_pthread"), find_function(library, "openblas_get_num_threads")};
+    stc_lender lender = {dlsym(library, "gotoblas_pthread"),
+                         find_function(library, "openblas_get_num_threads")};
     int (*threading)(void) = find_function(library, "openblas_get_parallel");
     if (!lender.run || !lender.count_threads || !threading || threading() != OWN_THREADS) return;
     for (int i = 0; i < lenders.count; i++)
         if (lenders.found[i].run == lender.run) return;
     if (lenders.count == MOST_LENDERS) return;
     lenders.found[lenders.count++] = lender;
-    pthread_atfork(before_fork, in_parent, make_lock); /* the latest to register runs first, so before its own */
+    pthread_atfork(before_fork, in_parent,
+                   make_lock); /* the latest to register runs first, so before its own */
 }
 
 typedef struct {
@@ -105,7 +108,8 @@ typedef struct {
 
 static void run_share(void *argument) {
     const share *mine = argument;
-    if (mine->thread == 1) mine->lender->has_clock = !pthread_getcpuclockid(pthread_self(), &mine->lender->clock);
+    if (mine->thread == 1)
+        mine->lender->has_clock = !pthread_getcpuclockid(pthread_self(), &mine->lender->clock);
     if (mine->work) mine->work(mine->context, mine->thread);
 }
 
@@ -128,7 +132,8 @@ static bool read_clock(stc_lender *lender) {
 
 /* Whether its worker has had a CPU for much of the last moment. */
 static bool is_spinning(stc_lender *lender, int64_t now) {
-    if (now - lender->read_at > RECENT_NS && !read_clock(lender)) stc_borrow(lender, 2, NULL, NULL), read_clock(lender);
+    if (now - lender->read_at > RECENT_NS && !read_clock(lender))
+        stc_borrow(lender, 2, NULL, NULL), read_clock(lender);
     int64_t then = lender->read_at, before = lender->reading;
     return read_clock(lender) && 4 * (lender->reading - before) > lender->read_at - then;
 }

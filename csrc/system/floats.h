@@ -14,7 +14,8 @@ static inline void stc_enter_floats(stc_float_state state) { stc_restore_floats(
 
 static inline int stc_float_flags(void) {
     uint32_t raised = stc_save_floats();
-    return (raised & 1 ? STC_INVALID : 0) | (raised & 8 ? STC_OVERFLOW : 0) | (raised & 16 ? STC_UNDERFLOW : 0);
+    return (raised & 1 ? STC_INVALID : 0) | (raised & 8 ? STC_OVERFLOW : 0) |
+           (raised & 16 ? STC_UNDERFLOW : 0);
 }
 #else
 #include <fenv.h>

@@ -37,6 +37,11 @@ void stc_watch_step(stc_watch *watch, int threads, double seconds);
 void stc_watch_end(stc_watch *watch);
 /* The floating-point flags that any thread has raised since the last time. */
 int stc_watch_take_flags(stc_watch *watch);
+/* Puts back flags that were taken before a scan, whose arithmetic is not the product's. */
+static inline void stc_reset_flags(stc_watch *watch, int flags) {
+    stc_watch_take_flags(watch);
+    atomic_store(&watch->flags, flags);
+}
 bool stc_stopped(stc_watch *watch);
 
 /* Runs tasks 0 to count - 1, unless the watch stops. Each thread starts on a range of its own and then

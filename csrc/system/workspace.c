@@ -74,7 +74,8 @@ void stc_prefer_huge_pages(uintptr_t start, int64_t bytes) {
 
 /* Pages of its own that start on a huge one, so that releasing them gives them back to the system. */
 static block *map(int64_t bytes) {
-    char *start = mmap(NULL, (size_t)bytes + HUGE_PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
+    char *start =
+        mmap(NULL, (size_t)bytes + HUGE_PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
     if (start == MAP_FAILED) return NULL;
     size_t before = -(uintptr_t)start % HUGE_PAGE;
     if (before) munmap(start, before);
@@ -147,7 +148,8 @@ void stc_workspace_give(void *memory) {
 #endif
     lock();
     pthread_t sweeper;
-    if (keep && spare->for_result && !kept.sweeping) keep = kept.sweeping = stc_start_thread(&sweeper, sweep, NULL);
+    if (keep && spare->for_result && !kept.sweeping)
+        keep = kept.sweeping = stc_start_thread(&sweeper, sweep, NULL);
     if (keep) {
         release_kind(true, kept.bytes + spare->bytes - STC_KEPT_BYTES);
         if (kept.count == SLOTS) release_kind(true, 1);

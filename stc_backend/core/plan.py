@@ -68,6 +68,7 @@ def _options(now: Settings) -> bytes:
             "machine": (found.kernel.number, *caches, *found.rates),
             "algorithm": native.ALGORITHMS.index(now.algorithm),
             "levels": now.levels or 0,
+            "structure": now.structure == "auto",
             "threads": threads,
             "cpus": max(threads, now.cpus),
             "affinity": now.affinity,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .. import guard
-from ..native import ALGORITHMS, ROUTES, TYPE_NAMES
+from ..native import ALGORITHMS, ROUTES, STRUCTURES, TYPE_NAMES
 from ..settings import Settings
 from ..step import CandidateReport, StepReport
 from .forms import Form
@@ -40,6 +40,11 @@ def _objection(choice: Any, outcome: Any, now: Settings) -> str:
 def _reason(choice: Any, outcome: Any, objection: str, now: Settings) -> str:
     if outcome.short_of_memory:
         return "a faster variant's workspace could not be had"
+    if outcome.structure:
+        what = f"exact zeros split it into {outcome.blocks} blocks" if outcome.blocks else "it is all zeros"
+        what += f" ({outcome.strassen_blocks} on Strassen)" * bool(outcome.strassen_blocks)
+        what = "one triangle is mirrored" if STRUCTURES[outcome.structure] == "Gram" else what
+        return f"{what}, which leaves {1 - outcome.skipped:.1%} of the work"
     if objection:
         kept_out = "a faster variant" if choice.variants[outcome.variant].levels else "Strassen"
         return f"the guard kept {kept_out} out: {objection}"
@@ -78,6 +83,9 @@ def _report(
         ),
         slices=math.prod(-(-cut.length // cut.piece) for cut in cuts),
         sliced=", ".join(f"{form.labels[cut.label]}: {cut.piece} of {cut.length}" for cut in cuts),
+        structure=STRUCTURES[outcome.structure],
+        blocks=outcome.blocks if STRUCTURES[outcome.structure] == "zero blocks" else 1,
+        work_left=1 - outcome.skipped,
         borrowed=outcome.borrowed,
     )
 

@@ -8,6 +8,7 @@ from _stc_native import ffi, lib
 # In the order of their numbers in stc.h.
 TYPE_NAMES = ("float32", "float64", "complex64", "complex128")
 ROUTES = ("packed", "lanes", "dot", "convert")
+STRUCTURES = ("", "zero blocks", "Gram")
 ALGORITHMS = ("abc", "ab", "naive", "classical", "auto")
 
 MAX_THREADS: int = lib.STC_MAX_THREADS

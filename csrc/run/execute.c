@@ -1,8 +1,5 @@
-/* Runs a plan: its nodes in order, a loop's nodes once for each slice, and for each node the first variant
- * that the guard admits and that has its workspace. */
-#include <math.h>
-
-#include "engine/engine.h"
+/* Runs a plan: its nodes in order, and a loop's nodes once for each slice. */
+#include "run/product.h"
 #include "system/workspace.h"
 
 typedef struct {
@@ -22,39 +19,21 @@ static char *data_of(const execution *run, int tensor) {
     return intermediate < 0 ? run->data[tensor] : run->intermediates + run->plan->offsets[intermediate];
 }
 
-static int admit(execution *run, const stc_choice *choice, char *const data[3], stc_outcome *outcome,
-                 uint64_t *admitted) {
-    int status = STC_OK;
-    for (int x = STC_A; x <= STC_B && !status; x++)
-        status = stc_scan(choice->variants, x, data[x], &outcome->found[x], &run->watch);
-    outcome->scanned = !status;
-    *admitted = 0;
-    if (status == STC_NO_MEMORY) outcome->short_of_memory = true, status = STC_OK;
-    if (outcome->scanned && run->call->judge(run->call, choice, outcome, admitted)) status = STC_INTERRUPTED;
-    stc_watch_take_flags(&run->watch); /* the scan's squares may overflow where the product does not */
-    return status;
-}
-
-static int run_choice(execution *run, const stc_choice *choice, char *const data[3], stc_scalar alpha,
-                      stc_scalar beta, stc_outcome *outcome) {
-    stc_watch_step(&run->watch, choice->variants->threads, choice->variants->seconds);
+static int run_choice(const stc_job *job, const stc_choice *choice) {
+    char *const *data = job->data;
+    stc_watch_step(job->watch, choice->variants->threads, choice->variants->seconds);
     if (choice->variants->route == STC_CONVERT)
-        return stc_convert(choice->variants, data[STC_A], data[STC_C], &run->watch);
-    uint64_t admitted = ~(uint64_t)0;
-    int status = STC_OK;
-    if (choice->scans) {
-        outcome->alpha = hypot(alpha.re, alpha.im);
-        if ((status = admit(run, choice, data, outcome, &admitted))) return status;
+        return stc_convert(choice->variants, data[STC_A], data[STC_C], job->watch);
+    bool gram = choice->gram && data[STC_A] == data[STC_B] && job->beta.re == 0 && job->beta.im == 0;
+    int status = choice->whole ? stc_run_blocks(job, choice) : STC_REFUSED;
+    if (status == STC_REFUSED && !gram) return stc_run_variants(job, choice);
+    if (status == STC_REFUSED) {
+        double side = (double)choice->gram->m.size;
+        job->outcome->structure = STC_GRAM, job->outcome->skipped = (side - 1) / (2 * side);
+        status = stc_run_variants(job, &(stc_choice){choice->gram, 1, 1});
     }
-    for (int v = 0; v < choice->runnable; v++) {
-        const stc_step *step = &choice->variants[v];
-        if (stc_needs_guard(step) && !(admitted >> v & 1)) continue;
-        outcome->variant = v;
-        if (run->done) return STC_OK;
-        status = stc_run(step, data[STC_A], data[STC_B], data[STC_C], alpha, beta, &run->watch);
-        if (status != STC_NO_MEMORY) break;
-        outcome->short_of_memory = true, run->call->wanted_bytes = step->workspace;
-    }
+    job->outcome->variant = choice->runnable - 1; /* the classical one */
+    if (gram && !status && !job->only_looks) stc_mirror(choice->gram, data[STC_C], job->watch);
     return status;
 }
 
@@ -76,11 +55,17 @@ static int run_node(execution *run, int number, const stc_loop *loop, const int6
         if (advance->accumulates) beta = ONE;
     }
     const stc_choice *choice = &node->choices[ragged];
-    char *operands[3] = {data[choice->swapped], data[!choice->swapped], data[STC_C]};
     stc_outcome outcome = {0}, *total = call->outcomes ? &call->outcomes[number] : NULL;
-    int64_t start = total ? stc_now_ns() : 0;
-    int64_t borrowed = run->watch.borrowed;
-    int status = run_choice(run, choice, operands, alpha, beta, &outcome);
+    int64_t start = total ? stc_now_ns() : 0, borrowed = run->watch.borrowed;
+    stc_job job = {{data[choice->swapped], data[!choice->swapped], data[STC_C]},
+                   alpha,
+                   beta,
+                   &run->plan->options,
+                   call,
+                   &run->watch,
+                   &outcome,
+                   run->done};
+    int status = run_choice(&job, choice);
     outcome.borrowed = run->watch.borrowed > borrowed;
 
     int flags = stc_watch_take_flags(&run->watch);
@@ -108,16 +93,23 @@ static int run_loop(execution *run, int first, const stc_loop *loop) {
     return STC_OK;
 }
 
+/* Whether what a node does depends on its operands' values or addresses. */
+static bool reads_data(const stc_plan *plan, char *const *data, const stc_node *node) {
+    bool given = node->tensor[STC_A] < plan->operands && node->tensor[STC_B] < plan->operands;
+    bool gram = node->choices->gram && given && data[node->tensor[STC_A]] == data[node->tensor[STC_B]];
+    return node->choices->scans || node->choices->whole || gram;
+}
+
 int stc_execute(const stc_plan *plan, char *const *data, stc_call *call) {
     execution run = {.plan = plan, .data = data, .call = call, .last_scan = -1};
     for (int number = 0; call->only_scans && number < plan->node_count; number++)
-        if (plan->nodes[number].choices->scans) run.last_scan = number;
+        if (reads_data(plan, data, &plan->nodes[number])) run.last_scan = number;
     if (call->only_scans && run.last_scan < 0) return STC_OK;
     if (plan->intermediate_bytes && !(run.intermediates = stc_workspace_take(plan->intermediate_bytes))) {
         call->wanted_bytes = plan->intermediate_bytes;
         return STC_NO_MEMORY;
     }
-    stc_watch_start(&run.watch, call, plan->cpus);
+    stc_watch_start(&run.watch, call, plan->options.cpus);
     int status = STC_OK;
     for (int number = 0; number < plan->node_count && !status && !run.done;) {
         const stc_loop *loop = plan->nodes[number].loop;

@@ -1,0 +1,187 @@
+/* Splits a product along its exact zeros. A block is a subset of the scatter vectors, so nothing is copied.
+ */
+#include <math.h>
+#include <string.h>
+
+#include "plan/choice.h"
+#include "run/components.h"
+#include "run/product.h"
+
+static const double WORTHWHILE = 0.9;        /* of the dense time, that blocks must come in under */
+static const double ENTRY_SECONDS = 0.5e-3;  /* from here on, each entry of a batch has its own pattern */
+static const double SHARED_SECONDS = 0.2e-3; /* a shorter block goes to one thread */
+static const stc_scalar ZERO = {0, 0}, ONE = {1, 0};
+
+typedef struct {
+    stc_job job;
+    stc_step whole; /* one entry of the batch, or all */
+    stc_graph graph;
+    int32_t (*sizes)[3], (*starts)[3]; /* for each root */
+    int64_t *offsets[3][3];            /* of each side in each operand, block by block */
+    int32_t *roots, count, small;      /* of the blocks, the small ones first */
+    char *pattern_memory;
+    atomic_int status;
+} search;
+
+static const stc_bundle *side_of(const stc_step *step, int side) {
+    return side == STC_ROWS ? &step->m : side == STC_COLUMNS ? &step->n : &step->k;
+}
+
+static bool has_side(int operand, int side) {
+    return operand != (side == STC_ROWS ? STC_B : side == STC_COLUMNS ? STC_A : STC_C);
+}
+
+static void carve(search *s, stc_arena *arena) {
+    const stc_step *step = &s->whole;
+    s->graph = stc_carve_graph(arena, step->m.size, step->n.size, step->k.size);
+    s->sizes = stc_carve(arena, step->m.size * (int64_t)sizeof *s->sizes);
+    s->starts = stc_carve(arena, step->m.size * (int64_t)sizeof *s->starts);
+    s->roots = stc_carve(arena, step->m.size * (int64_t)sizeof *s->roots);
+    for (int side = STC_ROWS; side <= STC_DEPTHS; side++)
+        for (int x = STC_A; x <= STC_C; x++)
+            s->offsets[side][x] = has_side(x, side) ? stc_carve(arena, side_of(step, side)->size * 8) : NULL;
+    s->pattern_memory = stc_carve(arena, stc_pattern_bytes(step));
+}
+
+static bool is_block(const int32_t size[3]) { return size[0] && size[1] && size[2]; }
+
+/* Sorts the scatter vectors by component. Each block's stay in the order of memory. */
+static void sort_offsets(search *s) {
+    enum { CHUNK = 512 };
+    int64_t rows = s->whole.m.size;
+    int32_t end[3] = {0};
+    for (int32_t root = 0; root < rows; root++)
+        for (int side = 0; side < 3; side++)
+            s->starts[root][side] = end[side], end[side] += s->sizes[root][side];
+    for (int side = STC_ROWS; side <= STC_DEPTHS; side++) {
+        const stc_bundle *bundle = side_of(&s->whole, side);
+        int64_t chunk[3][CHUNK];
+        for (int64_t i = 0; i < bundle->size; i++) {
+            for (int x = STC_A; x <= STC_C && i % CHUNK == 0; x++)
+                stc_scatter(bundle, x, i, stc_min(CHUNK, bundle->size - i), chunk[x]);
+            int32_t node = (int32_t)(s->graph.first[side] + i), root = stc_root(&s->graph, node);
+            if (!stc_is_live(&s->graph, node) || root >= rows) continue;
+            int32_t place = s->starts[root][side]++;
+            for (int x = STC_A; x <= STC_C; x++)
+                if (has_side(x, side)) s->offsets[side][x][place] = chunk[x][i % CHUNK];
+        }
+        for (int32_t root = 0; root < rows; root++) s->starts[root][side] -= s->sizes[root][side];
+    }
+}
+
+static stc_step block_of(const search *s, int32_t root, int threads) {
+    stc_step step = s->whole;
+    stc_bundle *sides[3] = {&step.m, &step.n, &step.k};
+    for (int side = STC_ROWS; side <= STC_DEPTHS; side++) {
+        if (s->sizes[root][side] == sides[side]->size) continue;
+        sides[side]->size = s->sizes[root][side];
+        for (int x = STC_A; x <= STC_C; x++)
+            if (has_side(x, side)) sides[side]->listed[x] = s->offsets[side][x] + s->starts[root][side];
+    }
+    stc_plan_part(&step, threads, s->job.options);
+    return step;
+}
+
+/* Lists the blocks. Returns their time by the model. */
+static double list_blocks(search *s) {
+    int32_t rows = (int32_t)s->whole.m.size, threads = s->whole.threads;
+    double total = 0, work = 0;
+    s->count = s->small = 0;
+    for (int32_t root = 0; root < rows; root++)
+        if (is_block(s->sizes[root]))
+            work += (double)s->sizes[root][0] * s->sizes[root][1] * s->sizes[root][2];
+    for (int32_t root = 0; root < rows; root++) {
+        const int32_t *size = s->sizes[root];
+        if (!is_block(size)) continue;
+        double seconds = block_of(s, root, 1).seconds, share = (double)size[0] * size[1] * size[2] / work;
+        total += seconds / threads, s->roots[s->count++] = root;
+        if (seconds < SHARED_SECONDS || share * 4 * threads < 1)
+            s->roots[s->count - 1] = s->roots[s->small], s->roots[s->small++] = root;
+    }
+    return total;
+}
+
+static void small_block_task(void *context, int64_t index, int thread) {
+    search *s = context;
+    char *const *data = s->job.data;
+    stc_step step = block_of(s, s->roots[index], 1);
+    int status =
+        stc_run(&step, data[STC_A], data[STC_B], data[STC_C], s->job.alpha, s->job.beta, s->job.watch);
+    if (status) s->status = status;
+}
+
+/* A block with its own choice of variants. */
+static int run_part(const stc_job *job, stc_step step) {
+    stc_step variants[STC_MAX_VARIANTS];
+    stc_choice choice = stc_choose_part(variants, &step, job->options);
+    stc_outcome outcome = {0};
+    stc_job part = *job;
+    part.outcome = &outcome;
+    int status = stc_run_variants(&part, &choice);
+    job->outcome->strassen_blocks += variants[outcome.variant].levels > 0;
+    return status;
+}
+
+static int run_listed(search *s) {
+    stc_job *job = &s->job;
+    stc_scalar beta = job->beta;
+    stc_scale(&s->whole, job->data[STC_C], beta, job->watch);
+    job->beta = beta.re == 0 && beta.im == 0 ? ZERO : ONE;
+    stc_parallel((stc_team){s->whole.threads, job->watch}, s->small, small_block_task, s);
+    for (int32_t block = s->small; block < s->count && !s->status; block++)
+        s->status = run_part(job, block_of(s, s->roots[block], s->whole.threads));
+    job->beta = beta;
+    return s->status;
+}
+
+static bool is_promising(const search *s, double seconds) {
+    const stc_options *options = s->job.options;
+    if (options->forced.structure) return true;
+    double left = stc_probe(&s->whole, s->job.data, seconds);
+    return left < 1 && stc_predict_blocks(&s->whole, &options->machine, left, seconds) < WORTHWHILE * seconds;
+}
+
+static int search_and_run(search *s, double seconds) {
+    stc_job *job = &s->job;
+    bool forced = job->options->forced.structure;
+    int earlier = stc_watch_take_flags(job->watch);
+    bool found = stc_read_pattern(&s->whole, job->data, &s->graph, s->pattern_memory, forced, job->watch);
+    stc_reset_flags(job->watch, earlier);
+    if (!found) return STC_REFUSED;
+    double work = stc_measure_components(&s->graph, s->sizes);
+    double all = (double)s->whole.m.size * (double)s->whole.n.size * (double)s->whole.k.size;
+    if (work == all) return STC_REFUSED;
+    sort_offsets(s);
+    if (list_blocks(s) >= seconds && !forced) return STC_REFUSED;
+    job->outcome->blocks += s->count, job->outcome->skipped += (1 - work / all) * (double)s->whole.batch.size;
+    return job->only_looks ? STC_OK : run_listed(s);
+}
+
+int stc_run_blocks(const stc_job *job, const stc_choice *choice) {
+    search s = {*job, *choice->whole};
+    int64_t batch = s.whole.batch.size;
+    double seconds = choice->variants->seconds;
+    if (!isfinite(job->alpha.re + job->alpha.im) || !is_promising(&s, seconds)) return STC_REFUSED;
+    bool apart = batch > 1 && seconds / (double)batch >= ENTRY_SECONDS;
+    if (apart) s.whole.batch.size = 1, s.whole.batch.rank = 0, seconds /= (double)batch;
+    stc_arena arena = {0};
+    carve(&s, &arena);
+    if (arena.used > STC_KEPT_BYTES / 2 || !(arena.memory = stc_workspace_take(arena.used)))
+        return STC_REFUSED;
+    arena.used = 0, carve(&s, &arena);
+
+    int status = apart ? STC_OK : search_and_run(&s, seconds);
+    for (int64_t entry = 0; apart && entry < batch && !status; entry++) {
+        for (int x = STC_A; x <= STC_C; x++)
+            s.job.data[x] = job->data[x] + stc_offset(&choice->whole->batch, x, entry);
+        status = is_promising(&s, seconds) ? search_and_run(&s, seconds) : STC_REFUSED;
+        if (status != STC_REFUSED) continue;
+        stc_step dense = s.whole;
+        stc_plan_part(&dense, dense.threads, job->options);
+        status = job->only_looks ? STC_OK : run_part(&s.job, dense);
+    }
+    job->outcome->skipped /= (double)batch;
+    if (job->outcome->skipped) job->outcome->structure = STC_ZERO_BLOCKS;
+    stc_workspace_give(arena.memory);
+    return status;
+}

@@ -1,0 +1,25 @@
+/* One product on its data, and the ways to run it. */
+#pragma once
+#include "engine/engine.h"
+
+typedef struct {
+    char *data[3];
+    stc_scalar alpha, beta;
+    const stc_options *options;
+    stc_call *call;
+    stc_watch *watch;
+    stc_outcome *outcome;
+    bool only_looks; /* fills in the outcome, and writes nothing */
+} stc_job;
+
+/* Runs the first variant that the guard admits and that has its workspace. */
+int stc_run_variants(const stc_job *job, const stc_choice *choice);
+
+/* Runs each block of the product on its own. Refuses, with nothing written, if they would not be faster. */
+int stc_run_blocks(const stc_job *job, const stc_choice *choice);
+
+/* Copies the lower triangle of each matrix of C to the upper one. */
+void stc_mirror(const stc_step *step, char *c, stc_watch *watch);
+
+/* C = beta C. */
+void stc_scale(const stc_step *step, char *c, stc_scalar beta, stc_watch *watch);

@@ -1,0 +1,86 @@
+/* The passes over C that stand in for the products which are skipped. */
+#include <string.h>
+
+#include "engine/scatter.h"
+#include "run/product.h"
+
+enum { SIDE = 32, ROWS = 2048, COLUMNS = 32 };
+
+typedef struct {
+    const stc_step *step;
+    char *c;
+    stc_scalar beta;
+    int64_t row_tasks, column_tasks;
+} pass;
+
+static inline void mirror_square(char *c, int64_t (*lower)[SIDE], int64_t (*upper)[SIDE], int rows, int cols,
+                                 bool diagonal, size_t bytes) {
+    for (int i = 0; i < rows; i++)
+        for (int j = 0; j < (diagonal ? i : cols); j++)
+            memcpy(c + upper[0][j] + upper[1][i], c + lower[0][i] + lower[1][j], bytes);
+}
+
+static void mirror_task(void *context, int64_t index, int thread) {
+    const pass *job = context;
+    const stc_step *step = job->step;
+    char *c = job->c + stc_offset(&step->batch, STC_C, index / job->row_tasks);
+    int64_t i = index % job->row_tasks * SIDE, lower[2][SIDE], upper[2][SIDE];
+    int rows = (int)stc_min(SIDE, step->m.size - i), bytes = stc_type_bytes(step->type[STC_C]);
+    stc_scatter(&step->m, STC_C, i, rows, lower[0]), stc_scatter(&step->n, STC_C, i, rows, upper[1]);
+    for (int64_t j = 0; j <= i; j += SIDE) {
+        int cols = j < i ? SIDE : rows;
+        stc_scatter(&step->n, STC_C, j, cols, lower[1]), stc_scatter(&step->m, STC_C, j, cols, upper[0]);
+        if (bytes == 4) mirror_square(c, lower, upper, rows, cols, j == i, 4);
+        if (bytes == 8) mirror_square(c, lower, upper, rows, cols, j == i, 8);
+        if (bytes == 16) mirror_square(c, lower, upper, rows, cols, j == i, 16);
+    }
+}
+
+void stc_mirror(const stc_step *step, char *c, stc_watch *watch) {
+    pass job = {step, c, .row_tasks = stc_ceil_div(step->m.size, SIDE)};
+    stc_parallel((stc_team){step->threads, watch}, step->batch.size * job.row_tasks, mirror_task, &job);
+}
+
+/* A real factor leaves the parts apart, as in the kernels. */
+#define SCALE(real)                                                                                          \
+    for (real *x = (real *)run, re = (real)beta.re, im = (real)beta.im; (char *)x < run + bytes; x++) {      \
+        real first = x[0];                                                                                   \
+        x[0] *= re;                                                                                          \
+        if (im != 0) x[0] -= x[1] * im, x[1] = x[1] * re + first * im, x++;                                  \
+    }
+
+static void scale_run(char *run, int64_t bytes, int type, stc_scalar beta) {
+    if (beta.re == 0 && beta.im == 0)
+        memset(run, 0, (size_t)bytes);
+    else if (stc_real_type(type) == STC_FLOAT32) {
+        SCALE(float)
+    } else {
+        SCALE(double)
+    }
+}
+
+static void scale_task(void *context, int64_t index, int thread) {
+    const pass *job = context;
+    const stc_step *step = job->step;
+    bool down = stc_least_stride(&step->m, STC_C) <= stc_least_stride(&step->n, STC_C);
+    const stc_bundle *inner = down ? &step->m : &step->n, *outer = down ? &step->n : &step->m;
+    int64_t i = index % job->row_tasks * ROWS, j = index / job->row_tasks % job->column_tasks * COLUMNS;
+    int64_t rows = stc_min(ROWS, inner->size - i), cols = stc_min(COLUMNS, outer->size - j);
+    int64_t row[ROWS], col[COLUMNS], bytes = stc_type_bytes(step->type[STC_C]);
+    char *c = job->c + stc_offset(&step->batch, STC_C, index / job->row_tasks / job->column_tasks);
+    stc_scatter(inner, STC_C, i, rows, row), stc_scatter(outer, STC_C, j, cols, col);
+    for (int64_t from = 0, to; from < rows; from = to) {
+        for (to = from + 1; to < rows && row[to] - row[to - 1] == bytes;) to++;
+        for (j = 0; j < cols; j++)
+            scale_run(c + row[from] + col[j], (to - from) * bytes, step->type[STC_C], job->beta);
+    }
+}
+
+void stc_scale(const stc_step *step, char *c, stc_scalar beta, stc_watch *watch) {
+    if (beta.re == 1 && beta.im == 0) return;
+    bool down = stc_least_stride(&step->m, STC_C) <= stc_least_stride(&step->n, STC_C);
+    pass job = {step, c, beta, stc_ceil_div(down ? step->m.size : step->n.size, ROWS),
+                stc_ceil_div(down ? step->n.size : step->m.size, COLUMNS)};
+    stc_parallel((stc_team){step->threads, watch}, step->batch.size * job.row_tasks * job.column_tasks,
+                 scale_task, &job);
+}

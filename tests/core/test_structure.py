@@ -1,0 +1,156 @@
+"""Zero blocks and Gram products, on small integers, where every way to run them is exact."""
+
+import numpy as np
+import pytest
+from exact import KERNELS, check, contraction_of, scattered
+from support import DTYPES, assert_same, assert_within_promise, integers, recorded_steps, run_script
+
+import stc
+from stc_backend import settings
+
+
+def with_sectors(rng, subscripts, a, b, sectors):
+    """Zeroes what a conserved charge forbids, and a few whole indices. Sectors come in no order."""
+    terms = subscripts.split("->")[0].split(",")
+    sizes = dict(zip("".join(terms), a.shape + b.shape, strict=True))
+    charge = {label: rng.integers(sectors, size=size) for label, size in sizes.items()}
+    for x, term in zip((a, b), terms, strict=True):
+        x *= sum(np.ix_(*(charge[label] for label in term))) % sectors == 0
+        x[rng.random(len(x)) < 0.1] = 0
+    return subscripts, a, b
+
+
+def block_pair(rng, n, sectors, dtype="f8"):
+    rows, depths, columns = (rng.permutation(np.arange(n) % sectors) for _ in range(3))
+    a, b = (abs(integers(rng, (n, n), "f8")).astype(dtype) + 1 for _ in "ab")
+    return a * (rows[:, None] == depths), b * (depths[:, None] == columns)
+
+
+def product(a, b, subscripts="ik,kj->ij"):
+    with recorded_steps() as steps:
+        return stc.einsum(subscripts, a, b), steps[-1]
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("threads", "caches"), [(1, None), (3, (1536, 8192, 16384))])
+def test_random_sector_patterns(kernel, dtype, threads, caches):
+    rng, split = np.random.default_rng([DTYPES.index(dtype), threads]), 0
+    forced = settings.force(structure=True, threads=True, caches=caches)
+    with settings.override(kernel=kernel, threads=threads), forced:
+        for _ in range(10):
+            sizes = rng.choice([0, 0, 3]), *rng.integers(2, 200, 3)
+            dtypes = dtype, rng.choice([dtype, dtype, "float32"])
+            ran = check(rng, *with_sectors(rng, *contraction_of(rng, sizes, dtypes), rng.integers(2, 7)))
+            split += ran.structure == "zero blocks" and ran.work_left < 0.5
+    assert split >= 4
+
+
+@pytest.mark.parametrize("sectors", [2, 5, 60])
+def test_the_model_finds_blocks_by_itself(rng, sectors):
+    a, b = block_pair(rng, 600, sectors)
+    result, step = product(a, b)
+    assert_same(result, a @ b)
+    assert (step.blocks, step.work_left) == (sectors, pytest.approx(1 / sectors**2))
+    assert f"{sectors} blocks" in str(stc.explain("ik,kj->ij", a, b))
+    with stc.options(structure="dense"):
+        assert product(a, b)[1].work_left == 1
+
+
+def test_a_stray_entry_joins_two_blocks_and_no_pattern_is_remembered(rng):
+    a, b = block_pair(rng, 600, 4)
+    assert product(a, b)[1].blocks == 4
+    for operand in a, b:
+        for place in rng.choice(np.flatnonzero(operand == 0), 10):
+            operand.flat[place] = 2.0**-30
+            result, step = product(a, b)
+            assert_same(result, a @ b)
+            assert step.blocks == 3
+            operand.flat[place] = 0
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_value_that_is_not_finite_meets_the_zeros(rng, dtype, bad):
+    a, b = block_pair(rng, 500, 3, dtype)
+    a[:, 7] = a[11] = 0
+    assert product(a, b)[1].blocks == 3
+    b[7, 499] = bad
+    result, _ = product(a, b)
+    assert np.isnan(result[:, 499]).all() and np.isfinite(result[:, :499]).all()
+
+
+def test_scattered_zeros_stay_dense(rng):
+    x, y = rng.normal(size=(2, 700, 700))
+    for a, b in [(x, y), (np.maximum(x, 0), y), (np.triu(x), np.triu(y)), (x * (y > 2), y * (x > 2))]:
+        assert product(a, b)[1].structure == ""
+
+
+def test_each_entry_of_a_batch_has_its_own_pattern(rng):
+    a, b = map(np.stack, zip(*(block_pair(rng, 500, sectors) for sectors in (4, 3, 5, 1, 2)), strict=True))
+    with settings.force(structure=True):
+        result, step = product(a, b, "bik,bkj->bij")
+    assert_same(result, a @ b)
+    assert step.blocks == 14
+
+
+def test_blocks_take_strassen_keep_the_promise_and_repeat(rng):
+    a, b = (x * rng.uniform(1, 2, x.shape) for x in block_pair(rng, 1030, 2))
+    with settings.force(structure=True, strassen=True):
+        (first, step), (second, _) = product(a, b), product(a, b)
+    assert "2 on Strassen" in step.reason
+    assert_within_promise(first, a, b)
+    assert_same(first, second)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("subscripts", "shape"),
+    [
+        ("ik,jk->ij", (131, 70)),
+        ("ki,kj->ji", (3000, 53)),
+        ("aibj,akbl->ijkl", (7, 9, 8, 11)),
+        ("aibj,akbl->lijk", (7, 9, 8, 11)),
+        ("bik,bjk->ibj", (9, 50, 60)),
+    ],
+)
+@pytest.mark.usefixtures("tiny_threads")
+def test_gram_products(rng, kernel, dtype, subscripts, shape):
+    x = scattered(rng, shape, dtype)
+    for caches in None, (1536, 8192, 16384):
+        with settings.override(kernel=kernel, threads=3), settings.force(caches=caches, routes=1):
+            assert check(rng, subscripts, x, x).structure == "Gram"
+            assert_same(stc.einsum(subscripts, x, x, order="C"), np.einsum(subscripts, x, x))
+            assert check(rng, subscripts, x, x.copy()).structure == ""
+
+
+def test_only_a_symmetric_product_is_mirrored(rng):
+    x = integers(rng, (60, 60, 60))
+    for subscripts, a, b in [("ik,kj->ij", x[0], x[0]), ("ikl,jlk->ij", x, x), ("ik,jk->ij", x[0], x[:, 0])]:
+        assert check(rng, subscripts, a, b).structure == ""
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex64"])
+def test_a_gram_product_is_exactly_symmetric(rng, dtype):
+    x = (integers(rng, (300, 500), dtype) * rng.random((300, 500))).astype(dtype)
+    result = stc.matmul(x, x.T)
+    assert_same(result, result.T)
+    assert_within_promise(result, x, x.T)
+
+
+@pytest.mark.slow
+def test_workspace_stays_within_the_cap_on_large_blocks():
+    run_script("""
+        def peak():
+            return int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
+
+        n = 9000
+        sector = rng.permutation(np.arange(n) % 4)
+        a, out = (sector[:, None] == sector).astype(float), np.ones((n, n))
+        before = peak()
+        with recorded_steps() as steps:
+            stc.einsum("ik,kj->ij", a, a, out=out)
+        assert peak() - before < 256 and steps[0].blocks == 4
+        assert (out[::7] == a[::7] * (n / 4)).all()
+    """)
