@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-from support import VARIANTS, recorded_steps
+from support import VARIANTS, drop_thresholds, recorded_steps
 
 import stc
+from stc_backend.core import cache
 from stc_backend.settings import force
 
 settings.register_profile(
@@ -32,6 +33,13 @@ def steps():
     """The report of each step that runs during the test."""
     with recorded_steps() as reports:
         yield reports
+
+
+@pytest.fixture
+def no_thresholds(monkeypatch):
+    drop_thresholds(monkeypatch.setattr)
+    yield
+    cache.forget()
 
 
 @pytest.fixture

@@ -1,11 +1,11 @@
-"""A pytest plugin that points NumPy's or opt_einsum's own tests at stc, with the C kernels forced on."""
+"""A pytest plugin that points a client's own tests at stc, with the C kernels forced on."""
 
 import importlib
 import os
 from collections import Counter
 
 import numpy as np
-from support import VARIANTS
+from support import VARIANTS, drop_thresholds
 
 import stc
 from stc_backend import step
@@ -17,7 +17,10 @@ def pytest_configure(config):
     # Before collection, because NumPy's tests take np.einsum as a parameter.
     stc.set_options(**VARIANTS[os.environ["SUITE_VARIANT"]])
     step.observers.append(lambda report, seconds: algorithms.update([report.algorithm]))
-    if os.environ["SUITE_LIBRARY"] == "numpy":
+    if os.environ["SUITE_LIBRARY"].startswith("patched"):
+        drop_thresholds()
+        stc.patch()
+    elif os.environ["SUITE_LIBRARY"] == "numpy":
         np.einsum = stc.einsum
     else:
         # The suite's reference, optimize=False, does not ask for a backend and so stays on NumPy.

@@ -11,6 +11,9 @@ import numpy as np
 
 from stc_backend import settings, step
 from stc_backend.commands.bench import contenders
+from stc_backend.core import blas, cache
+from stc_backend.integrations import numpy as patched_numpy
+from stc_backend.integrations import pyscf, redirect
 
 VARIANTS = {"auto": {"algorithm": "auto"}, **contenders.VARIANTS}
 DTYPES = ["float64", "float32", "complex128", "complex64"]
@@ -35,6 +38,16 @@ def recorded_steps(with_numpy=True):
         yield reports
     finally:
         step.observers.remove(observe)
+
+
+def drop_thresholds(assign=setattr):
+    """Makes the patch take every call that it can, however small, and whatever BLAS would cost."""
+    for module in patched_numpy, pyscf, redirect:
+        assign(module, "SMALL_PRODUCT", 0)
+    assign(patched_numpy, "SMALL_WORK", 0)
+    assign(patched_numpy, "SMALL_TENSORDOT", 0)
+    assign(blas, "is_slower", lambda *_: True)
+    cache.forget()
 
 
 def kernel_steps():
@@ -119,6 +132,21 @@ LAYOUTS = {
     "field": _field,
     "gaps": _half_item_gaps,
 }
+
+
+PEAK_TOOLS = """
+        def mib(field):
+            return int(open("/proc/self/status").read().split(field + ":")[1].split()[0]) / 1024
+
+        def peak_of(call):
+            "Its result, and the MiB that it took at its peak, with none kept from earlier calls."
+            from _stc_native import lib
+            lib.stc_release_workspace()
+            open("/proc/self/clear_refs", "w").write("5")
+            before = mib("VmRSS")
+            result = call()
+            return result, mib("VmHWM") - before
+"""
 
 
 def run_python(*arguments, cwd=None, timeout=300, **environment):

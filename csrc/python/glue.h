@@ -41,6 +41,9 @@ STC_METHOD(stc_py_is_small_dot);
 int stc_set_up_results(void);
 PyObject *stc_new_result(const stc_plan *plan);
 
+/* allocator.c */
+STC_METHOD(stc_py_recycle_large_arrays);
+
 /* hooks.c */
 STC_METHOD(stc_py_exchange);
 STC_METHOD(stc_py_hook_matmul);

@@ -9,7 +9,7 @@ static PyMethodDef METHODS[] = {
     METHOD(is_small),     METHOD(is_small_dot),
     METHOD(configure),    METHOD(plan),
     METHOD(address),      METHOD(run),
-    METHOD(report_flags), METHOD(exchange),
+    METHOD(report_flags), METHOD(exchange), METHOD(recycle_large_arrays),
     METHOD(hook_matmul),  {0},
 };
 

@@ -9,7 +9,7 @@
 enum { OURS_FROM_BYTES = 64 << 10 }; /* below this, aligning a result costs more than it saves */
 
 static void *allocate(void *context, size_t bytes) {
-    return bytes >> 62 ? NULL : stc_result_take((int64_t)bytes);
+    return bytes >> 62 ? NULL : stc_result_take((int64_t)bytes, false);
 }
 
 static void *allocate_zeros(void *context, size_t count, size_t each) {

@@ -85,10 +85,7 @@ static block *map(int64_t bytes) {
 }
 
 static block *allocate(int64_t bytes, bool for_result) {
-    bool mapped = bytes >= (for_result ? HUGE_PAGE : HUGE_PAGE / 4);
-#ifdef STC_SANITIZED /* lets AddressSanitizer see each block's bounds */
-    mapped = false;
-#endif
+    bool mapped = STC_MAPS && bytes >= (for_result ? STC_MAPPED_FROM_BYTES : HUGE_PAGE / 4);
     void *memory = NULL;
     if (mapped) {
         bytes = stc_round_up(bytes, for_result && bytes < 8 * HUGE_PAGE ? PAGE : HUGE_PAGE);
@@ -100,13 +97,13 @@ static block *allocate(int64_t bytes, bool for_result) {
     return memory;
 }
 
-static void *take(int64_t bytes, bool for_result) {
+static void *take(int64_t bytes, bool for_result, bool fresh) {
     if (bytes > INT64_MAX / 2) return NULL;
     bytes += HEADER_BYTES;
     int64_t most = for_result ? bytes + bytes / 8 + PAGE : INT64_MAX;
     int best = -1;
     lock();
-    for (int slot = kept.count - 1; slot >= 0; slot--) { /* the newest is likeliest to be in cache */
+    for (int slot = kept.count - 1; slot >= 0 && !fresh; slot--) { /* the newest is likeliest to be in cache */
         const block *spare = kept.blocks[slot];
         if (spare->for_result == for_result && bytes <= spare->bytes && spare->bytes <= most)
             best = slot, most = spare->bytes - 1;
@@ -142,10 +139,7 @@ static void *sweep(void *unused) {
 
 void stc_workspace_give(void *memory) {
     block *spare = (block *)((char *)memory - HEADER_BYTES);
-    bool keep = spare->bytes <= STC_KEPT_BYTES;
-#ifdef STC_SANITIZED
-    keep = false;
-#endif
+    bool keep = STC_MAPS && spare->bytes <= STC_KEPT_BYTES;
     lock();
     pthread_t sweeper;
     if (keep && spare->for_result && !kept.sweeping)
@@ -162,8 +156,8 @@ void stc_workspace_give(void *memory) {
     if (!keep) release(spare);
 }
 
-void *stc_workspace_take(int64_t bytes) { return take(bytes, false); }
-void *stc_result_take(int64_t bytes) { return take(bytes, true); }
+void *stc_workspace_take(int64_t bytes) { return take(bytes, false, false); }
+void *stc_result_take(int64_t bytes, bool fresh) { return take(bytes, true, fresh); }
 
 int64_t stc_block_bytes(const void *memory) {
     return ((const block *)((const char *)memory - HEADER_BYTES))->bytes - HEADER_BYTES;

@@ -6,10 +6,20 @@
 #include "system/basics.h"
 
 void *stc_workspace_take(int64_t bytes); /* NULL if it cannot be had */
-/* The same for a result, whose block is barely larger than asked, and is kept for a second at most. */
-void *stc_result_take(int64_t bytes);
+/* The same for a result, whose block is barely larger than asked, and is kept for a second at most.
+ * A fresh one that is mapped holds zeros. */
+void *stc_result_take(int64_t bytes, bool fresh);
 void stc_workspace_give(void *memory); /* of either kind */
 int64_t stc_block_bytes(const void *memory);
+
+/* From this size on, a result has pages of its own, and starts one cache line into a huge one. */
+enum { STC_MAPPED_FROM_BYTES = 2 << 20 };
+static inline bool stc_is_mapped(const void *memory) { return (uintptr_t)memory % STC_MAPPED_FROM_BYTES == 64; }
+#ifdef STC_SANITIZED /* nothing is mapped or kept, so that AddressSanitizer sees each block's bounds */
+#define STC_MAPS false
+#else
+#define STC_MAPS true
+#endif
 
 /* Hands out pieces of a workspace. With no memory it only adds up their sizes. */
 typedef struct {

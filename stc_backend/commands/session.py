@@ -9,6 +9,7 @@ import time
 
 from ..integrations import patching
 from ..integrations.imports import Watcher
+from . import libraries
 
 # Each is read once, as its library loads. Idle workers would otherwise spin for up to a tenth of a second,
 # on the cores that the next library's workers need.
@@ -45,16 +46,10 @@ def begin(modes: list[str]) -> None:
 
 def join() -> None:
     """In every process. The patch stays, for the program's threads and exit handlers."""
-    Watcher(["threadpoolctl"], _show_pool).start()
+    Watcher(libraries.WHEN_IMPORTED, libraries.prepare).start()
     if os.environ.get("STC_RUN_MODES") and not patching.wrappers:
         patching.wrappers.append(_watched)
     patching.patch()
-
-
-def _show_pool(module: object) -> None:
-    from ..integrations import threadpoolctl
-
-    threadpoolctl.register()
 
 
 def _watched(target: patching.Target) -> patching.Target:

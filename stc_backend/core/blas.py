@@ -1,13 +1,43 @@
-"""What a product would cost in BLAS, so that stc takes only those that it is faster at."""
+"""What a matrix product would cost in BLAS, so that the patch takes only those that stc is faster at."""
 
-from typing import Any
+import math
 
 from numpy import ndarray
 
+from ..native import KERNELS, machine, usable_kernels
+from ..settings import usable_threads
 from .plan import Plan
 
-PYSCF_SHARE = 0.8  # of NumPy's speed
+# Fitted to OpenBLAS 0.3 on Zen 3, over square, thin and batched products.
+EFFICIENCY = 0.92  # share of the FMA peak
+TRAFFIC = 1.3  # passes over the operands, which it packs while it does not compute
+THREADS_FROM = 2**18  # multiplications in one product, up to which it stays on one thread
+CALL_SECONDS = 0.1e-6  # for each product of a batch
+PYSCF_SHARE = 0.7  # of that speed: PySCF's wheel has an old OpenBLAS, with threads of its own around it
+
+WORTH_ASKING_SECONDS = 50e-6  # a shorter product would not repay the way here
+CLEAR_GAIN = 0.9  # the model is least sure of short and thin products, so those must come in under this
 
 
-def is_slower(plan: Plan, a: ndarray, b: ndarray, share: float = 1) -> Any:
-    return True
+def _is_for_blas(matrices: ndarray) -> bool:
+    return matrices.ndim < 2 or matrices.itemsize in matrices.strides[-2:]
+
+
+def is_slower(plan: Plan, a: ndarray, b: ndarray, share: float = 1) -> bool:
+    """Whether BLAS, at this share of its usual speed, would take longer than the plan of `a` times `b`."""
+    described, now = plan.described, plan.settings
+    batch, m, n, k = described.nodes[described.node_count - 1].choices.sizes
+    ours = described.seconds
+    if not (_is_for_blas(a) and _is_for_blas(b)):
+        return True  # NumPy would copy it first, or loop over it
+    if ours < WORTH_ASKING_SECONDS or (
+        min(m, n) == 1 and m * n * k > 256
+    ):  # a matrix times a vector only streams
+        return False
+    best, rates = KERNELS[usable_kernels()[0]], machine.describe(now.kernel).rates
+    itemsize, threads = max(a.itemsize, b.itemsize), usable_threads(now) if m * n * k > THREADS_FROM else 1
+    parts = 2 if "c" in (a.dtype.kind, b.dtype.kind) else 1
+    cycles = parts * math.prod((m, n, k)) * itemsize / best.vector_bytes / best.fma_per_cycle / EFFICIENCY
+    moved = TRAFFIC * (m * k + k * n + 2 * m * n) * itemsize
+    theirs = batch * (CALL_SECONDS + (cycles / rates.cycles + moved / rates.memory_bytes) / threads) / share
+    return ours < theirs * (1 if ours > 1e-3 and min(m, n, k) >= 32 else CLEAR_GAIN)

@@ -44,6 +44,8 @@ exchange: Callable[[Any, Any, Any], bool]
 # (np.matmul, serve, least) -> whether its loops now ask `serve(a, b, out)` first, from `least` multiplications
 # on. With None, they are NumPy's again.
 hook_matmul: Callable[[Any, Callable[[Any, Any, Any], bool] | None, float], bool]
+# Makes this thread's large arrays reuse the pages of those that have just died, unless NumPy's allocator is replaced.
+recycle_large_arrays: Callable[[], None]
 address: Callable[[Handle], int]
 configure: Callable[[Callable[[int, int], int], int], None]
 

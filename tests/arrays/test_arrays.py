@@ -177,3 +177,10 @@ def test_array_function_overrides_get_the_call():
     assert stc.einsum("ij,jk", Duck(), C) is np.einsum
     assert stc.tensordot(C, Duck()) is np.tensordot
     assert stc.transpose(Duck()) is np.transpose
+
+
+def test_an_ellipsis_is_summed_where_the_librarys_own_einsum_sums_it(xp):
+    if not hasattr(xp, "einsum"):
+        pytest.skip("the standard has no einsum")
+    a = xp.asarray(A)
+    np.testing.assert_array_equal(stc.einsum("...p,...q->pq", a, a), xp.einsum("...p,...q->pq", a, a))

@@ -185,3 +185,10 @@ def test_operands_on_disk_larger_than_the_workers_memory(client, rng, tmp_path):
     assert client.run(os.getpid) == processes  # none was restarted for its memory
     for file in tmp_path.iterdir():
         file.unlink()
+
+
+def test_masked_blocks_keep_their_masks():
+    x = da.from_array(np.ma.masked_less(np.arange(16.0).reshape(4, 4), 5), chunks=2, asarray=False)
+    for ours, theirs in (stc.tensordot(x, x, 1), da.tensordot(x, x, 1)), (stc.matmul(x, x), x @ x):
+        assert ours.compute().tolist() == theirs.compute().tolist()
+        assert ours.compute().mask.any()

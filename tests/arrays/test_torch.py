@@ -1,8 +1,9 @@
 import opt_einsum as oe
 import pytest
-from support import kernel_steps
+from support import kernel_steps, run_script
 
 import stc
+from stc_backend.native import cpus
 
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
@@ -130,3 +131,66 @@ def test_inference_mode_and_subclasses():
     with torch.inference_mode(), kernel_steps() as steps:
         torch.testing.assert_close(stc.einsum("ij,jk", a, a, out=torch.empty_like(a)), a @ a)
     assert steps
+
+
+def test_a_result_can_be_resized():
+    assert product(randn(300, 40), randn(40, 300)).resize_(400, 400).shape == (400, 400)
+
+
+def test_an_inference_tensor_is_written_only_in_inference_mode():
+    a = randn(3, 3)
+    with torch.inference_mode():
+        out = torch.zeros(3, 3, dtype=a.dtype)
+    with pytest.raises(RuntimeError, match="inference"):
+        stc.einsum("ij,jk", a, a, out=out)
+    assert not out.any()
+    with torch.inference_mode():
+        torch.testing.assert_close(stc.matmul(a, a, out=out), a @ a)
+
+
+def test_compile_takes_the_whole_graph():
+    def everything(a, b):
+        products = (
+            stc.matmul(a, b),
+            stc.einsum("ij,jk", a, b),
+            stc.tensordot(a, b, 1),
+            stc.contract("ij,jk", a, b),
+        )
+        return *products, stc.vecdot(a, b), stc.transpose(a)
+
+    a, b = randn(4, 4), randn(4, 4) + 1
+    torch.testing.assert_close(
+        torch.compile(everything, fullgraph=True, backend="eager")(a, b), everything(a, b)
+    )
+
+
+def test_another_device_goes_to_torch():
+    a = torch.empty(3000, 3000, device="meta")
+    with kernel_steps() as steps, stc.patch():
+        results = product(a, a), stc.matmul(a, a), stc.tensordot(a, a, 1), torch.einsum("ij,jk", a, a)
+    assert not steps and all(result.is_meta and result.shape == a.shape for result in results)
+
+
+def test_workers_follow_the_callers_flushing_of_denormals():
+    run_script("""
+        import torch
+        stc.set_num_threads(2)
+        x = np.full((600, 600), 1e-21, "f4")
+        torch.set_flush_denormal(True)
+        assert not stc.matmul(x, x).view("i4").any()
+        torch.set_flush_denormal(False)
+        assert stc.matmul(x, x).all()
+    """)
+
+
+@pytest.mark.skipif(cpus.available() < 2, reason="needs two CPUs")
+def test_openmps_binding_of_the_main_thread_does_not_limit_stc():
+    source = """
+        import os, torch
+        assert len(os.sched_getaffinity(0)) == 1
+        x = np.ones((600, 600))
+        with recorded_steps() as steps:
+            stc.matmul(x, x)
+        assert steps[0].threads > 1
+    """
+    run_script(source, OMP_PROC_BIND="true", OMP_NUM_THREADS="", STC_NUM_THREADS="")

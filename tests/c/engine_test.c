@@ -5,8 +5,10 @@
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
-#include "scatter.h"
+#include "engine/engine.h"
+#include "engine/scatter.h"
 
 static atomic_int passed, failed;
 
@@ -43,7 +45,10 @@ static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, boo
     void *a = small_integers(type, m * k, &seed), *b = small_integers(type, k * n, &seed);
     void *c = small_integers(type, m * n, &c_seed), *before = small_integers(type, m * n, &same_seed);
 
-    bool right = stc_run(&step, a, b, c, (stc_scalar){2, 0}, (stc_scalar){-1, 0}, NULL) == STC_OK;
+    stc_watch watch;
+    stc_watch_start(&watch, NULL, 16);
+    step.workspace = stc_workspace_bytes(&step);
+    bool right = stc_run(&step, a, b, c, (stc_scalar){2, 0}, (stc_scalar){-1, 0}, &watch) == STC_OK;
     for (int64_t i = 0; i < m; i++)
         for (int64_t j = 0; j < n; j++) {
             double complex sum = 0;
@@ -55,14 +60,44 @@ static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, boo
         }
     if (step.levels) {
         stc_magnitudes found;
-        right &= stc_scan(&step, STC_A, a, &found, NULL) == STC_OK;
+        right &= stc_scan(&step, STC_A, a, &found, &watch) == STC_OK;
         right &= found.min_mean > 0.3 && found.max_square <= 4 && found.max_peakness > 1;
     }
+    stc_watch_end(&watch);
     if (!right)
         printf("WRONG: %s, type %d, route %d, variant %d, %d levels\n", stc_describe_isa(step.isa).name, type,
                step.route, step.variant, step.levels);
     atomic_fetch_add(right ? &passed : &failed, 1);
     free(a), free(b), free(c), free(before);
+}
+
+/* The planner too: "ik,kj->ij" on operands with `sectors` zero blocks, or "ik,jk->ij" on one and itself. */
+static void check_planned(int isa, int type, int sectors, bool gram) {
+    enum { N = 70 };
+    int64_t e = stc_type_bytes(type);
+    const int64_t expression[] = {3, 2, 1, 0, 1, 0, 2, 0, 2, 2, gram ? 1 : 2, gram ? 2 : 1, 0, 1, 2, 0, 1};
+    const int64_t layouts[] = {type, 2, N, N, N * e, e, type, 2, N, N, N * e, e};
+    stc_options options = {{isa, 1536, 8192, 16384, 3e9, 1e10, 1e10}, STC_CLASSICAL, .structure = true, .threads = 3, .cpus = 16};
+    options.forced.structure = options.forced.threads = true;
+    unsigned seed = 5;
+    char *a = small_integers(type, N * N, &seed), *c = small_integers(type, N * N, &seed);
+    for (int i = 0; i < N * N; i++)
+        if ((i / N + i % N) % sectors) memset(a + i * e, 0, (size_t)e);
+    stc_plan *plan = NULL;
+    stc_outcome outcome = {0};
+    stc_call call = {{1, 0}, .outcomes = &outcome};
+    bool right = stc_make_plan(expression, layouts, false, -1, &options, &plan) == STC_OK &&
+                 stc_execute(plan, (char *[]){a, a, c}, &call) == STC_OK &&
+                 outcome.structure == (sectors > 1 ? STC_ZERO_BLOCKS : STC_GRAM);
+    for (int i = 0; i < N * N && right; i++) {
+        double complex sum = 0;
+        for (int p = 0; p < N; p++) sum += get(a, type, (i / N * N + p) * e) * get(a, type, (gram ? i % N * N + p : p * N + i % N) * e);
+        right = get(c, type, i / N * plan->strides[0] + i % N * plan->strides[1]) == sum;
+    }
+    if (!right) printf("WRONG: %s, type %d, %d sectors\n", stc_describe_isa(isa).name, type, sectors);
+    atomic_fetch_add(right ? &passed : &failed, 1);
+    if (plan) stc_free_plan(plan);
+    free(a), free(c);
 }
 
 static void *check_kernel(void *argument) {
@@ -83,6 +118,7 @@ static void *check_kernel(void *argument) {
             check(step, x, 3, 27, 43, turn, turn);
         }
     }
+    check_planned(isa, type, 3, false), check_planned(isa, type, 1, true);
     return NULL;
 }
 

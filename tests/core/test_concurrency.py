@@ -1,6 +1,7 @@
 """Forks, Python threads, too many workers and Ctrl-C."""
 
 import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
@@ -9,6 +10,7 @@ import pytest
 from support import VARIANTS, assert_same, integers, run_script
 
 import stc
+from stc_backend.native import cpus
 
 
 def test_parent_and_child_go_on_after_fork():
@@ -122,3 +124,73 @@ def test_ctrl_c_stops_a_long_product_and_the_next_call_works():
                     raise AssertionError(f"{name} swallowed the interrupt")
                 assert_same(stc.einsum("ij,jk", small, small), small @ small)
     """)
+
+
+needs_two_cpus = pytest.mark.skipif(sys.platform != "linux" or cpus.available() < 2, reason="needs two CPUs")
+
+
+@needs_two_cpus
+def test_a_forked_child_that_pins_itself_plans_for_one_cpu():
+    source = """
+        import os
+        x = np.ones((400, 400))
+
+        def threads():
+            with recorded_steps() as steps:
+                stc.matmul(x, x)
+            return steps[0].threads
+
+        assert threads() > 1
+        if os.fork() == 0:
+            os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+            os._exit(0 if threads() == stc.get_num_threads() == 1 else 1)
+        assert os.wait()[1] == 0 and threads() > 1
+    """
+    run_script(source, OMP_NUM_THREADS="", STC_NUM_THREADS="")
+
+
+@needs_two_cpus
+def test_openblas_lends_its_threads_while_they_are_awake():
+    source = """
+        import os, signal, threading, time
+        from threadpoolctl import threadpool_info, threadpool_limits
+        if not any(pool.get("threading_layer") == "pthreads" for pool in threadpool_info()):
+            raise SystemExit
+        signal.alarm(120)  # a hang becomes a failure
+        a, b = rng.normal(size=(2, 400, 400))
+
+        def product(after_blas):
+            a @ b if after_blas else time.sleep(0.4)
+            with recorded_steps() as steps:
+                return stc.matmul(a, b), steps[0].borrowed
+
+        def borrows():
+            results = [product(True) for _ in range(20)]
+            assert all((result == alone).all() for result, _ in results)
+            return any(borrowed for _, borrowed in results)
+
+        product(True)
+        alone, borrowed = product(False)
+        assert not borrowed and borrows()
+        with threadpool_limits(1, user_api="blas"):
+            assert not borrows()
+
+        # Forks and other callers, while a loan may be out.
+        def keep_borrowing():
+            while not done.is_set():
+                assert (stc.matmul(a, b) == alone).all()
+
+        done, others = threading.Event(), [threading.Thread(target=keep_borrowing) for _ in range(2)]
+        for other in others:
+            other.start()
+            for _ in range(5):
+                a @ b
+                if os.fork() == 0:
+                    signal.alarm(60)
+                    os._exit(int((product(True)[0] != alone).any()))
+                assert os.wait()[1] == 0
+        done.set()
+        [other.join() for other in others]
+        assert borrows()
+    """
+    run_script(source, STC_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2", OPENBLAS_THREAD_TIMEOUT="")

@@ -3,20 +3,20 @@
 import sys
 
 import pytest
-from support import run_script
+from support import PEAK_TOOLS, run_script
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
-TOOLS = """
+TOOLS = (
+    PEAK_TOOLS
+    + """
         import resource
-
-        def mib(field):
-            return int(open("/proc/self/status").read().split(field + ":")[1].split()[0]) / 1024
 
         def allow_only(more_mib):
             limit = int((mib("VmSize") + more_mib) * 2**20)
             resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
 """
+)
 
 
 def run(source):
@@ -109,4 +109,50 @@ def test_offsets_past_32_bits():
                 assert_same(stc.einsum("ji,jk", a, a[::-1]), dense.T @ dense[::-1])
                 out[...] = np.nan
                 assert_same(stc.einsum("ij,jk", dense, dense, out=out), dense @ dense)
+    """)
+
+
+@pytest.mark.parametrize("scale", [1, 10])
+def test_intermediates_take_a_few_mib_where_no_path_was_asked_for(scale):
+    run(f"""
+        import opt_einsum as oe
+        x, y, z = (integers(rng, shape) for shape in [({scale} * 40_000, 20), ({scale} * 200, 100), ({scale} * 4000, 12)])
+        w, counts = integers(rng, (12, 12, 24)), x.astype(int)
+        calls = [
+            (lambda: np.einsum("ni,nj,nk->ijk", x, x, x), lambda: np.stack([(x.T * c) @ x for c in x.T])),
+            (lambda: np.einsum("ni,nj->ij", counts, x), lambda: x.T @ x),
+            (lambda: np.einsum("ni,nj,n->ij", y, y, y[:, 0], optimize=["einsum_path", (0, 1, 2)]), lambda: (y.T * y[:, 0]) @ y),
+            (lambda: stc.einsum("ni,nj,nk->ijk", x, x, x, optimize=("greedy", 1000)), lambda: np.stack([(x.T * c) @ x for c in x.T])),
+            (
+                lambda: oe.contract("ni,nj,ijc->nc", z, z, w, memory_limit="max_input", backend="stc"),
+                lambda: oe.contract("ni,nj,ijc->nc", z, z, w),
+            ),
+        ]
+        for call, reference in calls:
+            with stc.patch(), kernel_steps() as steps:
+                call()  # loads the code
+                result, peak = peak_of(call)
+            assert steps and peak - result.nbytes / 2**20 < 6, peak
+            assert_same(result, reference())
+    """)
+
+
+def test_a_dead_results_pages_serve_the_next_and_then_go_back():
+    run("""
+        import time
+        a = integers(rng, (2000, 8))
+        first = stc.einsum("ik,jk->ij", a, a)
+        address, expected = first.ctypes.data, first.copy()
+        second = stc.einsum("ik,jk->ij", a, -a)
+        assert second.ctypes.data != address and (first == expected).all() and first.flags.owndata
+        del first
+        third = stc.einsum("ik,jk->ij", a, 2 * a, order="C")
+        assert third.ctypes.data == address
+        third.resize((3000, 3000))
+        assert (third.ravel()[: expected.size] == 2 * expected.ravel()).all()
+        held, deadline = mib("VmRSS"), time.monotonic() + 60
+        del second, third
+        while mib("VmRSS") > held - 90:
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
     """)

@@ -178,3 +178,86 @@ def test_threadpoolctl_limits_and_restores():
         ours = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "stc"]
         assert [pool["num_threads"] for pool in ours] == [stc.get_num_threads()] == [before + 3]
     assert stc.get_num_threads() == before
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "operands"),
+    [
+        ("...j,jk->k", (A, B)),
+        ("01,12->02", (A, B)),
+        ("ij,jk", (A, B)),
+        ("ij,jk->ik", (A[:, :1], B)),
+        ("ij,ij->", (A, A)),
+    ],
+)
+def test_pyscf_takes_and_refuses_what_it_does_unpatched(lib, subscripts, operands):
+    def outcome():
+        try:
+            result = lib.einsum(subscripts, *operands)
+        except Exception as error:
+            return type(error), str(error)
+        return type(result), result.tolist()
+
+    expected = outcome()
+    with stc.patch():
+        assert outcome() == expected
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_pyscf_dot(rng, dtype, no_thresholds):
+    lib = pytest.importorskip("pyscf.lib")
+    a, b, c = (integers(rng, shape, dtype) for shape in [(40, 50), (60, 50), (40, 60)])
+    expected = 2 * a @ b.T - c
+    with stc.patch():
+        assert on_kernels(lambda: lib.dot(a, b.T, 2, c, -1)) is c
+        fresh = on_kernels(lambda: lib.dot(a, b.T))
+        with pytest.raises(AssertionError):
+            lib.dot(a, b.T, 1, np.empty((60, 40), dtype).T)
+    np.testing.assert_array_equal(c, expected)
+    assert fresh.flags.c_contiguous and (fresh == a @ b.T).all()
+
+
+def test_cotengra_heeds_errstate_under_the_patch():
+    ctg, huge = pytest.importorskip("cotengra"), np.full((100, 100), 1e200)
+    with stc.patch(), np.errstate(over="raise"), pytest.raises(FloatingPointError):
+        ctg.einsum("ij,jk->ik", huge, huge)
+
+
+def test_cirq_imports_under_the_patch():
+    pytest.importorskip("cirq")
+    in_new_process("""
+        import stc
+        with stc.patch():
+            import cirq, cotengra
+        import pyscf.lib
+        assert "_stc_attempt" not in pyscf.lib.einsum.__code__.co_varnames
+    """)
+
+
+def test_pint_keeps_its_units():
+    length = A * pytest.importorskip("pint").UnitRegistry().m
+    result = oe.contract("ij,kj->ik", length, length, backend="stc")
+    assert str(result.units) == "meter ** 2" and (result.magnitude == A @ A.T).all()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda torch, a, b: torch.einsum("bij,bjk->kbi", a, b),
+        lambda torch, a, b: torch.einsum("bij,bjk,bkl", [a, b, b]),
+        lambda torch, a, b: torch.tensordot(a, b, dims=([0, 2], [0, 1])),
+    ],
+)
+def test_torch_under_the_patch_keeps_values_strides_and_gradients(rng, call):
+    torch = pytest.importorskip("torch")
+    a, b = (torch.tensor(integers(rng, (8, 60, 60)), requires_grad=True) for _ in "ab")
+
+    def run():
+        result = call(torch, a, b)
+        return result, *torch.autograd.grad(result.square().sum(), (a, b))
+
+    expected = run()
+    with stc.patch(), kernel_steps() as steps:
+        got = run()
+    assert len(steps) >= 3 and got[0].stride() == expected[0].stride()
+    torch.testing.assert_close(got, expected)

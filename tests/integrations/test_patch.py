@@ -2,18 +2,17 @@ import inspect
 import pickle
 import sys
 import textwrap
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import opt_einsum as oe
 import pytest
 from exact import scattered
-from numpy import einsum, tensordot
+from numpy import dot, einsum, tensordot
 from support import integers, kernel_steps, run_python
 
 import stc
-from stc_backend.integrations import numpy as patched_numpy
-from stc_backend.core import cache
 from stc_backend.integrations.redirect import Target, redirect
 
 RNG = np.random.default_rng(0)
@@ -138,15 +137,6 @@ def test_importing_patches_nothing_and_loads_no_client():
     assert done.returncode == 0, done.stderr
 
 
-@pytest.fixture
-def no_thresholds(monkeypatch):
-    monkeypatch.setattr(patched_numpy, "SMALL_WORK", 0)
-    monkeypatch.setattr(patched_numpy, "SMALL_TENSORDOT", 0)
-    cache.forget()
-    yield
-    cache.forget()
-
-
 def random_operands(rng, terms, sizes):
     operands = []
     for term in terms:
@@ -174,7 +164,7 @@ def test_random_einsums_keep_numpys_type_and_layout(optimize, no_thresholds):
         args = f"{','.join(terms)}->{output}", *random_operands(rng, terms, sizes)
         kwargs = {"optimize": optimize, "order": str(rng.choice(list("KKKKKCFA")))}
         served += assert_same_under_patch(lambda: np.einsum(*args, **kwargs))  # noqa: B023
-    assert served > 150
+    assert served > (120 if optimize else 150)  # along a path, steps in narrower types stay with NumPy
 
 
 def test_random_tensordots_keep_numpys_type_and_layout(no_thresholds):
@@ -283,4 +273,101 @@ def test_array_function_overrides_see_numpys_own_function():
 def test_stcs_fallbacks_do_not_come_back_to_it():
     with stc.patch():
         assert not reaches_stc(lambda: stc.tensordot(A.astype(int), B.astype(int), 1))
-        assert not reaches_stc(lambda: stc.einsum("ij,jk", A, B, optimize=("greedy", 10)))
+        assert not reaches_stc(lambda: stc.einsum("ij,jk", A.astype("g"), B, optimize=("greedy", 10)))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("signs", [(-1, 1, 1), (1, -1, -1)])
+def test_a_path_of_ours_loses_nothing_to_an_intermediates_range(dtype, signs):
+    size = 1e25 if dtype == "f4" else 1e200
+    operands = [
+        np.full(shape, size**sign, dtype) for shape, sign in zip([(51, 51), (51, 51), 51], signs, strict=True)
+    ]
+    expected = np.einsum("ij,jk,k->i", *operands)
+    assert np.isfinite(expected).all() and expected.all()
+    assert_same_under_patch(lambda: np.einsum("ij,jk,k->i", *operands))
+    np.testing.assert_array_equal(stc.einsum("ij,jk,k->i", *operands), expected)
+
+
+def test_a_lone_sum_loses_nothing_and_an_infinity_ends_as_in_numpy():
+    huge, tiny = np.full((60, 60), 3e38, "f4"), np.full((60, 60), 2.0**-100, "f4")
+    assert_same_under_patch(lambda: np.einsum("ij,jk->k", huge, tiny))
+    a = np.ones((60, 60))
+    a[3, 4] = np.inf
+    assert_same_under_patch(lambda: np.einsum("ij,jk,k->i", a, np.ones((60, 60)), np.arange(60.0) - 5))
+
+
+@pytest.mark.parametrize("narrow", [True, np.int8(100), np.float32(1e30)])
+@pytest.mark.parametrize("optimize", [True, ["einsum_path", (0, 1), (0, 1)]])
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_steps_along_numpys_path_keep_their_own_type(narrow, optimize):
+    mask, x = np.full((60, 60), narrow), np.ones((60, 60))
+    assert_same_under_patch(lambda: np.einsum("ij,jk,kl->il", mask, mask, x, optimize=optimize))
+    assert_same_under_patch(lambda: np.einsum("ij,jk->k", mask, x, optimize=True))
+
+
+PRODUCTS = {
+    "@": lambda a, b: a @ b,
+    "matmul into out": lambda a, b: np.matmul(a, b, out=np.empty((70, 50), a.dtype).T),
+    "matmul in place": lambda a, b: np.matmul(x := a.copy(), b[:, :60], out=x),
+    "batches": lambda a, b: np.stack([a, 2 * a])[:, None] @ np.stack([b, -b, b]),
+    "strided vector": lambda a, b: a[::-1] @ b[:, 3],
+    "dot": lambda a, b: dot(a, b),
+    "dot into out": lambda a, b: np.dot(a, b, np.empty((50, 70), a.dtype)),
+    "dot of tensors": lambda a, b: np.dot(a.reshape(5, 10, 60), b.T.reshape(7, 10, 60).swapaxes(1, 2)),
+    "inner": lambda a, b: np.inner(a.reshape(5, 10, 60), b.T),
+}
+
+
+@pytest.mark.parametrize("name", PRODUCTS)
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+def test_matrix_products_reach_stc_until_the_patch_ends(rng, name, dtype, no_thresholds):
+    a, b = integers(rng, (50, 60), dtype), integers(rng, (60, 70), dtype)
+    assert assert_same_under_patch(lambda: PRODUCTS[name](a, b))
+    with kernel_steps() as steps:
+        PRODUCTS[name](a, b)
+    assert not steps and type(np.dot._implementation) is type(abs)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: A @ A,
+        lambda: np.dot(A, A),
+        lambda: np.dot(A, B, out=np.empty((70, 50)).T),
+        lambda: np.dot(A, B, np.empty((50, 70), "f4")),
+        lambda: np.dot(A, b=B),
+        lambda: np.dot(A, 2.0),
+        lambda: np.dot(A[0], B[:, 0]),
+        lambda: np.inner(A, B.T, None),
+        lambda: np.matmul(A, B, dtype="c16"),
+        lambda: np.matmul(A[:, :0], B[:0]),
+        np.errstate(over="raise")(lambda: (A * 1e200) @ (B * 1e200)),
+        np.errstate(over="raise")(lambda: np.dot(A * 1e200, B * 1e200)),
+    ],
+)
+def test_odd_matrix_products_and_errors_are_numpys(call, no_thresholds):
+    assert_same_under_patch(call)
+
+
+def test_the_model_takes_batches_of_tiny_products_and_leaves_matrix_times_vector(rng):
+    tiny, large = integers(rng, (20000, 3, 3)), integers(rng, (900, 900))
+    assert assert_same_under_patch(lambda: tiny @ tiny)
+    assert not assert_same_under_patch(lambda: large @ large[0])
+
+
+def test_an_exception_from_a_signal_handler_survives_matmuls_loop(no_thresholds, monkeypatch):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("stc_backend.core.cache.run", interrupted)
+    with stc.patch(), pytest.raises(KeyboardInterrupt):
+        A @ B
+        time.sleep(0)
+        sum(range(10))
+
+
+def test_a_version_that_is_not_known_is_left_alone(monkeypatch):
+    monkeypatch.setattr(np, "__version__", "3.1.0")
+    with stc.patch():
+        assert not reaches_stc()

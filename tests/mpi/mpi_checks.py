@@ -335,6 +335,38 @@ def one_rank_short_of_memory():
     assert float(stc.vecdot(vector, vector)) == 0
 
 
+def one_rank_with_bad_arguments():
+    x, last = mpi.zeros((4, 4)), WORLD.rank == WORLD.size - 1
+    for kind, call in [
+        (ValueError, lambda: stc.contract("ij,jk", x, x, beta=int(last))),
+        (TypeError, lambda: stc.contract("ij,jk", x, x, alpha="two" if last else 2)),
+        (TypeError, lambda: stc.contract(None if last else "ij,jk", x, x)),
+        (ValueError, lambda: stc.einsum(x, [0, 99 if last else 1], x, [1, 2])),
+    ]:
+        with pytest.raises(kind):
+            call()
+
+
+def long_doubles():
+    values = np.full((4, 4), WORLD.rank, np.uint8).repeat(np.dtype("g").itemsize, 1).view("g")
+    np.add(np.zeros((4, 4), "g"), 1 / np.longdouble(3), out=values)  # leaves each rank's own padding
+    x = mpi.scatter(np.ones((4, 4), "g") if WORLD.rank == 0 else None)
+    assert (stc.matmul(x, values).local == values.sum(0)[0]).all()
+    if WORLD.size > 1:
+        with pytest.raises(ValueError, match="checksum"):
+            stc.matmul(x, values * (1 + WORLD.rank * np.finfo("g").eps))
+
+
+def no_open_port():
+    """Neither this rank nor its launcher listens beyond the loopback interface."""
+    folders = [Path(f"/proc/{process}/fd") for process in (os.getpid(), os.getppid())]
+    sockets = {os.readlink(fd) for folder in folders for fd in list(folder.iterdir()) if fd.exists()}
+    for table in filter(Path.exists, (Path("/proc/net/tcp"), Path("/proc/net/tcp6"))):
+        for fields in map(str.split, table.read_text().splitlines()[1:]):
+            if fields[3] == "0A" and f"socket:[{fields[9]}]" in sockets:
+                assert fields[1].split(":")[0].endswith(("7F", "01000000")), fields
+
+
 def past_two_gib():
     """On two ranks. One-byte entries take the count past 2**31 too."""
     length, marks = 2**31 + 4099, [0, 2**30, 2**31 - 1, 2**31, -1]

@@ -24,6 +24,9 @@ CHECKS = [
     "memory",
     "threads",
     "errors",
+    "one_rank_with_bad_arguments",
+    "long_doubles",
+    "no_open_port",
     "one_rank_short_of_memory",
 ]
 
@@ -61,3 +64,19 @@ def test_the_manuals_example():
     example = page.split("```python\n")[1].split("```")[0]
     check = "if comm.rank == 0: print('agree', np.isclose(norm, np.linalg.norm(whole)))"
     assert "agree True" in launch(2, "-c", example + check)
+
+
+def test_importing_before_mpi_starts():
+    program = """
+import mpi4py
+mpi4py.rc.initialize = False
+import pytest
+from mpi4py import MPI
+from stc_backend import mpi
+with pytest.raises(RuntimeError, match="MPI.Init"):
+    mpi.zeros(3)
+MPI.Init()
+print(mpi.zeros(3).shape)
+MPI.Finalize()
+"""
+    assert launch(1, "-c", program) == ["(3,)"]
