@@ -10,6 +10,7 @@ nav:
   - Using stc:
       - Usage: usage.md
       - Existing programs: patching.md
+      - Zero blocks and Gram products: structure.md
       - Clients: clients.md
       - PyTorch, JAX and the array API: arrays.md
       - MPI and Dask: distributed.md

@@ -156,7 +156,7 @@ def options(
         levels: 1 or 2 levels of Strassen, or None to let the model pick.
         accuracy: `"guarded"` takes Strassen only where every entry stays accurate. `"normwise"`
             takes it on any finite data.
-        structure: `"auto"` skips blocks of exact zeros, and half of a Gram product. `"dense"` looks for neither.
+        structure: `"auto"` skips blocks of exact zeros, and half of a Gram product. `"dense"` does not.
 
     Examples:
         >>> import numpy as np, stc

@@ -70,6 +70,7 @@ def test_pages(page, tmp_path, monkeypatch):
         "peps_norm.py --side 3 --rounds 1",
         "tucker.py --size 40 --rank 4 --rounds 1",
         "single_calls.py",
+        "zero_blocks.py --basis sto-3g --rounds 1",
     ],
 )
 def test_programs_agree_with_their_unpatched_results(command):

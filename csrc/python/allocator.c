@@ -6,7 +6,8 @@
 
 static const PyDataMemAllocator *numpys;
 
-/* Small arrays stay with NumPy's allocator. The address tells whose a block is, so none of those may look ours. */
+/* Small arrays stay with NumPy's allocator. The address tells whose a block is, so none of those may look
+ * ours. */
 static void *allocate_small(size_t bytes, bool zeroed) {
     void *memory = zeroed ? numpys->calloc(numpys->ctx, bytes, 1) : numpys->malloc(numpys->ctx, bytes);
     if (!stc_is_mapped(memory)) return memory;

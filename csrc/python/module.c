@@ -5,12 +5,19 @@
 
 /* stc_backend/native/calls.py says what each takes. */
 static PyMethodDef METHODS[] = {
-    METHOD(layouts),      METHOD(tensordot_words),
-    METHOD(is_small),     METHOD(is_small_dot),
-    METHOD(configure),    METHOD(plan),
-    METHOD(address),      METHOD(run),
-    METHOD(report_flags), METHOD(exchange), METHOD(recycle_large_arrays),
-    METHOD(hook_matmul),  {0},
+    METHOD(layouts),
+    METHOD(tensordot_words),
+    METHOD(is_small),
+    METHOD(is_small_dot),
+    METHOD(configure),
+    METHOD(plan),
+    METHOD(address),
+    METHOD(run),
+    METHOD(report_flags),
+    METHOD(exchange),
+    METHOD(recycle_large_arrays),
+    METHOD(hook_matmul),
+    {0},
 };
 
 int stc_install(uintptr_t module) {

@@ -103,7 +103,8 @@ static void *take(int64_t bytes, bool for_result, bool fresh) {
     int64_t most = for_result ? bytes + bytes / 8 + PAGE : INT64_MAX;
     int best = -1;
     lock();
-    for (int slot = kept.count - 1; slot >= 0 && !fresh; slot--) { /* the newest is likeliest to be in cache */
+    for (int slot = kept.count - 1; slot >= 0 && !fresh;
+         slot--) { /* the newest is likeliest to be in cache */
         const block *spare = kept.blocks[slot];
         if (spare->for_result == for_result && bytes <= spare->bytes && spare->bytes <= most)
             best = slot, most = spare->bytes - 1;

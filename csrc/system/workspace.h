@@ -14,7 +14,9 @@ int64_t stc_block_bytes(const void *memory);
 
 /* From this size on, a result has pages of its own, and starts one cache line into a huge one. */
 enum { STC_MAPPED_FROM_BYTES = 2 << 20 };
-static inline bool stc_is_mapped(const void *memory) { return (uintptr_t)memory % STC_MAPPED_FROM_BYTES == 64; }
+static inline bool stc_is_mapped(const void *memory) {
+    return (uintptr_t)memory % STC_MAPPED_FROM_BYTES == 64;
+}
 #ifdef STC_SANITIZED /* nothing is mapped or kept, so that AddressSanitizer sees each block's bounds */
 #define STC_MAPS false
 #else

@@ -4,7 +4,6 @@ import argparse
 
 from compare import compare
 from pyscf import cc, gto, lib, scf
-from threadpoolctl import threadpool_limits
 
 import stc
 from stc_backend import step
@@ -44,17 +43,11 @@ def patched(accuracy: str) -> float:
         step.observers.pop()
 
 
-def patched_with_one_pool() -> float:
-    with stc.patch(), threadpool_limits(1, user_api="blas"):
-        return correlation_energy()
-
-
 versions = {"PySCF": lambda: unpatched(None)}
 if lib.numpy_helper.EINSUM_BACKEND == "pytblis":  # PySCF prefers it where it is installed
     versions["PySCF with pytblis"] = lambda: unpatched("pytblis")
 versions["patch(), guarded"] = lambda: patched("guarded")
 versions["patch(), normwise"] = lambda: patched("normwise")
-versions["patch(), BLAS on 1 thread"] = patched_with_one_pool
 compare(versions, args.rounds, atol=1e-9)
 for accuracy, report in reports.items():
     print(f"\n{accuracy}:\n{report}")

@@ -1,4 +1,4 @@
-"""The public functions while `torch.compile` traces them: torch's own operations, and nothing else to trace."""
+"""The public functions while `torch.compile` traces them: torch's own operations, and no more."""
 
 from typing import Any
 

@@ -1,8 +1,25 @@
-"""`python -m stc info`: the kernel, caches and threads."""
+"""`python -m stc info`: the kernel, caches and threads, and what the patch reaches."""
+
+from importlib import import_module
+from importlib.util import find_spec
 
 from .. import native, settings
+from ..integrations import patching
 from ..native import machine
 from ..native.tuning import cpu_name as cpu_name
+
+
+def _reach() -> dict[str, str]:
+    """For each installed client, the functions that the patch takes over in its version."""
+    clients = [import_module(name) for name in patching.CLIENTS if find_spec(name)]
+    with patching.patch():
+        return {
+            f"{client.__name__} {client.__version__}": ", ".join(
+                title for title in patching.reached if title.startswith(f"{client.__name__}.")
+            )
+            or "left alone, as stc does not know this version"
+            for client in clients
+        }
 
 
 def describe() -> str:
@@ -18,4 +35,7 @@ def describe() -> str:
         "accuracy": now.accuracy,
         "model": f"tuned, from {machine.tuning_file(now.kernel)}" if found.tuned else "default constants",
     }
-    return "\n".join(f"{name + ':':16}{value}" for name, value in facts.items())
+    lines = [f"{name + ':':16}{value}" for name, value in facts.items()]
+    return "\n".join(
+        [*lines, "patch reaches:", *(f"  {name}: {titles}" for name, titles in _reach().items())]
+    )

@@ -102,7 +102,7 @@ def _is_importable_from(path: str) -> bool:
 
 
 def _make_way_for(folder: str) -> None:
-    """Forgets the modules that `python -m` and this file loaded, where the program has its own of the name."""
+    """Forgets the modules that `python -m` and we loaded, where the program has its own of the name."""
     names = list(sys.modules)
     for name in names[names.index("site") + 1 :] if "site" in names else ():
         path = os.path.join(folder, name.partition(".")[0])

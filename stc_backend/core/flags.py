@@ -18,7 +18,7 @@ def wanted(flags: int) -> int:
 
 
 def report(function: str, result: Any, flags: int) -> None:
-    """Warns or raises as NumPy's `function` would. Padding lanes raise flags too, so the result must agree."""
+    """Warns or raises as NumPy's `function`. Padding lanes raise flags too, so the result is asked."""
     flags = wanted(flags)
     if flags & INVALID and not np.isnan(result).any():
         flags &= ~INVALID
@@ -39,7 +39,7 @@ def _largest(operand: np.ndarray) -> float:
 
 
 def path_lost_range(result: Any, flags: int, operands: Sequence[np.ndarray]) -> bool:
-    """Whether an intermediate left the type's range, so that multiplying term by term may give another result.
+    """Whether an intermediate left the type's range, so that going term by term may give another result.
 
     What an underflow loses stays below the smallest normal number, unless later factors magnify it.
     """

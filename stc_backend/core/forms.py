@@ -46,15 +46,20 @@ def of_path(
     """Each link is its inputs' numbers and its result's labels."""
     labels = "".join(dict.fromkeys("".join(inputs)))
     number = dict(zip(labels, range(len(labels)), strict=True)).__getitem__
-    words = [len(labels), len(inputs), len(links), len(loops), strict, order is not None]
+    words = bytearray()
+
+    def add(*more: int) -> None:
+        words.extend(struct.pack(f"{len(more)}q", *more))
+
+    add(len(labels), len(inputs), len(links), len(loops), strict, order is not None)
     for term in inputs:
-        words += len(term), *map(number, term)
+        add(len(term), *map(number, term))
     for numbers, output in links:
-        words += numbers[0], numbers[1] if len(numbers) > 1 else -1, len(output), *map(number, output)
+        add(numbers[0], numbers[1] if len(numbers) > 1 else -1, len(output), *map(number, output))
     for first, count, pieces in loops:
-        words += first, count, len(pieces), *(word for x in pieces for word in (number(x), pieces[x]))
-    words += order or ()
-    return Form(struct.pack(f"{len(words)}q", *words), labels)
+        add(first, count, len(pieces), *(word for x in pieces for word in (number(x), pieces[x])))
+    add(*order or ())
+    return Form(bytes(words), labels)
 
 
 @functools.lru_cache(1024)

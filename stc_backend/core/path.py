@@ -51,6 +51,9 @@ class _Chain:
 
     def __init__(self, expression: Expression, shapes: Sequence[Shape]) -> None:
         self.output, self.sizes, self.terms = expression.output, expression.sizes, list(expression.inputs)
+        self.labels = {
+            x: x for x in self.sizes
+        }  # past Latin-1, each use of a label would be a string of its own
         # An axis of length 1 is broadcast, so its operand does not really have that label.
         self.held = [
             dict.fromkeys(x for x, n in zip(term, shape, strict=True) if n == self.sizes[x])
@@ -67,11 +70,12 @@ class _Chain:
     def link(self, *group: int) -> int:
         inputs = tuple(self.terms[number] for number in group)
         output = self.output if len(group) == self.left else self.wanted_beyond(group)
-        sizes = dict.fromkeys("".join(inputs), 1)
+        sizes = dict.fromkeys(map(self.labels.__getitem__, "".join(inputs)), 1)
         for number in group:
             for x in self.held[number]:
                 sizes[x] = self.sizes[x]
                 self.holders[x] -= 1
+            self.held[number].clear()
         self.links.append(Link(group, Expression(inputs, output, sizes)))
         self.holders.update(output)
         self.terms.append(output)

@@ -1,4 +1,4 @@
-"""The plan of a whole expression, which C makes and runs. It depends on layouts and settings, never on values."""
+"""The plan of a whole expression, which C makes and runs. It depends on layouts and settings alone."""
 
 import functools
 from collections.abc import Sequence
@@ -81,7 +81,7 @@ def _options(now: Settings) -> bytes:
 def of_form(
     form: Form, operands: calls.Arrays, out: Any = None, dtype: np.dtype | None = None
 ) -> Plan | None:
-    """None if the arrays do not fit the form, or are empty. With no dtype, all must have the kernels' types."""
+    """None if the arrays do not fit the form, or are empty. With no dtype, all need the kernels' types."""
     now, number = settings.active(), calls.PROMOTED if dtype is None else calls.TYPES[dtype]
     handle = calls.plan(form.words, calls.layouts(operands, out), number, _options(now))
     return handle and Plan(handle, form, now)

@@ -64,6 +64,7 @@ def _report(
     variants = [choice.variants[number] for number in range(choice.count)]
     ran, objection = variants[outcome.variant], _objection(choice, outcome, now)
     wholes = math.prod(cut.length / cut.piece for cut in cuts)  # a short last piece counts as part of one
+    batch, m, n, k = choice.sizes
     is_complex = TYPE_NAMES[ran.type[2]].startswith("complex")
     return StepReport(
         subscripts,
@@ -71,7 +72,10 @@ def _report(
         ran.levels,
         now.kernel,
         _mechanism(ran),
-        *choice.sizes,
+        batch,
+        m,
+        n,
+        k,
         flops=wholes * math.prod(choice.sizes) * (8.0 if is_complex else 2.0),
         threads=ran.threads,
         workspace=ran.workspace,

@@ -1,7 +1,7 @@
 """The rest of the "stc" backend for autoray, on which cotengra and quimb run.
 
 Besides contracting, they ask their backend for `stack`, `max`, `reshape` and the like. `stc` names this
-module as autoray's second place to look, and each such call goes to the library of the arrays that it is given.
+module as autoray's second place to look, and each such call goes to the library of its arrays.
 """
 
 from collections.abc import Callable

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 class Watcher:
     """Passes each named module to `callback`: now if it is loaded, else as soon as it is.
 
-    Other hooks may wrap or copy the entries of `sys.meta_path`, so this does not count on finding itself there.
+    Other hooks may wrap or copy the entries of `sys.meta_path`, so this cannot count on being there.
     """
 
     def __init__(self, names: Collection[str], callback: Callback) -> None:

@@ -112,9 +112,12 @@ _try_einsum = _or_none(_plan_einsum)
 
 
 def _einsum(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
-    if is_small(args, SMALL_WORK):
+    if is_small(args, SMALL_WORK) or len(args) < 2:
         return TOO_SMALL
-    subscripts, operands, out, optimize, rest = args[0], args[1:], None, False, ()
+    operands: Any = args[1:]
+    optimize: Any = False
+    rest: Any = ()
+    subscripts, out = args[0], None
     try:
         if type(subscripts) is not str:
             if not all(

@@ -56,7 +56,7 @@ def _product(text: Any, operands: Arrays, alpha: Any = 1, beta: Any = 0, out: An
         return NOT_UNDERSTOOD
     if (arrays := _as_arrays(operands)) is None:
         return NOT_PLAIN
-    call = text, (type(alpha), type(beta))
+    call: Any = text, (type(alpha), type(beta))
     done = cache.run(_plan_product, call, arrays, out, alpha, 0 if out is None else beta)
     return done[0] if done else NOT_UNDERSTOOD
 
@@ -91,7 +91,7 @@ def _plan_dot(dtype: type, operands: Arrays, out: Any) -> Plan | None:
     if dtype is np.complex128 and not all(x.flags.forc for x in operands):  # zdot refuses these
         return None
     found = contraction.plan_pair("ik,kj->ij", operands, True, out)
-    return found if found and blas.is_slower(found, *operands, blas.PYSCF_SHARE) else None
+    return found if found and blas.is_slower(found, operands[0], operands[1], blas.PYSCF_SHARE) else None
 
 
 def _dot_arguments(a: Any, b: Any, alpha: Any = 1, c: Any = None, beta: Any = 0) -> Arrays:

@@ -56,10 +56,10 @@ def _forward(*args: Any, _stc_attempt: Attempt, _stc_original: Function, **kwarg
 
 def redirect(target: Target) -> Undo | None:
     """None, with nothing changed, if the function is not built as expected."""
-    public = getattr(sys.modules.get(target.module), target.name, None)
+    public: Any = getattr(sys.modules.get(target.module), target.name, None)
     if isinstance(public, np.ufunc):
         return _exchange_loops(public, target.attempt)
-    function = getattr(public, "_implementation", public)
+    function: Any = getattr(public, "_implementation", public)
     if isinstance(function, FunctionType):
         return None if function.__closure__ else _exchange_code(function, target.attempt)
     return None if function is public else _exchange_implementation(public, function, target.attempt)
@@ -107,7 +107,7 @@ def _exchange_implementation(dispatcher: Any, original: Function, attempt: Attem
 
 
 def _exchange_loops(matmul: Function, attempt: Attempt) -> Undo | None:
-    """NumPy checks, casts and broadcasts the arguments, and its loop hands each large batch of products on."""
+    """NumPy checks, casts and broadcasts the arguments, and its loop hands each large batch on."""
 
     def serve(a: Any, b: Any, out: Any) -> bool:
         return type(attempt(matmul, (a, b), {"out": out})) is not str

@@ -79,9 +79,10 @@ def _of_checks(totals: Totals) -> str:
         for k, t in checks
     ]
     headings = "checked", "arguments", "samples", "speed-up", "difference", "where"
+    gain = sum(t.amount for _, t in checks) / sum(t.seconds for _, t in checks)
     closing = (
-        f"check: a speed-up of {sum(t.amount for _, t in checks) / sum(t.seconds for _, t in checks):.2f} over all "
-        f"samples; the largest difference is {max(t.extra for _, t in checks):.1e} of its result's largest entry"
+        f"check: a speed-up of {gain:.2f} over all samples; "
+        f"the largest difference is {max(t.extra for _, t in checks):.1e} of its result's largest entry"
     )
     return "\n".join([*_table(headings, "<<>>><", rows), closing])
 

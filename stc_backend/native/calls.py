@@ -41,10 +41,10 @@ run: Callable[..., tuple[Any, int] | None]
 report_flags: Callable[[str, int], None]
 # (holder, old, new) -> whether exactly one of the holder's fields was `old`, and now is `new`
 exchange: Callable[[Any, Any, Any], bool]
-# (np.matmul, serve, least) -> whether its loops now ask `serve(a, b, out)` first, from `least` multiplications
-# on. With None, they are NumPy's again.
+# (np.matmul, serve, least) -> whether its loops now ask `serve(a, b, out)` first, from `least`
+# multiplications on. With None, they are NumPy's again.
 hook_matmul: Callable[[Any, Callable[[Any, Any, Any], bool] | None, float], bool]
-# Makes this thread's large arrays reuse the pages of those that have just died, unless NumPy's allocator is replaced.
+# Makes this thread's large arrays reuse the pages of those that have just died, if NumPy allocates them.
 recycle_large_arrays: Callable[[], None]
 address: Callable[[Handle], int]
 configure: Callable[[Callable[[int, int], int], int], None]

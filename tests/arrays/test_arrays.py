@@ -3,10 +3,10 @@
 import numpy as np
 import opt_einsum as oe
 import pytest
-from stc_backend.core.plan import Plan
 from support import integers, kernel_steps
 
 import stc
+from stc_backend.core.plan import Plan
 
 RNG = np.random.default_rng(0)
 A, B, C = (integers(RNG, shape, "complex64") for shape in [(3, 4, 5), (5, 4, 6), (6, 2)])

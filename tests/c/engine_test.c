@@ -77,7 +77,11 @@ static void check_planned(int isa, int type, int sectors, bool gram) {
     int64_t e = stc_type_bytes(type);
     const int64_t expression[] = {3, 2, 1, 0, 1, 0, 2, 0, 2, 2, gram ? 1 : 2, gram ? 2 : 1, 0, 1, 2, 0, 1};
     const int64_t layouts[] = {type, 2, N, N, N * e, e, type, 2, N, N, N * e, e};
-    stc_options options = {{isa, 1536, 8192, 16384, 3e9, 1e10, 1e10}, STC_CLASSICAL, .structure = true, .threads = 3, .cpus = 16};
+    stc_options options = {{isa, 1536, 8192, 16384, 3e9, 1e10, 1e10},
+                           STC_CLASSICAL,
+                           .structure = true,
+                           .threads = 3,
+                           .cpus = 16};
     options.forced.structure = options.forced.threads = true;
     unsigned seed = 5;
     char *a = small_integers(type, N * N, &seed), *c = small_integers(type, N * N, &seed);
@@ -91,7 +95,9 @@ static void check_planned(int isa, int type, int sectors, bool gram) {
                  outcome.structure == (sectors > 1 ? STC_ZERO_BLOCKS : STC_GRAM);
     for (int i = 0; i < N * N && right; i++) {
         double complex sum = 0;
-        for (int p = 0; p < N; p++) sum += get(a, type, (i / N * N + p) * e) * get(a, type, (gram ? i % N * N + p : p * N + i % N) * e);
+        for (int p = 0; p < N; p++)
+            sum +=
+                get(a, type, (i / N * N + p) * e) * get(a, type, (gram ? i % N * N + p : p * N + i % N) * e);
         right = get(c, type, i / N * plan->strides[0] + i % N * plan->strides[1]) == sum;
     }
     if (!right) printf("WRONG: %s, type %d, %d sectors\n", stc_describe_isa(isa).name, type, sectors);
@@ -103,12 +109,14 @@ static void check_planned(int isa, int type, int sectors, bool gram) {
 static void *check_kernel(void *argument) {
     int isa = (int)(intptr_t)argument / 4, type = (int)(intptr_t)argument % 4;
     for (unsigned turn = 0; turn < 2; turn++) {
-        stc_step base = {isa, STC_PACKED, {type, type, type}, .mc = 50, .nc = 20, .kc = 9, .threads = 3,
-                         .batch_parts = 1, .m_parts = 1, .n_parts = 1, .k_parts = 1};
+        stc_step base = {isa,          STC_PACKED,   {type, type, type}, .mc = 50,
+                         .nc = 20,     .kc = 9,      .threads = 3,       .batch_parts = 1,
+                         .m_parts = 1, .n_parts = 1, .k_parts = 1};
         int64_t x = turn ? 19 : 32;
         for (int variant = 0; variant < 7; variant++) {
             stc_step step = base;
-            step.shared = true, step.levels = (variant + 2) / 3, step.variant = step.levels ? variant % 3 : STC_ABC;
+            step.shared = true, step.levels = (variant + 2) / 3,
+            step.variant = step.levels ? variant % 3 : STC_ABC;
             step.three_real = stc_is_complex(type) && (variant + turn) % 2;
             check(step, x, 3, 27, 43, turn, turn);
         }

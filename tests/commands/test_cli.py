@@ -144,3 +144,14 @@ def test_the_default_run_checks_and_compares(tmp_path):
     assert done.returncode == 0, done.stderr
     assert all(word in done.stdout for word in ["GFLOP/s", "agree", *contenders.choose_peers(None)])
     assert not list(tmp_path.iterdir())
+
+
+def test_planning_times_networks_and_new_shapes(tmp_path):
+    done = run_python("-m", "stc", "bench", "planning", "--rounds", "1", "--out", tmp_path)
+    rows = report.read_csv([tmp_path / "planning.csv"])
+    assert done.returncode == 0 and len(rows) == 12
+    assert all(float(row["seconds_per_step"]) > 0 for row in rows)
+
+
+def test_info_lists_what_the_patch_reaches():
+    assert "numpy.einsum, numpy.tensordot, numpy.dot" in info.describe()

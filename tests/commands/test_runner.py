@@ -152,7 +152,8 @@ def test_recycled_arrays_behave_as_any_other(python):
 
 WORKERS = {
     "fork": "import multiprocessing as m\n    with m.get_context('fork').Pool(2) as p: p.map(work, range(4))",
-    "spawn": "import multiprocessing as m\n    with m.get_context('spawn').Pool(2) as p: p.map(work, range(4))",
+    "spawn": "import multiprocessing as m\n"
+    "    with m.get_context('spawn').Pool(2) as p: p.map(work, [0] * 4)",
     "joblib": "import joblib as j\n    j.Parallel(2)(j.delayed(work)(n) for n in range(4))",
     "distributed": "from stc_backend.commands.bench.scaling_dask import local_cluster\n"
     "    with local_cluster(2) as c: c.gather(c.map(work, range(4)))",

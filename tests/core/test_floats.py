@@ -35,6 +35,7 @@ def three_threads(tiny_threads):
 @pytest.mark.parametrize("corner", [0, -1])
 def test_errstate_is_heeded_whichever_thread_meets_the_value(name, kind, x, y, corner):
     a, b = np.ones((2, 300, 300))
+    a[corner] = 0
     a[corner, corner], b[corner, corner] = x, y
     with np.errstate(**{kind: "raise"}), pytest.raises(FloatingPointError, match=kind):
         PRODUCTS[name](a, b)

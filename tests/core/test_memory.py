@@ -116,13 +116,22 @@ def test_offsets_past_32_bits():
 def test_intermediates_take_a_few_mib_where_no_path_was_asked_for(scale):
     run(f"""
         import opt_einsum as oe
-        x, y, z = (integers(rng, shape) for shape in [({scale} * 40_000, 20), ({scale} * 200, 100), ({scale} * 4000, 12)])
+        sizes = [(40_000, 20), (200, 100), (4000, 12)]
+        x, y, z = (integers(rng, ({scale} * rows, columns)) for rows, columns in sizes)
+        in_one_go, limited = ["einsum_path", (0, 1, 2)], ("greedy", 1000)
+
+        def moments():
+            return np.stack([(x.T * column) @ x for column in x.T])
+
         w, counts = integers(rng, (12, 12, 24)), x.astype(int)
         calls = [
-            (lambda: np.einsum("ni,nj,nk->ijk", x, x, x), lambda: np.stack([(x.T * c) @ x for c in x.T])),
+            (lambda: np.einsum("ni,nj,nk->ijk", x, x, x), moments),
             (lambda: np.einsum("ni,nj->ij", counts, x), lambda: x.T @ x),
-            (lambda: np.einsum("ni,nj,n->ij", y, y, y[:, 0], optimize=["einsum_path", (0, 1, 2)]), lambda: (y.T * y[:, 0]) @ y),
-            (lambda: stc.einsum("ni,nj,nk->ijk", x, x, x, optimize=("greedy", 1000)), lambda: np.stack([(x.T * c) @ x for c in x.T])),
+            (
+                lambda: np.einsum("ni,nj,n->ij", y, y, y[:, 0], optimize=in_one_go),
+                lambda: (y.T * y[:, 0]) @ y,
+            ),
+            (lambda: stc.einsum("ni,nj,nk->ijk", x, x, x, optimize=limited), moments),
             (
                 lambda: oe.contract("ni,nj,ijc->nc", z, z, w, memory_limit="max_input", backend="stc"),
                 lambda: oe.contract("ni,nj,ijc->nc", z, z, w),

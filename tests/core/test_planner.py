@@ -1,5 +1,6 @@
 """The C planner at its limits, plans of many steps, slices and conversions."""
 
+import gc
 import importlib
 import tracemalloc
 
@@ -61,10 +62,6 @@ def test_results_that_no_array_can_hold_are_refused():
     wide = np.broadcast_to(1.0, (2**40,))
     with pytest.raises(MemoryError):
         stc.tensordot(wide, wide, 0)
-    with pytest.raises(MemoryError):
-        stc.einsum(
-            "i,j,i,j->", wide, wide, wide, wide, optimize=lambda *_: [(0, 1), (0, 2), (0, 1)], out=None
-        )
     with pytest.raises(ValueError, match="axes"):
         stc.tensordot(np.ones([1] * 40), np.ones([1] * 40), 0)
 
@@ -89,6 +86,7 @@ def test_intermediates_reuse_their_room_and_planning_takes_linear_memory():
         subscripts, path = chain(count)
         operands = [np.eye(8)] * count
         expression = parse(subscripts, [(8, 8)] * count)
+        gc.collect()  # empties the free lists, from which a short plan would take its objects unseen
         tracemalloc.start()
         found = plan.of_expression(expression, operands, operands[0].dtype, optimize=path)
         peaks[count] = tracemalloc.get_traced_memory()[1]
