@@ -108,7 +108,7 @@ def test_random_networks_in_slices(monkeypatch, piece_bytes, threads):
         operands = [
             scattered(rng, shape, rng.choice(["f8", "f8", "f8", "f4", "c16", "i2"])) for shape in shapes
         ]
-        operands[0] = operands[0].astype("f8")
+        operands[0] = operands[0].real.astype("f8")
         expected = np.einsum(subscripts, *operands)
         out = scattered(rng, expected.shape, expected.dtype)
         with settings.override(threads=threads), recorded_steps() as steps:
