@@ -57,10 +57,11 @@ def steps_keep_type(expression: Expression, operands: Sequence[ndarray], dtype: 
         return True
     if len(operands) != 2 or contraction.common_dtype(operands) != dtype:
         return False
-    return len(path.links(expression, [x.shape for x in operands], "auto")) == 1 and all(
-        label in expression.output or all(label in term for term in expression.inputs)
-        for label in expression.sizes
-    )
+    # A label that one operand lacks or broadcasts is summed in the other alone.
+    lengths = [
+        dict(zip(term, x.shape, strict=True)) for term, x in zip(expression.inputs, operands, strict=True)
+    ]
+    return all(lengths[0].get(x) == lengths[1].get(x) for x in expression.sizes if x not in expression.output)
 
 
 def _plan_einsum(call: Any, operands: Arrays, out: Any) -> Plan | None:

@@ -304,6 +304,7 @@ def test_steps_along_numpys_path_keep_their_own_type(narrow, optimize):
     mask, x = np.full((60, 60), narrow), np.ones((60, 60))
     assert_same_under_patch(lambda: np.einsum("ij,jk,kl->il", mask, mask, x, optimize=optimize))
     assert_same_under_patch(lambda: np.einsum("ij,jk->k", mask, x, optimize=True))
+    assert_same_under_patch(lambda: np.einsum("ij,kil->kl", mask, np.ones((60, 60, 1))[:, :1], optimize=True))
 
 
 PRODUCTS = {
