@@ -33,6 +33,12 @@ static int64_t dense_rows(const stc_kernel *kernel, int64_t rows) {
     return (stc_ceil_div(rows, kernel->lanes) | 1) * kernel->lanes; /* odd, again for the cache sets */
 }
 
+/* Broadcast operands can be larger than any memory, so this stops counting at a size that none has. */
+static int64_t matrix_bytes(const stc_kernel *kernel, int64_t rows, int64_t cols) {
+    double bytes = (double)rows * (double)cols * kernel->element_bytes;
+    return (int64_t)(bytes < 0x1p50 ? bytes : 0x1p50);
+}
+
 static bool fetches(const stc_step *step) { return step->fetches[STC_A] || step->fetches[STC_B]; }
 
 void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_scratch *scratch) {
@@ -55,10 +61,10 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
     int64_t m = step->m.size >> step->levels, n = step->n.size >> step->levels,
             k = step->k.size >> step->levels;
     bool stores = step->variant != STC_ABC && k > step->kc;
-    scratch->stored = stc_carve(arena, stores * stc_round_up(m, kernel->mr) * nc * kernel->element_bytes);
+    scratch->stored = stc_carve(arena, matrix_bytes(kernel, stores * stc_round_up(m, kernel->mr), nc));
     if (step->variant != STC_NAIVE) return;
-    scratch->dense[STC_A] = stc_carve(arena, dense_rows(kernel, m) * k * kernel->element_bytes);
-    scratch->dense[STC_B] = stc_carve(arena, dense_rows(kernel, n) * k * kernel->element_bytes);
+    scratch->dense[STC_A] = stc_carve(arena, matrix_bytes(kernel, dense_rows(kernel, m), k));
+    scratch->dense[STC_B] = stc_carve(arena, matrix_bytes(kernel, dense_rows(kernel, n), k));
 }
 
 /* Points a view at one window of every block in a sum. */
