@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .redirect import Target
 
 # Each has a file here. opt_einsum needs none, as it calls NumPy's functions.
-CLIENTS = ("numpy", "pyscf", "cotengra", "torch")
+CLIENTS = ("numpy", "pyscf", "cotengra", "torch", "cirq")
 
 _lock = RLock()
 _in_force: set[Patch] = set()
@@ -54,8 +54,9 @@ def patch() -> Patch:
     """Send existing einsum code through stc, in every thread of this process.
 
     This covers NumPy's `einsum`, `tensordot`, `dot`, `inner`, `matmul` and `@`, the NumPy steps of opt_einsum
-    and cotengra, PySCF's `lib.einsum` and `lib.dot`, and torch's `einsum` and `tensordot`, however and
-    whenever they are imported. Results keep their type, dtype, shape and contiguity. Patches nest.
+    and cotengra, PySCF's `lib.einsum` and `lib.dot`, torch's `einsum` and `tensordot`, and Cirq's gates,
+    however and whenever they are imported. Results keep their type, dtype, shape and contiguity.
+    Patches nest.
 
     Returns:
         The patch, already in force. It lasts until its `with` block ends or its `undo()` is called.

@@ -234,6 +234,52 @@ def test_cirq_imports_under_the_patch():
     """)
 
 
+def test_cirq_applies_its_gates_on_the_kernels():
+    cirq = pytest.importorskip("cirq")
+    qubits = cirq.LineQubit.range(8)
+    circuit = cirq.testing.random_circuit(qubits, 12, 1, random_state=0) + cirq.rx(0.3).on_each(qubits)
+    noisy = circuit[:4] + cirq.amplitude_damp(0.1).on_each(qubits)
+    whole = {"dtype": np.complex128, "split_untangled_states": False}
+    simulations = [
+        lambda: cirq.Simulator(**whole).simulate(circuit).final_state_vector,
+        lambda: cirq.DensityMatrixSimulator(**whole).simulate(noisy).final_density_matrix,
+    ]
+    for simulate in simulations:
+        with stc.patch():
+            got = on_kernels(simulate)
+        np.testing.assert_allclose(got, simulate(), atol=1e-13)
+
+
+ALL = slice(None)
+
+
+@pytest.mark.parametrize(
+    ("slices", "taken"),
+    [
+        ([(..., 0), (..., 1)], True),
+        ([(0, ...), (1, ...)], True),
+        ([(ALL, 0), (ALL, 1)], True),
+        ([(..., 0, ALL, ALL), (..., 1, ALL, ALL)], True),
+        ([(..., 1), (..., 0)], False),
+        ([(0, ...), (ALL, 1)], False),
+        ([(0, 1), (1, 0)], False),
+        ([(ALL, ALL, 0), (ALL, ALL, 1)], False),  # two of three levels
+        ([(slice(1), 0), (slice(1), 1)], False),
+        ([0, 1], False),
+    ],
+)
+def test_cirqs_slices_are_taken_only_if_they_cover_one_axis(slices, taken):
+    cirq = pytest.importorskip("cirq")
+    state, matrix = integers(RNG, (2, 2, 3, 2, 2, 2, 2), "c8"), integers(RNG, (2, 2), "c8")
+    out = np.empty_like(state, order="F")
+    with stc.patch(), kernel_steps() as steps:
+        assert cirq.apply_matrix_to_slices(state, matrix, slices, out=out) is out
+        with pytest.raises(ValueError, match="over the input"):
+            cirq.apply_matrix_to_slices(state, matrix, slices, out=state)
+    assert bool(steps) == taken
+    np.testing.assert_array_equal(out, cirq.apply_matrix_to_slices(state, matrix, slices))
+
+
 def test_pint_keeps_its_units():
     length = A * pytest.importorskip("pint").UnitRegistry().m
     result = oe.contract("ij,kj->ik", length, length, backend="stc")
