@@ -51,6 +51,7 @@ def extension() -> Any:
     target = os.environ.get("ARCHFLAGS", "").split()[-1:] or [sysconfig.get_platform().split("-")[-1]]
     machine = target[0] if target[0] in INSTRUCTION_SETS else platform.machine()
     folder = Path("build", "kernels")
+    free_threaded = sysconfig.get_config_var("Py_GIL_DISABLED")
     ffi = FFI()
     for header in "stc.h", "python/module.h":
         ffi.cdef(re.sub(r"(?m)^#.*", "", (CSRC / header).read_text()))
@@ -61,7 +62,7 @@ def extension() -> Any:
         sources=[*sources(folder, machine), *map(str, sorted(CSRC.glob("python/*.c")))],
         depends=[str(file) for file in sorted(CSRC.rglob("*.[ch]"))],
         include_dirs=[str(CSRC), str(folder), numpy.get_include()],
-        define_macros=[("Py_LIMITED_API", "0x030B0000")],
+        define_macros=[] if free_threaded else [("Py_LIMITED_API", "0x030B0000")],
         extra_compile_args=[*FLAGS, "-g0"],
         extra_link_args=["-pthread"],
         libraries=["m", "dl"] if sys.platform == "linux" else [],

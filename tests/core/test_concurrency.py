@@ -2,6 +2,7 @@
 
 import os
 import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
@@ -10,6 +11,7 @@ import pytest
 from support import VARIANTS, assert_same, integers, run_script
 
 import stc
+from stc_backend.core import cache
 from stc_backend.native import cpus
 
 
@@ -194,3 +196,32 @@ def test_openblas_lends_its_threads_while_they_are_awake():
         assert borrows()
     """
     run_script(source, STC_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2", OPENBLAS_THREAD_TIMEOUT="")
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="this Python has a GIL")
+def test_the_gil_stays_off():
+    run_script("""
+        import sys
+        with stc.patch():
+            assert np.einsum("ij,jk", *np.ones((2, 99, 99)))[0, 0] == 99
+        assert not sys._is_gil_enabled()
+    """)
+
+
+def test_threads_plan_patch_and_forget_at_once():
+    start = Barrier(4)
+
+    def work(number):
+        rng = np.random.default_rng(number)
+        start.wait(60)
+        for turn in range(300):
+            a, b, c = (integers(rng, (n, n)) for n in [rng.integers(2, 70)] * 3)
+            want = (a.astype(int) @ b.astype(int) @ c.astype(int)).astype(float)
+            assert_same(stc.einsum("ij,jk,kl->il", a, b, c), want)
+            with stc.patch():
+                assert_same(np.tensordot(a, b, 1) @ c, want)
+            if turn % 50 == number:
+                cache.forget()
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(4)))

@@ -12,7 +12,7 @@ from typing import Any
 
 from ...settings import get_num_threads
 from .. import info
-from . import accuracy, cases, contenders, generate, memory, planning, report, scaling, speed
+from . import accuracy, callers, cases, contenders, generate, memory, planning, report, scaling, speed
 from .cases import BenchError, Case
 
 
@@ -77,11 +77,15 @@ EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
         _ANY | {"suite": "large", "only": None, "peers": contenders.NUMPY, "variants": False},
     ),
     "planning": ("a long network, and shapes that never repeat", _ANY | {"rounds": 5, "seed": 0}),
+    "callers": ("several Python threads that contract at once", _ANY | {"rounds": 3}),
     "accuracy": (
         "the error of each variant against an exact product",
         _ANY | {"max_size": 2048, "points": 5},
     ),
 }
+
+
+UNPLOTTED = {"planning", "callers"}  # a few rows need no plot
 
 
 def _add_flags(parser: ArgumentParser, defaults: dict[str, Any]) -> None:
@@ -147,6 +151,8 @@ def _measure(experiment: str, chosen: list[Case], peers: list[str], args: Namesp
         return accuracy.errors(args.max_size, args.points, args.dtype)
     if experiment == "planning":
         return planning.first_and_later_calls(args.rounds, args.seed)
+    if experiment == "callers":
+        return callers.at_once(args.rounds, get_num_threads())
     if experiment == "memory":
         return memory.peak_memory(
             chosen, [*peers, *(contenders.VARIANTS if variants else ()), contenders.AUTO]
@@ -157,7 +163,7 @@ def _measure(experiment: str, chosen: list[Case], peers: list[str], args: Namesp
 
 def _peers(args: Namespace) -> list[str]:
     named = getattr(args, "peers", None)
-    if not named and args.experiment in ("model", "accuracy", "planning"):
+    if not named and args.experiment in ("model", "accuracy", *UNPLOTTED):
         return []
     peers = contenders.choose_peers(named)
     if not named and args.experiment in ("synthetic", "ladder", "paper"):
@@ -180,7 +186,7 @@ def _run(experiment: str, chosen: list[Case], args: Namespace) -> None:
                     report.write_csv(path, rows)  # as it goes, so an interrupted run keeps its rows
     if path:
         print(f"Wrote {path}")
-        if experiment == "planning":  # four rows need no plot
+        if experiment in UNPLOTTED:
             return
         if find_spec("matplotlib"):
             _plot([path], None)
@@ -195,7 +201,7 @@ def _plot(files: list[Path], image: Path | None) -> None:
 
     rows = report.read_csv(files)
     experiments = {row.get("experiment") for row in rows}
-    if len(experiments) != 1 or not experiments <= set(EXPERIMENTS) - {"planning"}:
+    if len(experiments) != 1 or not experiments <= set(EXPERIMENTS) - UNPLOTTED:
         raise BenchError("the files must hold the rows of one experiment, as `bench` writes them")
     image = image or files[0].with_suffix(".png")
     plots.draw(rows, image)
