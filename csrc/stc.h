@@ -10,7 +10,7 @@ enum { STC_FLOAT32, STC_FLOAT64, STC_COMPLEX64, STC_COMPLEX128 };
 enum { STC_BOOL = 4, STC_FLOAT16, STC_INT8, STC_INT16, STC_INT32, STC_INT64 };
 enum { STC_UINT8 = 10, STC_UINT16, STC_UINT32, STC_UINT64, STC_OTHER_TYPE };
 enum { STC_BYTES_SWAPPED = 16, STC_UNALIGNED = 32 }; /* added to a type */
-enum { STC_PACKED, STC_LANES, STC_DOT, STC_CONVERT };
+enum { STC_PACKED, STC_LANES, STC_DOT, STC_CONVERT, STC_BLAS };
 enum { STC_ABC, STC_AB, STC_NAIVE, STC_CLASSICAL, STC_AUTO };
 enum { STC_DENSE, STC_ZERO_BLOCKS, STC_GRAM };
 enum { STC_OK, STC_NO_MEMORY, STC_INTERRUPTED, STC_REFUSED, STC_TOO_LARGE };
@@ -75,7 +75,7 @@ typedef struct {
 typedef struct {
     int isa;
     int64_t l1, l2, l3;
-    double cycles, memory_bytes, fresh_bytes; /* what one core does in a second */
+    double cycles, memory_bytes, fresh_bytes, blas_flops; /* what one core does in a second */
 } stc_machine;
 
 /* Switches that force a code path, for tests. All zero leaves the choice to the model. */
@@ -86,6 +86,7 @@ typedef struct {
     bool three_real; /* leaves "auto" only variants with three real products */
     int variants;    /* a mask of those left to "auto", with bit 3 * levels + variant */
     int routes;      /* a mask of the routes to favour */
+    bool blas;       /* hands every product over */
     bool unpacked_b; /* among packed ones, favours those that read B in place */
 } stc_forced;
 
@@ -107,6 +108,7 @@ typedef struct {
     bool swapped;          /* the step's second operand is A */
     const stc_step *whole; /* if a search for zero blocks may pay: a classical variant that writes C itself */
     const stc_step *gram;  /* the lower triangle, if A and B have the same layout */
+    const stc_step *blas;  /* if NumPy's BLAS would be faster than any variant */
     int64_t sizes[4];      /* batch, m, n and k, as the caller wrote the step */
 } stc_choice;
 
@@ -185,7 +187,8 @@ typedef struct {
     double seconds;
     int variant;
     bool short_of_memory, scanned;
-    bool borrowed; /* OpenBLAS's threads */
+    bool borrowed;    /* OpenBLAS's threads */
+    bool handed_over; /* to BLAS */
     stc_magnitudes found[2];
     double alpha; /* its magnitude */
     int structure;
@@ -242,6 +245,9 @@ int64_t stc_cache_bytes(int level);
 
 /* How many CPUs this thread's work may run on, or 0 if the system does not tell. */
 int stc_affinity(void);
+
+/* The threads that NumPy's BLAS would use now, or 0 if it is neither OpenBLAS nor MKL. */
+int stc_blas_threads(void);
 
 /* Runs arithmetic on registers alone, to measure the peak. Returns the number of operations. */
 double stc_burn(int isa, int type, int threads, int64_t rounds);

@@ -35,6 +35,7 @@ class Forced(NamedTuple):
     three_real: bool = False
     variants: int = 0
     routes: int = 0
+    blas: bool = False
     unpacked_b: bool = False
     caches: tuple[int, int, int] | None = None
 

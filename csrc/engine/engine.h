@@ -8,6 +8,14 @@ int64_t stc_workspace_bytes(const stc_step *step);
 int stc_run(const stc_step *step, const void *a, const void *b, void *c, stc_scalar alpha, stc_scalar beta,
             stc_watch *watch);
 
+/* The same on the BLAS route, whose blocks and workspace are these. */
+int stc_run_blas(const stc_step *step, char *const data[3], stc_scalar alpha, stc_scalar beta,
+                 stc_watch *watch);
+void stc_set_blas_blocks(stc_step *step);
+int64_t stc_blas_workspace_bytes(const stc_step *step);
+/* Whether BLAS can use an operand where it lies. */
+bool stc_is_matrix(const stc_step *step, int operand);
+
 /* C = A, along m, from any type but STC_OTHER_TYPE. */
 int stc_convert(const stc_step *step, const void *a, void *c, stc_watch *watch);
 

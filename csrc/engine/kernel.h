@@ -55,6 +55,7 @@ typedef struct {
     int lanes, mr, nr, b_width; /* in elements; a panel of B may hold more than one tile's columns */
     int element_bytes;
     void (*pack)(const stc_view *from, const stc_panels *to);
+    void (*unpack)(const stc_view *to, const stc_panels *from); /* of one panel, into one term */
     void (*multiply)(const stc_block *block);
     void (*run_lanes)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);

@@ -39,6 +39,7 @@ const stc_kernel KERNEL = {
     .b_width = B_WIDTH,
     .element_bytes = ELEMENT_BYTES,
     .pack = pack,
+    .unpack = unpack,
     .multiply = multiply,
     .run_lanes = run_lanes,
     .run_dot = run_dot,

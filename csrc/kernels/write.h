@@ -72,6 +72,16 @@ INLINE void write_regular(int vectors, int columns, const stc_view *c, const til
     }
 }
 
+static void unpack(const stc_view *c, const stc_panels *from) {
+    const stc_term *term = c->term;
+    for (int64_t j = 0; j < term->col.count; j++)
+        for (int64_t i = 0; i < term->row.count; i += LANES) {
+            vec x = load(from->data + (j * from->width + i) * ELEMENT_BYTES);
+            update_block(c->data + term->col.offsets[j], term->row.offsets + i, term->row.runs[i / LANES],
+                         keep_first(x, (int)stc_min(LANES, term->row.count - i)), term->weight, term->keep);
+        }
+}
+
 INLINE bool is_regular(const stc_view *c, int64_t i, int vectors) {
     uint32_t differs = 0;
     for (const stc_term *term = c->term; term < c->term + c->terms; term++)

@@ -7,6 +7,7 @@ enum {
     LEAST_KC = 96,
     GRAM_FROM_SIDE = 48, /* below these, mirroring costs more than the tiles that it saves */
     GRAM_FROM_DEPTH = 48,
+    BLAS_FROM_SIDE = 16,  /* a thinner product only streams */
     SMALL_STEP = 1 << 13, /* multiplications, on which pricing a second schedule would not repay itself */
     SMALL_PRODUCT = 1 << 18,
 };
@@ -262,6 +263,22 @@ static const stc_step *plan_search(stc_store *store, const stc_step *whole, doub
     return memcpy(STC_NEW(store, stc_step, 1), whole, sizeof *whole);
 }
 
+static const stc_step *plan_blas(stc_store *store, stc_step step, double seconds,
+                                 const stc_options *options) {
+    const stc_machine *machine = &options->machine;
+    stc_isa isa = stc_kernel_for(step.isa, step.type[STC_C])->isa;
+    double our_flops = machine->cycles * isa.fma_per_cycle * isa.vector_bytes / 4 * KERNEL_EFFICIENCY;
+    bool may_win = machine->blas_flops > BLAS_LEAD * our_flops && seconds >= BLAS_FROM_SECONDS &&
+                   stc_min(stc_min(step.m.size, step.n.size), step.k.size) >= BLAS_FROM_SIDE;
+    if (!options->forced.blas && (!may_win || options->forced.strassen || options->forced.routes))
+        return NULL;
+    step.route = STC_BLAS, step.unpacked_b = false, step.batch_parts = 1;
+    stc_set_blas_blocks(&step);
+    step.workspace = stc_blas_workspace_bytes(&step), step.seconds = stc_predict_blas(&step, machine);
+    if (step.seconds >= seconds && !options->forced.blas) return NULL;
+    return memcpy(STC_NEW(store, stc_step, 1), &step, sizeof step);
+}
+
 stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_schedule *schedule,
                       const stc_options *options) {
     variant_list list;
@@ -279,8 +296,10 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
     stc_choice choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options);
     choice.swapped = schedule->swapped;
     memcpy(choice.sizes, problem->sizes, sizeof choice.sizes);
+    if (packed && options->algorithm == STC_AUTO && !options->levels)
+        choice.blas = plan_blas(store, whole, choice.variants->seconds, options);
     if (packed && options->structure && options->algorithm >= STC_CLASSICAL) {
-        choice.whole = plan_search(store, &whole, choice.variants->seconds, options);
+        choice.whole = plan_search(store, &whole, stc_dense_seconds(&choice), options);
         choice.gram = plan_gram(store, &whole, problem, schedule->swapped, options);
     }
     return choice;

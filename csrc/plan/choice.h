@@ -10,6 +10,10 @@ void stc_rank(stc_ranking *ranking, const stc_problem *problem, const stc_option
 stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_schedule *schedule,
                       const stc_options *options);
 
+static inline double stc_dense_seconds(const stc_choice *choice) {
+    return (choice->blas ? choice->blas : choice->variants)->seconds;
+}
+
 /* The same for a copy in C's type. A free C is dense in A's order. */
 stc_choice stc_choose_conversion(stc_store *store, const stc_problem *problem, stc_schedule *schedule,
                                  const stc_options *options);

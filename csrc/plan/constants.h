@@ -49,6 +49,13 @@
 #define BLOCK_CYCLES 450           /* cycles to set up one block's views: fitted */
 #define BOTH_PARTS_SLOWDOWN 4      /* factor on write-back of a real tile into a complex C: fitted */
 
+/* ---- The BLAS route ---- */
+#define BLAS_LEAD 1.15             /* factor on our kernel's rate: a smaller lead is within the noise of `tune` */
+#define BLAS_TRAFFIC 1.3           /* passes over the operands, which it packs without computing: fitted to OpenBLAS */
+#define BLAS_CALL_SECONDS 1e-6     /* s a product: NumPy's checks and OpenBLAS's set-up, timed */
+#define BLAS_FROM_SECONDS 20e-6    /* s: a shorter step has too little to gain */
+#define BLAS_THREADS_FROM 0x1p18   /* multiplications up to which OpenBLAS stays on one thread */
+
 /* ---- Zero blocks ---- */
 #define SEARCH_SECONDS 30e-6       /* s: the barriers of the shortest search */
 #define NODE_CYCLES 40             /* cycles to sort one index into its block: by count */

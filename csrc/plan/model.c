@@ -234,6 +234,21 @@ static cost dot_cost(const stc_step *s, const stc_machine *machine) {
     return (cost){cycles, streamed_bytes(s, machine)};
 }
 
+double stc_predict_blas(const stc_step *s, const stc_machine *machine) {
+    double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
+    int bytes = stc_type_bytes(s->type[STC_C]);
+    double flops = 2 * m * n * k * (1 + stc_is_complex(s->type[STC_C])) * bytes / sizeof(double);
+    double entries[3] = {m * k, n * k, m * n}, moved = 0;
+    double copies[3] = {turns(n, (double)s->nc), 1, turns(k, (double)s->kc)};
+    for (int x = STC_A; x <= STC_C; x++) {
+        bool in_place = stc_is_matrix(s, x) && (x != STC_C || copies[x] == 1);
+        moved += entries[x] * bytes * (BLAS_TRAFFIC + (in_place ? 0 : 2 * copies[x]));
+    }
+    double seconds = flops / machine->blas_flops + moved / machine->memory_bytes;
+    return (double)s->batch.size *
+           (BLAS_CALL_SECONDS + seconds / (m * n * k > BLAS_THREADS_FROM ? s->threads : 1));
+}
+
 double stc_predict_blocks(const stc_step *s, const stc_machine *machine, double left, double dense_seconds) {
     double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
     double bytes = m * k * stc_type_bytes(s->type[STC_A]) + n * k * stc_type_bytes(s->type[STC_B]) +

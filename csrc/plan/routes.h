@@ -47,6 +47,9 @@ static inline double stc_outputs(const stc_step *step) {
 /* Seconds, with the guard's scan if `guarded`. */
 double stc_predict(const stc_step *step, const stc_machine *machine, bool guarded);
 
+/* Seconds on the BLAS route. */
+double stc_predict_blas(const stc_step *step, const stc_machine *machine);
+
 /* Seconds to search a step for zero blocks, and to run those, if they leave this share of the work. */
 double stc_predict_blocks(const stc_step *step, const stc_machine *machine, double left,
                           double dense_seconds);

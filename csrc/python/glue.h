@@ -45,6 +45,7 @@ PyObject *stc_new_result(const stc_plan *plan);
 STC_METHOD(stc_py_recycle_large_arrays);
 
 /* hooks.c */
+int stc_find_matmul_loops(void);
 STC_METHOD(stc_py_exchange);
 STC_METHOD(stc_py_hook_matmul);
 

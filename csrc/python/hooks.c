@@ -1,6 +1,8 @@
 /* Reaches the NumPy functions that have no Python code to exchange. */
 #include "python/glue.h"
 
+#include "system/blas.h"
+
 STC_METHOD(stc_py_exchange) {
     if (!stc_takes(count, 3)) return NULL;
     PyObject *size = PyObject_GetAttrString((PyObject *)Py_TYPE(args[0]), "__basicsize__");
@@ -18,6 +20,21 @@ STC_METHOD(stc_py_exchange) {
 static PyUFuncGenericFunction originals[4];
 static PyObject *serve;
 static _Atomic double least_work = INFINITY;
+
+int stc_find_matmul_loops(void) {
+    PyObject *numpy = PyImport_ImportModule("numpy._core._multiarray_umath");
+    PyUFuncObject *matmul = numpy ? (PyUFuncObject *)PyObject_GetAttrString(numpy, "matmul") : NULL;
+    Py_XDECREF(numpy);
+    if (!matmul) return -1;
+    stc_matmul_loop loops[4] = {0};
+    for (int type = STC_FLOAT32; type <= STC_COMPLEX128; type++)
+        for (int loop = 0; loop < matmul->ntypes; loop++)
+            if (matmul->types[3 * loop] == stc_numpy_type(type))
+                loops[type] = (stc_matmul_loop)matmul->functions[loop];
+    if (!stc_matmul_loops[0]) stc_adopt_blas(loops); /* at a second import, they may be ours */
+    Py_DECREF(matmul);
+    return 0;
+}
 
 /* The batch of one operand, or the result, as an array of three axes. */
 static PyObject *view_of(int type, int operand, char **data, const npy_intp *lengths, const npy_intp *steps) {

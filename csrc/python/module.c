@@ -23,7 +23,7 @@ static PyMethodDef METHODS[] = {
 int stc_install(uintptr_t module) {
     PyGILState_STATE state = PyGILState_Ensure();
     bool failed = _import_array() < 0 || _import_umath() < 0 || stc_set_up_results() < 0 ||
-                  PyModule_AddFunctions((PyObject *)module, METHODS) < 0;
+                  stc_find_matmul_loops() < 0 || PyModule_AddFunctions((PyObject *)module, METHODS) < 0;
     if (failed) PyErr_Print();
     PyGILState_Release(state);
     return failed;

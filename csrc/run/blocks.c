@@ -160,7 +160,7 @@ static int search_and_run(search *s, double seconds) {
 int stc_run_blocks(const stc_job *job, const stc_choice *choice) {
     search s = {*job, *choice->whole};
     int64_t batch = s.whole.batch.size;
-    double seconds = choice->variants->seconds;
+    double seconds = stc_dense_seconds(choice);
     if (!isfinite(job->alpha.re + job->alpha.im) || !is_promising(&s, seconds)) return STC_REFUSED;
     bool apart = batch > 1 && seconds / (double)batch >= ENTRY_SECONDS;
     if (apart) s.whole.batch.size = 1, s.whole.batch.rank = 0, seconds /= (double)batch;

@@ -26,6 +26,10 @@ static int run_choice(const stc_job *job, const stc_choice *choice) {
         return stc_convert(choice->variants, data[STC_A], data[STC_C], job->watch);
     bool gram = choice->gram && data[STC_A] == data[STC_B] && job->beta.re == 0 && job->beta.im == 0;
     int status = choice->whole ? stc_run_blocks(job, choice) : STC_REFUSED;
+    /* BLAS skips a triangle only in a matrix. */
+    bool suits_blas = choice->blas && (!gram || stc_is_matrix(choice->blas, STC_A) ||
+                                       choice->blas->seconds < choice->gram->seconds / 2);
+    if (status == STC_REFUSED && suits_blas) status = stc_hand_over(job, choice);
     if (status == STC_REFUSED && !gram) return stc_run_variants(job, choice);
     if (status == STC_REFUSED) {
         double side = (double)choice->gram->m.size;
@@ -57,6 +61,7 @@ static int run_node(execution *run, int number, const stc_loop *loop, const int6
     const stc_choice *choice = &node->choices[ragged];
     stc_outcome outcome = {0}, *total = call->outcomes ? &call->outcomes[number] : NULL;
     int64_t start = total ? stc_now_ns() : 0, borrowed = run->watch.borrowed;
+    int last_link = run->plan->nodes[run->plan->node_count - 1].link;
     stc_job job = {{data[choice->swapped], data[!choice->swapped], data[STC_C]},
                    alpha,
                    beta,
@@ -64,12 +69,12 @@ static int run_node(execution *run, int number, const stc_loop *loop, const int6
                    call,
                    &run->watch,
                    &outcome,
+                   last_link > 0,
                    run->done};
     int status = run_choice(&job, choice);
     outcome.borrowed = run->watch.borrowed > borrowed;
 
     int flags = stc_watch_take_flags(&run->watch);
-    int last_link = run->plan->nodes[run->plan->node_count - 1].link;
     if (flags & (STC_OVERFLOW | STC_INVALID) && last_link) flags |= STC_OVERFLOW_ON_PATH;
     if (flags & STC_UNDERFLOW && node->link < last_link) flags |= STC_UNDERFLOW_ON_PATH;
     call->flags |= flags;
@@ -97,7 +102,7 @@ static int run_loop(execution *run, int first, const stc_loop *loop) {
 static bool reads_data(const stc_plan *plan, char *const *data, const stc_node *node) {
     bool given = node->tensor[STC_A] < plan->operands && node->tensor[STC_B] < plan->operands;
     bool gram = node->choices->gram && given && data[node->tensor[STC_A]] == data[node->tensor[STC_B]];
-    return node->choices->scans || node->choices->whole || gram;
+    return node->choices->scans || node->choices->whole || node->choices->blas || gram;
 }
 
 int stc_execute(const stc_plan *plan, char *const *data, stc_call *call) {

@@ -9,11 +9,15 @@ typedef struct {
     stc_call *call;
     stc_watch *watch;
     stc_outcome *outcome;
+    bool on_path;    /* one of several steps, whose flags tell whether the path has lost the result */
     bool only_looks; /* fills in the outcome, and writes nothing */
 } stc_job;
 
 /* Runs the first variant that the guard admits and that has its workspace. */
 int stc_run_variants(const stc_job *job, const stc_choice *choice);
+
+/* Runs the BLAS route. Refuses, with nothing written, if its threads or the data speak against it. */
+int stc_hand_over(const stc_job *job, const stc_choice *choice);
 
 /* Runs each block of the product on its own. Refuses, with nothing written, if they would not be faster. */
 int stc_run_blocks(const stc_job *job, const stc_choice *choice);

@@ -8,6 +8,7 @@
 #include <string.h>
 #include <time.h>
 
+#include "system/blas.h"
 #include "system/pool.h"
 
 enum {
@@ -48,25 +49,13 @@ __attribute__((constructor)) static void make_lock(void) {
 static void before_fork(void) { pthread_mutex_lock(&lenders.lock); }
 static void in_parent(void) { pthread_mutex_unlock(&lenders.lock); }
 
-/* NumPy's and SciPy's wheels rename the public functions. */
-static void *find_function(void *library, const char *name) {
-    static const char *const AFFIXES[][2] = {{"scipy_", "64_"}, {"scipy_", ""}, {"", "64_"}, {"", ""}};
-    void *function = NULL;
-    for (int i = 0; i < 4 && !function; i++) {
-        char symbol[64];
-        snprintf(symbol, sizeof symbol, "%s%s%s", AFFIXES[i][0], name, AFFIXES[i][1]);
-        function = dlsym(library, symbol);
-    }
-    return function;
-}
-
 static void add_lender(const char *path) {
     enum { OWN_THREADS = 1 };                              /* and neither none nor OpenMP's */
     void *library = dlopen(path, RTLD_LAZY | RTLD_NOLOAD); /* never closed, so that it stays */
     if (!library) return;
     stc_lender lender = {dlsym(library, "gotoblas_pthread"),
-                         find_function(library, "openblas_get_num_threads")};
-    int (*threading)(void) = find_function(library, "openblas_get_parallel");
+                         stc_find_blas_function(library, "openblas_get_num_threads")};
+    int (*threading)(void) = stc_find_blas_function(library, "openblas_get_parallel");
     if (!lender.run || !lender.count_threads || !threading || threading() != OWN_THREADS) return;
     for (int i = 0; i < lenders.count; i++)
         if (lenders.found[i].run == lender.run) return;

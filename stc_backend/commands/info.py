@@ -33,6 +33,9 @@ def describe() -> str:
         "caches": f"L1 {found.l1 >> 10} KiB, L2 {found.l2 >> 10} KiB, L3 {found.l3 >> 10} KiB",
         "threads": f"{now.threads} ({now.cpus} CPUs available)",
         "accuracy": now.accuracy,
+        "NumPy's BLAS": f"{found.rates.blas_flops / 1e9:.0f} GFLOP/s a thread"
+        if found.rates.blas_flops
+        else "not known to be fast",
         "model": f"tuned, from {machine.tuning_file(now.kernel)}" if found.tuned else "default constants",
     }
     lines = [f"{name + ':':16}{value}" for name, value in facts.items()]

@@ -1,5 +1,6 @@
 """`python -m stc tune`: measures the model's constants on this machine and stores them."""
 
+import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -31,6 +32,16 @@ def measure_peak(dtype: Any) -> float:
     return native.burn(*arguments) / _median_seconds(lambda: native.burn(*arguments))
 
 
+def measure_blas() -> float:
+    """NumPy's float64 operations a second and thread, on the first square product that takes a while."""
+    side, seconds = 128, 0.0
+    while seconds < 0.02:
+        side *= 2
+        a, b = np.ones((2, side, side))
+        seconds = _median_seconds(functools.partial(np.matmul, a, b, out=np.empty_like(a)), rounds=5)
+    return 2 * side**3 / seconds / (native.blas_threads() or settings.active().cpus)
+
+
 def measure_rates() -> machine.Rates:
     now = settings.active()
     kernel, threads = native.KERNELS[now.kernel], settings.usable_threads(now)
@@ -44,6 +55,7 @@ def measure_rates() -> machine.Rates:
         cycles=measure_peak(np.float64) / threads / (kernel.fma_per_cycle * kernel.vector_bytes / 4),
         memory_bytes=2 * x.nbytes / reading / threads,
         fresh_bytes=x.nbytes / touching / threads,
+        blas_flops=measure_blas(),  # last, as its workers spin on afterwards
     )
 
 
@@ -54,6 +66,7 @@ def main() -> int:
     print(f"clock:        {rates.cycles / 1e9:.2f} GHz at the kernel's FMA rate")
     print(f"memory:       {rates.memory_bytes / 1e9:.1f} GB/s a thread")
     print(f"first touch:  {rates.fresh_bytes / 1e9:.1f} GB/s a thread")
+    print(f"NumPy's BLAS: {rates.blas_flops / 1e9:.1f} GFLOP/s a thread")
     try:
         tuning.store(Path(machine.tuning_file(kernel)), rates._asdict())
     except OSError as error:

@@ -1,15 +1,12 @@
 """What a matrix product would cost in BLAS, so that the patch takes only those that stc is faster at."""
 
-import math
-
 from numpy import ndarray
 
-from ..native import KERNELS, machine, usable_kernels
+from ..native import machine
 from ..settings import usable_threads
 from .plan import Plan
 
 # Fitted to OpenBLAS 0.3 on Zen 3, over square, thin and batched products.
-EFFICIENCY = 0.92  # share of the FMA peak
 TRAFFIC = 1.3  # passes over the operands, which it packs while it does not compute
 THREADS_FROM = 2**18  # multiplications in one product, up to which it stays on one thread
 CALL_SECONDS = 0.1e-6  # for each product of a batch
@@ -26,18 +23,20 @@ def _is_for_blas(matrices: ndarray) -> bool:
 def is_slower(plan: Plan, a: ndarray, b: ndarray, share: float = 1) -> bool:
     """Whether BLAS, at this share of its usual speed, would take longer than the plan of `a` times `b`."""
     described, now = plan.described, plan.settings
-    batch, m, n, k = described.nodes[described.node_count - 1].choices.sizes
+    choice = described.nodes[described.node_count - 1].choices
+    batch, m, n, k = choice.sizes
     ours = described.seconds
     if not (_is_for_blas(a) and _is_for_blas(b)):
         return True  # NumPy would copy it first, or loop over it
-    if ours < WORTH_ASKING_SECONDS or (
-        min(m, n) == 1 and m * n * k > 256
-    ):  # a matrix times a vector only streams
+    only_streams = min(m, n) == 1 and m * n * k > 256
+    rates = machine.describe(now.kernel).rates
+    if ours < WORTH_ASKING_SECONDS or only_streams or choice.blas or not rates.blas_flops:
         return False
-    best, rates = KERNELS[usable_kernels()[0]], machine.describe(now.kernel).rates
     itemsize, threads = max(a.itemsize, b.itemsize), usable_threads(now) if m * n * k > THREADS_FROM else 1
     parts = 2 if "c" in (a.dtype.kind, b.dtype.kind) else 1
-    cycles = parts * math.prod((m, n, k)) * itemsize / best.vector_bytes / best.fma_per_cycle / EFFICIENCY
+    flops = 2 * m * n * k * parts * itemsize / 8  # in float64 operations
     moved = TRAFFIC * (m * k + k * n + 2 * m * n) * itemsize
-    theirs = batch * (CALL_SECONDS + (cycles / rates.cycles + moved / rates.memory_bytes) / threads) / share
+    theirs = (
+        batch * (CALL_SECONDS + (flops / rates.blas_flops + moved / rates.memory_bytes) / threads) / share
+    )
     return ours < theirs * (1 if ours > 1e-3 and min(m, n, k) >= 32 else CLEAR_GAIN)

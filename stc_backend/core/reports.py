@@ -19,6 +19,8 @@ def _algorithm(variant: Any) -> str:
 def _mechanism(variant: Any) -> str:
     """The route, and what else is at work."""
     route = ROUTES[variant.route]
+    if route == "BLAS":
+        return route
     extras = {
         "tiled": any(bundle.tile[0] for bundle in (variant.m, variant.n, variant.k)),
         "B in place": variant.unpacked_b,
@@ -38,6 +40,8 @@ def _objection(choice: Any, outcome: Any, now: Settings) -> str:
 
 
 def _reason(choice: Any, outcome: Any, objection: str, now: Settings) -> str:
+    if outcome.handed_over:
+        return f"NumPy's BLAS is faster than the {now.kernel} kernel, by the model"
     if outcome.short_of_memory:
         return "a faster variant's workspace could not be had"
     if outcome.structure:
@@ -62,7 +66,9 @@ def _report(
 ) -> StepReport:
     choice = node.choices[0]
     variants = [choice.variants[number] for number in range(choice.count)]
-    ran, objection = variants[outcome.variant], _objection(choice, outcome, now)
+    ran = choice.blas if outcome.handed_over else variants[outcome.variant]
+    objection = _objection(choice, outcome, now)
+    variants = [choice.blas, *variants] if choice.blas else variants
     wholes = math.prod(cut.length / cut.piece for cut in cuts)  # a short last piece counts as part of one
     batch, m, n, k = choice.sizes
     is_complex = TYPE_NAMES[ran.type[2]].startswith("complex")

@@ -7,7 +7,7 @@ from _stc_native import ffi, lib
 
 # In the order of their numbers in stc.h.
 TYPE_NAMES = ("float32", "float64", "complex64", "complex128")
-ROUTES = ("packed", "lanes", "dot", "convert")
+ROUTES = ("packed", "lanes", "dot", "convert", "BLAS")
 STRUCTURES = ("", "zero blocks", "Gram")
 ALGORITHMS = ("abc", "ab", "naive", "classical", "auto")
 
@@ -16,6 +16,7 @@ MAX_AXES: int = lib.STC_MAX_AXES
 MAX_RAGGED: int = lib.STC_MAX_RAGGED
 
 affinity = lib.stc_affinity
+blas_threads = lib.stc_blas_threads
 cache_bytes = lib.stc_cache_bytes
 
 

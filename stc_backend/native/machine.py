@@ -5,9 +5,12 @@ import os
 import sys
 from typing import NamedTuple
 
-from . import KERNELS, Kernel, cache_bytes
+from . import KERNELS, Kernel, blas_threads, cache_bytes, usable_kernels
 
 TYPICAL_CACHES = (32 << 10, 512 << 10, 16 << 20)  # where the system does not tell
+BLAS_EFFICIENCY = 0.92  # share of the FMA peak: OpenBLAS 0.3 on Zen 3
+BLAS_OVER_PORTABLE = 2  # assumed for a CPU that a tuned BLAS has kernels for, and we have not
+APPLE_MATRIX_FLOPS = 300e9  # assumed for the matrix unit, which the cores share
 
 
 class Rates(NamedTuple):
@@ -16,6 +19,7 @@ class Rates(NamedTuple):
     cycles: float = 2.7e9  # at the kernel's nominal FMAs per cycle
     memory_bytes: float = 10e9
     fresh_bytes: float = 6e9  # of pages at their first touch
+    blas_flops: float = 0  # float64 operations in NumPy's BLAS; 0 if it is not known to be fast
 
 
 class Machine(NamedTuple):
@@ -39,11 +43,33 @@ def _stored_rates(kernel: str) -> dict[str, float]:
         return {}
     from . import tuning  # and with it json and more, which most programs need not load
 
-    return tuning.load(tuning_file(kernel), Rates._fields)
+    return tuning.load(tuning_file(kernel))
+
+
+def _has_accelerate() -> bool:
+    import numpy as np
+
+    return np.show_config("dicts")["Build Dependencies"]["blas"]["name"] == "accelerate"
+
+
+def _usual_blas_flops(kernel: str, cycles: float) -> float:
+    """Any kernel but the portable one stands for a CPU that has nothing better."""
+    if sys.platform == "darwin" and os.uname().machine == "arm64" and _has_accelerate():
+        return APPLE_MATRIX_FLOPS / (os.cpu_count() or 1)
+    from . import calls  # noqa: F401  # which finds the BLAS
+
+    if not blas_threads():  # it may be the reference implementation, or none
+        return 0
+    name = usable_kernels()[0] if kernel == "portable" else kernel
+    share = BLAS_OVER_PORTABLE if name == "portable" else BLAS_EFFICIENCY
+    return cycles * KERNELS[name].fma_per_cycle * KERNELS[name].vector_bytes / 4 * share
 
 
 @functools.cache
 def describe(kernel: str) -> Machine:
     l1, l2, l3 = (cache_bytes(level) or typical for level, typical in enumerate(TYPICAL_CACHES, 1))
     stored = _stored_rates(kernel)
-    return Machine(kernel, KERNELS[kernel], l1, l2, l3, Rates(**stored), bool(stored))
+    rates = Rates(**stored)
+    if not rates.blas_flops:
+        rates = rates._replace(blas_flops=_usual_blas_flops(kernel, rates.cycles))
+    return Machine(kernel, KERNELS[kernel], l1, l2, l3, rates, bool(stored))

@@ -10,7 +10,11 @@ import sys
 import warnings
 from pathlib import Path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+RATES_OF_FORMAT = {
+    1: ("cycles", "memory_bytes", "fresh_bytes"),
+    2: ("cycles", "memory_bytes", "fresh_bytes", "blas_flops"),
+}
 
 Rates = dict[str, float]
 
@@ -38,22 +42,24 @@ def store(path: Path, rates: Rates) -> None:
     draft.replace(path)  # so that no reader sees half a file
 
 
-def _read(path: str, names: tuple[str, ...]) -> Rates:
+def _read(path: str) -> Rates:
     stored = json.loads(Path(path).read_bytes())
-    if stored["format"] != FORMAT_VERSION:
-        raise ValueError(f"it has format {stored['format']!r}, not {FORMAT_VERSION}")
+    if stored["format"] not in RATES_OF_FORMAT:
+        raise ValueError(
+            f"it has format {stored['format']!r}, and this release knows none after {FORMAT_VERSION}"
+        )
     if stored["cpu"] != cpu_name():
         raise ValueError(f"it was measured on another CPU, {stored['cpu']}")
-    rates = {name: float(stored["rates"][name]) for name in names}
+    rates = {name: float(stored["rates"][name]) for name in RATES_OF_FORMAT[stored["format"]]}
     if not all(1e5 < rate < math.inf for rate in rates.values()):
         raise ValueError("it holds an impossible rate")
     return rates
 
 
-def load(path: str, names: tuple[str, ...]) -> Rates:
+def load(path: str) -> Rates:
     """Empty, with a warning, if the file cannot be trusted."""
     try:
-        return _read(path, names)
+        return _read(path)
     except (OSError, ValueError, KeyError, TypeError, OverflowError) as error:
         reason = error if type(error) is ValueError else f"it is damaged ({error!r})"
         warnings.warn(f"stc ignores {path}: {reason}. Run `python -m stc tune` again.", stacklevel=2)

@@ -30,7 +30,8 @@ def planned(m, n, k, dtype="float64", **changes):
 
 
 def ranked(*arguments, **changes):
-    return planned(*arguments, **changes).explain(None)[0].candidates
+    """Our own variants, fastest first."""
+    return [c for c in planned(*arguments, **changes).explain(None)[0].candidates if c.route != "BLAS"]
 
 
 def fastest(candidates, algorithm, levels):
@@ -82,8 +83,9 @@ def test_explain_shows_every_candidate(rng):
 def test_tune_stores_rates_that_the_next_process_uses():
     assert "default constants" in run_python("-m", "stc", "info").stdout
     assert run_python("-m", "stc", "tune").returncode == 0
-    assert json.loads(Path(machine.tuning_file(KERNEL)).read_text())["format"] == 1
-    assert machine.describe.__wrapped__(KERNEL).rates != machine.Rates()
+    assert json.loads(Path(machine.tuning_file(KERNEL)).read_text())["format"] == 2
+    stored = json.loads(Path(machine.tuning_file(KERNEL)).read_text())["rates"]
+    assert machine.describe.__wrapped__(KERNEL).rates._asdict() == stored
     assert "tuned, from" in run_python("-m", "stc", "info").stdout
 
 
@@ -92,7 +94,9 @@ def test_format_1_opens():
     path = Path(machine.tuning_file(KERNEL))
     path.parent.mkdir()
     path.write_text(json.dumps({"format": 1, "cpu": tuning.cpu_name(), "rates": rates}))
-    assert machine.describe.__wrapped__(KERNEL).rates._asdict() == rates
+    found = machine.describe.__wrapped__(KERNEL)
+    assert found.tuned and found.rates[:3] == tuple(rates.values())
+    assert bool(found.rates.blas_flops) == bool(machine.describe(KERNEL).rates.blas_flops)
 
 
 @pytest.mark.parametrize(
@@ -105,13 +109,14 @@ def test_format_1_opens():
         (lambda text: text.replace("cycles", "other"), "damaged"),
         (lambda text: text.replace("1000000000.0", "NaN"), "impossible"),
         (lambda text: text.replace("1000000000.0", "-1"), "impossible"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "format 2"),
+        (lambda text: text.replace('"format": 2', '"format": 3'), "format 3"),
         (lambda text: text.replace('"cpu": "', '"cpu": "Other '), "another CPU"),
     ],
 )
 def test_a_bad_tuning_file_is_ignored_with_a_warning(spoil, cause):
     path = Path(machine.tuning_file(KERNEL))
-    tuning.store(path, machine.Rates(cycles=1e9)._asdict())
+    tuning.store(path, machine.Rates(cycles=1e9, blas_flops=2e9)._asdict())
     path.write_text(spoil(path.read_text()), errors="surrogateescape")
     with pytest.warns(UserWarning, match=cause):
-        assert machine.describe.__wrapped__(KERNEL).rates == machine.Rates()
+        found = machine.describe.__wrapped__(KERNEL)
+    assert not found.tuned and found.rates[:3] == machine.Rates()[:3]
