@@ -63,7 +63,8 @@ def extension() -> Any:
         depends=[str(file) for file in sorted(CSRC.rglob("*.[ch]"))],
         include_dirs=[str(CSRC), str(folder), numpy.get_include()],
         define_macros=[] if free_threaded else [("Py_LIMITED_API", "0x030B0000")],
-        extra_compile_args=[*FLAGS, "-g0"],
+        # On free-threaded Python cffi defines this twice, which is a warning.
+        extra_compile_args=[*FLAGS, "-g0", "-U_CFFI_NO_LIMITED_API"],
         extra_link_args=["-pthread"],
         libraries=["m", "dl"] if sys.platform == "linux" else [],
     )

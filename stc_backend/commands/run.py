@@ -137,7 +137,9 @@ def _run(argv: list[str], as_module: bool) -> None:
             content = script.read()
         compiled = path.endswith(".pyc") or content.startswith(MAGIC_NUMBER)
         loader = (SourcelessFileLoader if compiled else SourceFileLoader)("__main__", path)
-        vars(module).update(__file__=path, __cached__=None, __loader__=loader)
+        vars(module).update(__file__=path, __loader__=loader)
+        if sys.version_info < (3, 15):
+            vars(module)["__cached__"] = None
         code: Any = (
             loader.get_code("__main__") if compiled else compile(content, path, "exec", dont_inherit=True)
         )

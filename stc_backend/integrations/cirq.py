@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from ..core import cache, contraction, layout
 from ..core.plan import Plan
 from ..core.subscripts import LETTERS
-from ..native.calls import Arrays
+from ..native.calls import TYPES, Arrays
 from .numpy import result_of
 from .redirect import NOT_UNDERSTOOD, TOO_SMALL, Function, Target
 
@@ -31,7 +32,7 @@ def _axis_of(index: Any, level: int, rank: int) -> int | None:
 
 def _plan(axis: int, operands: Arrays, out: ndarray) -> Plan | None:
     state, matrix = operands
-    fits = state.dtype == matrix.dtype == out.dtype and out.shape == state.shape and state.ndim < len(LETTERS)
+    fits = state.dtype == out.dtype and out.shape == state.shape and state.ndim < len(LETTERS)
     if not fits or matrix.shape != (state.shape[axis],) * 2 or layout.overlaps_itself(out):
         return None
     labels, new = LETTERS[: state.ndim], LETTERS[state.ndim]
@@ -52,7 +53,9 @@ def _apply_matrix_to_slices(original: Function, args: Arrays, kwargs: dict[str, 
     axes = {_axis_of(index, level, state.ndim) for level, index in enumerate(slices)}
     if len(axes) != 1 or None in axes or matrix.shape[:1] != (len(slices),):
         return NOT_UNDERSTOOD
-    return result_of(cache.run(_plan, axes.pop(), (state, matrix), out))
+    if matrix.dtype not in TYPES or not np.can_cast(matrix.dtype, state.dtype, "same_kind"):
+        return NOT_UNDERSTOOD
+    return result_of(cache.run(_plan, axes.pop(), (state, matrix.astype(state.dtype, copy=False)), out))
 
 
 def _arguments(target: Any, matrix: Any, slices: Any, *, out: Any = None) -> tuple[Any, Any, Any, Any]:

@@ -15,6 +15,7 @@ _PASSING_ON = (
     "cotengra.",
     "autoray.",
     "torch.",
+    "cirq.",
     "pyscf.lib.numpy_helper.",
 )
 

@@ -13,9 +13,9 @@ from stc_backend import native
 WHO_AM_I = """
     import atexit, json, pickle, sys
     class Mine: pass
-    def last_words():
+    def last_words(file=__file__, cached="__cached__" in dir()):
         pickle.dumps(Mine())
-        print(json.dumps([sys.argv, sys.path[0], __name__, __file__, __package__, sorted(dir(Mine))]))
+        print(json.dumps([sys.argv, sys.path[0], __name__, file, cached, __package__, sorted(dir(Mine))]))
     atexit.register(last_words)
     assert sys.modules["__main__"].Mine is Mine
     sys.exit(7)

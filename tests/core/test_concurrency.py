@@ -1,5 +1,6 @@
 """Forks, Python threads, too many workers and Ctrl-C."""
 
+import ctypes
 import os
 import sys
 import sysconfig
@@ -153,11 +154,11 @@ def test_a_forked_child_that_pins_itself_plans_for_one_cpu():
 
 @needs_two_cpus
 def test_openblas_lends_its_threads_while_they_are_awake():
+    if not hasattr(ctypes.CDLL(np._core._multiarray_umath.__file__), "gotoblas_pthread"):
+        pytest.skip("this NumPy's BLAS has no threads to lend")
     source = """
         import os, signal, threading, time
-        from threadpoolctl import threadpool_info, threadpool_limits
-        if not any(pool.get("threading_layer") == "pthreads" for pool in threadpool_info()):
-            raise SystemExit
+        from threadpoolctl import threadpool_limits
         signal.alarm(120)  # a hang becomes a failure
         a, b = rng.normal(size=(2, 400, 400))
 

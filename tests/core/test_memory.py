@@ -157,7 +157,7 @@ def test_a_dead_results_pages_serve_the_next_and_then_go_back():
         del first
         third = stc.einsum("ik,jk->ij", a, 2 * a, order="C")
         assert third.ctypes.data == address
-        third.resize((3000, 3000))
+        third.resize((3000, 3000), refcheck=False)
         assert (third.ravel()[: expected.size] == 2 * expected.ravel()).all()
         held, deadline = mib("VmRSS"), time.monotonic() + 60
         del second, third

@@ -87,7 +87,7 @@ def test_einsum(data, expression, options, order, sublists):
     with stc.options(**options):
         for _ in ("planned", "cached"):
             result = stc.einsum(*arguments, order=order, **keywords)
-            assert_same(result, expected)
+            assert_same(result if keywords.get("optimize") in (None, False) else result[()], expected)
     if order in "CF" and expected.flags[order]:
         assert result.flags[order]
 
