@@ -84,6 +84,8 @@ def test_einsum(data, expression, options, order, sublists):
     arguments = as_sublists(subscripts, operands) if sublists else [subscripts, *operands]
     keywords = data.draw(st.sampled_from([{}, *({"optimize": how} for how in (False, True, "optimal"))]))
     expected = np.einsum(*arguments, order=order)
+    if expected.dtype.kind not in "fc":  # these are NumPy's, where a path may add masks up as `or`
+        expected = np.einsum(*arguments, order=order, **keywords)[()]
     with stc.options(**options):
         for _ in ("planned", "cached"):
             result = stc.einsum(*arguments, order=order, **keywords)

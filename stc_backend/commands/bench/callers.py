@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from statistics import median
+from threading import Barrier
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,11 @@ SHAPES = {"tiny": (4, 4), "small": (16, 6), "medium": (40, 8), "large": (64, 12)
 def _turn(call: Callable[[], Any], callers: int) -> list[float]:
     """Each caller's calls a second."""
     time.sleep(SETTLE_SECONDS)
-    start = time.perf_counter()
+    ready = Barrier(callers)
 
     def keep_calling(_: int) -> float:
-        calls = 0
+        ready.wait()
+        calls, start = 0, time.perf_counter()
         while time.perf_counter() < start + TURN_SECONDS:
             call()
             calls += 1
