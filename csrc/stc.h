@@ -44,6 +44,7 @@ typedef struct stc_step {
     stc_bundle batch, m, n, k;
     int64_t mc, nc, kc;
     int64_t ahead[2]; /* lanes route: how far ahead to prefetch in A and in B */
+    bool far_apart; /* a block takes indices of k that lie far apart, each a stream in the order of memory */
 
     int variant, levels; /* no levels: classical */
     bool three_real;     /* a complex product in three real ones */

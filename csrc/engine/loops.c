@@ -130,7 +130,7 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
         if (!fetches[x] || !(x == STC_A ? new_a : new_b)) continue;
         const stc_view *view = look_at(&mine->view[x], &product->sum[x], starts[x], rows[x], k0, k);
         int64_t more = stc_list_lines(view, shift[x], 0, mine->wanted + count, MOST_WANTED - count);
-        count += more, mine->fetched[x] = more && count <= stc_min(room, MOST_WANTED / 2);
+        count += more, mine->fetched[x] = more && count <= stc_min(room, MOST_WANTED - MOST_WANTED / 8);
     }
     return count;
 }

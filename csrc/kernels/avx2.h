@@ -14,9 +14,18 @@
 #define WORD_MASK(from, to) _mm256_andnot_si256(WORDS_BELOW(from), WORDS_BELOW(to))
 #define LOAD_WORDS(into, p, from, to) _mm256_or_ps((__m256)(into), _mm256_maskload_ps(p, WORD_MASK(from, to)))
 
-/* The micro-kernel takes every register. Left to choose among FMA's three forms, GCC spills the tile. */
+/* A whole tile takes every register. Left to allot them, GCC moves and spills its vectors within the loop. */
 #if TYPE % 2
-#define ADD_PRODUCT(sum, x, y) __asm__("vfmadd231pd %2, %1, %0" : "+x"(sum) : "x"(x), "x"(y))
+#define SUFFIX "d "
 #else
-#define ADD_PRODUCT(sum, x, y) __asm__("vfmadd231ps %2, %1, %0" : "+x"(sum) : "x"(x), "x"(y))
+#define SUFFIX "s "
 #endif
+#define ADD_TO_WHOLE_TILE(sum, a, b)                                                                         \
+    register vec x0 __asm__("ymm12") = load(a), x1 __asm__("ymm13") = load(a + 32),                          \
+                    x2 __asm__("ymm14") = load(a + 64);                                                      \
+    UNROLL for (int j = 0; j < NR; j++)                                                                      \
+    __asm__ volatile("vbroadcasts" SUFFIX "%6, %%ymm15\n vfmadd231p" SUFFIX "%3, %%ymm15, %0\n"              \
+                     "vfmadd231p" SUFFIX "%4, %%ymm15, %1\n vfmadd231p" SUFFIX "%5, %%ymm15, %2"             \
+                     : "+x"(sum[j][0]), "+x"(sum[j][1]), "+x"(sum[j][2])                                     \
+                     : "x"(x0), "x"(x1), "x"(x2), "m"(*b[j])                                                 \
+                     : "xmm15")

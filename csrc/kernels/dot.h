@@ -1,10 +1,12 @@
 /* The dot route: vectors run along k, and each entry of C is a sum across the lanes. */
 enum {
     DOTS = 4, /* entries of C at once */
-    DOT_AHEAD = 768,
+    DOT_AHEAD = 512,
+    LINE_VECTORS = 64 / VECTOR_BYTES,
 };
 
-typedef enum { ADJACENT, SCATTERED, CONSTANT } spacing;
+/* SHARED is adjacent too, and the same for all entries of C. */
+typedef enum { ADJACENT, SHARED, SCATTERED, CONSTANT } spacing;
 
 /* One stretch of k in one operand. */
 typedef struct {
@@ -16,33 +18,47 @@ typedef struct {
 } dot_source;
 
 INLINE vec load_along_k(spacing how, const char *row, const stc_line *k, int64_t p, int count) {
-    if (how == ADJACENT) {
-        prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD);
+    if (how <= SHARED)
         return count == LANES ? load(row + p * ELEMENT_BYTES) : load_first(row + p * ELEMENT_BYTES, count);
-    }
     vec x = how == CONSTANT ? splat_element(row) : load_block(row, k->offsets + p, k->runs[p / LANES]);
     return count == LANES ? x : keep_first(x, count);
 }
 
+INLINE void fetch_along_k(spacing how, const char *row, int64_t p) {
+    if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD);
+}
+
 INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
-                     int64_t i, int64_t k, stc_scalar *totals) {
+                     int64_t i, int64_t leap, int64_t k, stc_scalar *totals) {
     vec sum[DOTS];
     const char *x_row[DOTS], *y_row[DOTS];
     UNROLL for (int d = 0; d < DOTS; d++)
         sum[d] = (vec){0};
     UNROLL for (int d = 0; d < dots; d++) {
-        x_row[d] = x->data + x->rows[i + d];
-        y_row[d] = y->data + y->rows[i + d];
+        x_row[d] = x->data + x->rows[i + d * leap];
+        y_row[d] = y->data + y->rows[y_how == SHARED ? 0 : i + d * leap];
     }
 #define ADD_TERM(into, d, p, count)                                                                          \
     into = add_product(into, load_along_k(x_how, x_row[d], x->k, p, count),                                  \
                        load_along_k(y_how, y_row[d], y->k, p, count), y->is_one)
+#define FETCH(d, p) (fetch_along_k(x_how, x_row[d], p), fetch_along_k(y_how, y_row[d], p))
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
         for (; p + DOTS * LANES <= k; p += DOTS * LANES) UNROLL
-            for (int d = 0; d < DOTS; d++) ADD_TERM(sum[d], 0, p + d * LANES, LANES);
+            for (int d = 0; d < DOTS; d++) {
+                if (d % LINE_VECTORS == 0) FETCH(0, p + d * LANES);
+                ADD_TERM(sum[d], 0, p + d * LANES, LANES);
+            }
         sum[0] = (sum[0] + sum[1]) + (sum[2] + sum[3]);
     }
+    for (; dots > 1 && p + LINE_VECTORS * LANES <= k; p += LINE_VECTORS * LANES) UNROLL
+        for (int v = 0; v < LINE_VECTORS; v++) UNROLL
+            for (int d = 0; d < dots; d++) {
+                if (!v) FETCH(d, p);
+                ADD_TERM(sum[d], d, p + v * LANES, LANES);
+            }
+    UNROLL for (int d = 0; d < dots; d++)
+        FETCH(d, p);
     for (; p + LANES <= k; p += LANES) UNROLL
         for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
     if (p < k) {
@@ -50,35 +66,35 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
             ADD_TERM(sum[d], d, p, (int)(k - p));
     }
 #undef ADD_TERM
+#undef FETCH
     UNROLL for (int d = 0; d < dots; d++) {
         vec total = add_across(sum[d]);
-        totals[i + d].re += total[0];
-        if (PARTS == 2) totals[i + d].im += total[1];
+        totals[i + d * leap].re += total[0];
+        if (PARTS == 2) totals[i + d * leap].im += total[1];
     }
 }
 
 INLINE void add_all_dots(spacing x_how, spacing y_how, const dot_source *x, const dot_source *y, int64_t m,
                          int64_t k, stc_scalar *totals) {
-    int64_t i = 0;
-    if (x_how == ADJACENT)
-        for (; i + DOTS <= m; i += DOTS) add_dots(DOTS, x_how, y_how, x, y, i, k, totals);
-    for (; i < m; i++) add_dots(1, x_how, y_how, x, y, i, k, totals);
+    int64_t leap = x_how == ADJACENT ? m / DOTS : 0; /* far apart, each is a stream in the order of memory */
+    for (int64_t i = 0; i < leap; i++) add_dots(DOTS, x_how, y_how, x, y, i, leap, k, totals);
+    for (int64_t i = DOTS * leap; i < m; i++) add_dots(1, x_how, y_how, x, y, i, 0, k, totals);
 }
 
 /* A scattered y that several entries of C share is gathered once for them all. */
 static void add_dots_sharing_y(const dot_source *x, const dot_source *y, int64_t m, int64_t k,
                                stc_scalar *totals, vec *gathered) {
-    static const int64_t same_row[STC_MAX_DOT_MC];
     for (int64_t i = 0, count; i < m; i += count) {
         for (count = 1; i + count < m && y->rows[i + count] == y->rows[i];) count++;
         if (count == 1) {
-            add_dots(1, ADJACENT, SCATTERED, x, y, i, k, totals);
+            add_dots(1, ADJACENT, SCATTERED, x, y, i, 0, k, totals);
             continue;
         }
         for (int64_t p = 0; p < k; p += LANES)
             gathered[p / LANES] = load_block(y->data + y->rows[i], y->k->offsets + p, y->k->runs[p / LANES]);
-        dot_source some_x = {ADJACENT, x->data, x->rows + i}, one_y = {ADJACENT, (char *)gathered, same_row};
-        add_all_dots(ADJACENT, ADJACENT, &some_x, &one_y, count, k, totals + i);
+        dot_source some_x = {ADJACENT, x->data, x->rows + i},
+                   one_y = {SHARED, (char *)gathered, &(int64_t){0}};
+        add_all_dots(ADJACENT, SHARED, &some_x, &one_y, count, k, totals + i);
     }
 }
 
@@ -98,6 +114,9 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
         source[x].data +=
             scattered ? stc_line_slide(&scratch->k[x], bundle, k0, k) : stc_offset(bundle, x, k0);
     }
+    for (int x = STC_A; x <= STC_B && m > 1 && source[STC_A].how + source[STC_B].how == ADJACENT; x++)
+        if (stc_has_stride(&slice->step->m, x, scratch->view[x].term->row.start, m, 0))
+            source[x].how = SHARED;
     bool swap = source[STC_A].how > source[STC_B].how;
     const dot_source *x = &source[swap], *y = &source[!swap];
     stc_scalar *totals = (stc_scalar *)scratch->stored;
@@ -109,6 +128,8 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
         add_dots_sharing_y(x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
     else if (y->how == CONSTANT)
         add_all_dots(ADJACENT, CONSTANT, x, y, m, k, totals);
+    else if (y->how == SHARED)
+        add_all_dots(ADJACENT, SHARED, x, y, m, k, totals);
     else
         add_all_dots(ADJACENT, ADJACENT, x, y, m, k, totals);
 }

@@ -60,11 +60,11 @@ static void stage_operand(lane_source *source, staging *stage, const stc_slice *
 
 /* One block of m, n and k. */
 typedef struct {
-    lane_source x, y; /* only y may be constant */
-    int64_t m, n, depth;
-    vec *sums;   /* between blocks of k */
-    bool resume; /* start from `sums` */
-    char *c;     /* takes the result; if NULL, `sums` does */
+    lane_source x, y;          /* only y may be constant */
+    int64_t m, n, depth, leap; /* it takes every `leap`th index of k below `depth` */
+    vec *sums;                 /* between blocks of k */
+    bool resume;               /* start from `sums` */
+    char *c;                   /* takes the result; if NULL, `sums` does */
     const int64_t *c_n;
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
@@ -94,7 +94,7 @@ INLINE void multiply_lanes(int vectors, int count, bool constant, bool direct, c
         sum[v] = !direct && job->resume ? sums[block + v] : (vec){0};
     int64_t p = 0;
     do add_lanes(vectors, count, constant, job, j, block, p, sum);
-    while (++p < job->depth);
+    while ((p += job->leap) < job->depth);
     UNROLL for (int v = 0; v < vectors; v++) {
         int64_t at = block + v;
         if (direct) {
@@ -156,10 +156,13 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {
         int64_t k = stc_min(STC_LANES_K, slice->k - k0);
         for (int x = STC_A; x <= STC_B; x++) stc_line_set(&scratch->k[x], &step->k, slice->k0 + k0, k);
-        for (int64_t p = 0; p < k; p += step->kc) {
-            job.depth = stc_min(step->kc, k - p);
+        int64_t blocks = stc_ceil_div(k, step->kc);
+        job.leap = step->far_apart ? blocks : 1;
+        for (int64_t block = 0; block < blocks; block++) {
+            int64_t p = step->far_apart ? block : block * step->kc;
+            job.depth = step->far_apart ? k - p : stc_min(step->kc, k - p);
             job.resume = k0 + p > 0;
-            job.c = k0 + p + job.depth == slice->k ? c : NULL;
+            job.c = block == blocks - 1 && k0 + k == slice->k ? c : NULL;
             for (int x = STC_A; x <= STC_B; x++) {
                 lane_source *source = (x == STC_A) == in_place[STC_A].constant ? &job.y : &job.x;
                 *source = in_place[x], source->k = scratch->k[x].offsets + p;

@@ -8,6 +8,9 @@
 
 enum { WHOLE = 256 }; /* a position in the list of wanted lines counts in these parts of an entry */
 
+/* Where the micro-kernel finds B: in panels, or in place with k's entries adjacent or not. */
+typedef enum { B_PACKED, B_ADJACENT, B_SCATTERED } b_layout;
+
 /* Where the micro-kernel has got to along k. */
 typedef struct {
     const char *a, *b, *b_column[NR];
@@ -17,31 +20,39 @@ typedef struct {
 /* One strip of columns. What it fetches meanwhile comes little by little, so that requests never pile up. */
 typedef struct {
     const stc_block *block;
-    int64_t j, turns_between_terms;
+    int64_t j;
     int columns;
     const char *b;
     tile *stored;
     const char *next_b;
     int64_t next_b_step, wanted_at, wanted_step;
     bool real_factors, all_regular, fetches_c;
+    bool lean; /* there is so little to fetch that turns may be twice as long */
 } strip;
 
-INLINE void add_outer_product(int vectors, int columns, bool unpacked, tile *sum, cursor *at) {
-    int64_t depth = unpacked ? *at->depth++ : 0;
-    if (!unpacked && B_STEP_BYTES >= 64) prefetch_near(at->b, 16 * B_STEP_BYTES);
+INLINE void add_outer_product(int vectors, int columns, b_layout layout, tile *sum, cursor *at) {
+    int64_t depth = layout == B_SCATTERED ? *at->depth++ : 0;
+    if (layout == B_PACKED && B_STEP_BYTES >= 64) prefetch_near(at->b, 16 * B_STEP_BYTES);
     UNROLL for (int part = 0; part < PARTS; part++, at->a += SPAN_BYTES) {
+        const real *b[NR];
+        UNROLL for (int j = 0; j < columns; j++)
+            b[j] = (const real *)(layout == B_PACKED ? at->b + j * ELEMENT_BYTES : at->b_column[j] + depth) +
+                   part;
+#if defined(ADD_TO_WHOLE_TILE) && !defined(STC_SANITIZED)
+        if (vectors == TILE_VECTORS && columns == NR) {
+            ADD_TO_WHOLE_TILE(sum->column, at->a, b);
+            continue;
+        }
+#endif
         vec x[TILE_VECTORS];
         UNROLL for (int v = 0; v < vectors; v++)
             x[v] = load(at->a + v * VECTOR_BYTES);
-        UNROLL for (int j = 0; j < columns; j++) {
-            const char *b = unpacked ? at->b_column[j] + depth : at->b + j * ELEMENT_BYTES;
-            vec y = splat(real_at(b + part * REAL_BYTES));
-            UNROLL for (int v = 0; v < vectors; v++)
-                ADD_PRODUCT(sum->column[j][v], x[v], y);
-        }
+        EACH_VECTOR sum->column[j][v] += x[v] * splat(*b[j]);
         __asm__ volatile(""); /* keeps the next loads from moving up here, where no register is free */
     }
-    if (!unpacked) at->b += B_STEP_BYTES;
+    if (layout == B_PACKED) at->b += B_STEP_BYTES;
+    UNROLL for (int j = 0; j < columns; j++)
+        at->b_column[j] += layout == B_ADJACENT ? ELEMENT_BYTES : 0;
 }
 
 /* One term's tile of C. Past the block's end, the offsets repeat. */
@@ -58,20 +69,24 @@ INLINE void prefetch_tile(const stc_view *c, const stc_term *term, int64_t i, in
 }
 
 /* The tiles of one height from row i on. */
-INLINE void multiply_tiles(int vectors, int columns, bool unpacked, strip *now, int64_t i, int64_t end) {
+INLINE void multiply_tiles(int vectors, int columns, b_layout layout, bool lean, strip *now, int64_t i,
+                           int64_t end) {
     const stc_block *block = now->block;
     const stc_view *c = block->c;
+    const int steps = TURN_STEPS << lean;
     const char *const *wanted = block->wanted, *a = block->a.data + i / MR * block->a.panel_bytes;
-    const int64_t j0 = now->j, all_turns = block->k / TURN_STEPS;
-    const int64_t next_b_step = now->next_b_step, wanted_step = now->wanted_step;
+    const int64_t j0 = now->j, all_turns = block->k / steps;
+    const int64_t next_b_step = now->next_b_step << lean, wanted_step = now->wanted_step << lean;
     uintptr_t next_b = (uintptr_t)now->next_b;
     int64_t wanted_at = now->wanted_at;
     for (; i < end; i += MR, a += block->a.panel_bytes) {
         tile sum, *stored = now->stored;
         EACH_VECTOR sum.column[j][v] = (vec){0};
-        cursor at = {a, now->b, .depth = unpacked ? block->unpacked_b->term->col.offsets : NULL};
+        cursor at = {a, now->b, .depth = layout != B_PACKED ? block->unpacked_b->term->col.offsets : NULL};
         UNROLL for (int j = 0; j < columns; j++)
-            at.b_column[j] = unpacked ? now->b + block->unpacked_b->term->row.offsets[j0 + j] : NULL;
+            at.b_column[j] = layout == B_PACKED ? now->b
+                                                : now->b + block->unpacked_b->term->row.offsets[j0 + j] +
+                                                      (layout == B_ADJACENT ? *at.depth : 0);
         if (stored) {
             now->stored++;
             UNROLL for (int line = 0; line < (int)sizeof(tile); line += 64)
@@ -81,16 +96,15 @@ INLINE void multiply_tiles(int vectors, int columns, bool unpacked, strip *now, 
         int terms = now->fetches_c ? c->terms : 0;
         for (int64_t turns = all_turns; turns > 0;) {
             if (terms) prefetch_tile(c, &c->term[--terms], wraps ? 0 : i + MR, wraps ? j0 + NR : j0);
-            int64_t until = terms ? stc_max(0, turns - now->turns_between_terms) : 0;
+            int64_t until = terms ? stc_max(0, turns - stc_max(1, all_turns / STC_MAX_TERMS)) : 0;
             do {
-                prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
+                if (layout == B_PACKED) prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
                 prefetch_far(wanted[(uint64_t)wanted_at / WHOLE], 0), wanted_at += wanted_step;
-                UNROLL for (int p = 0; p < TURN_STEPS; p++)
-                    add_outer_product(vectors, columns, unpacked, &sum, &at);
+                UNROLL for (int p = 0; p < steps; p++)
+                    add_outer_product(vectors, columns, layout, &sum, &at);
             } while (--turns > until);
         }
-        for (int p = 0; p < block->k % TURN_STEPS; p++)
-            add_outer_product(vectors, columns, unpacked, &sum, &at);
+        for (int p = 0; p < block->k % steps; p++) add_outer_product(vectors, columns, layout, &sum, &at);
 
         if (block->resume) {
             EACH_VECTOR sum.column[j][v] += stored->column[j][v];
@@ -109,36 +123,47 @@ INLINE void multiply_tiles(int vectors, int columns, bool unpacked, strip *now, 
     now->next_b = (char *)next_b, now->wanted_at = wanted_at;
 }
 
-INLINE void multiply_strip(int columns, bool unpacked, strip *now) {
-    int64_t m = now->block->m, vectors = stc_ceil_div(m, LANES), tall = vectors / TILE_VECTORS * MR;
-    int64_t top = stc_max(0, now->j + now->block->skew) / MR * MR;
-    if (top < tall) multiply_tiles(TILE_VECTORS, columns, unpacked, now, top, tall);
-    if (vectors % TILE_VECTORS == 2) multiply_tiles(2, columns, unpacked, now, tall, m);
-    if (vectors % TILE_VECTORS == 1) multiply_tiles(1, columns, unpacked, now, tall, m);
+/* Where another thread shares the core, each instruction beside the FMAs costs time. */
+static __attribute__((noinline)) void lean_tiles(strip *now, int64_t i, int64_t end) {
+    multiply_tiles(TILE_VECTORS, NR, B_PACKED, true, now, i, end);
 }
 
-static __attribute__((noinline)) void wide_strip(strip *now) { multiply_strip(NR, false, now); }
-static __attribute__((noinline)) void narrow_strip(strip *now) { multiply_strip(NR / 2, false, now); }
-static __attribute__((noinline)) void unpacked_strip(strip *now) { multiply_strip(NR, true, now); }
+INLINE void multiply_strip(int columns, b_layout layout, strip *now) {
+    int64_t m = now->block->m, vectors = stc_ceil_div(m, LANES), tall = vectors / TILE_VECTORS * MR;
+    int64_t top = stc_max(0, now->j + now->block->skew) / MR * MR;
+    if (top < tall && columns == NR && layout == B_PACKED && now->lean)
+        lean_tiles(now, top, tall);
+    else if (top < tall)
+        multiply_tiles(TILE_VECTORS, columns, layout, false, now, top, tall);
+    if (vectors % TILE_VECTORS == 2) multiply_tiles(2, columns, layout, false, now, tall, m);
+    if (vectors % TILE_VECTORS == 1) multiply_tiles(1, columns, layout, false, now, tall, m);
+}
+
+static __attribute__((noinline)) void wide_strip(strip *now) { multiply_strip(NR, B_PACKED, now); }
+static __attribute__((noinline)) void narrow_strip(strip *now) { multiply_strip(NR / 2, B_PACKED, now); }
+static __attribute__((noinline)) void adjacent_strip(strip *now) { multiply_strip(NR, B_ADJACENT, now); }
+static __attribute__((noinline)) void scattered_strip(strip *now) { multiply_strip(NR, B_SCATTERED, now); }
 
 static void multiply(const stc_block *block) {
     const stc_view *c = block->c, *unpacked = block->unpacked_b;
     int64_t turns = block->k / TURN_STEPS, strip_turns = stc_max(1, stc_ceil_div(block->m, MR) * turns);
-    strip now = {block, .turns_between_terms = stc_max(1, turns / STC_MAX_TERMS),
-                 .stored = (tile *)block->stored};
+    strip now = {block, .stored = (tile *)block->stored};
     now.next_b_step = unpacked ? 0 : block->b.panel_bytes * NR / B_WIDTH / strip_turns;
     now.wanted_step =
         stc_min(WHOLE, (block->wanted_count - 1) * WHOLE / (strip_turns * stc_ceil_div(block->n, NR)));
+    now.lean = now.wanted_step <= WHOLE / 2 && now.next_b_step <= 48 && turns >= 16;
     if (c) {
         now.real_factors = has_real_factors(c);
         now.all_regular = now.real_factors && is_regular(c, 0, (int)stc_ceil_div(block->m, LANES));
         now.fetches_c = block->fetches_c;
     }
+    const stc_line *k = unpacked ? &unpacked->term->col : NULL;
+    bool adjacent = k && stc_has_stride(k->bundle, STC_B, k->start, k->count, ELEMENT_BYTES);
     for (; now.j < block->n; now.j += NR) {
         now.columns = (int)stc_min(NR, block->n - now.j);
         if (unpacked) {
             now.next_b = now.b = unpacked->data;
-            unpacked_strip(&now);
+            adjacent ? adjacent_strip(&now) : scattered_strip(&now);
             continue;
         }
         const char *panel = block->b.data + now.j / B_WIDTH * block->b.panel_bytes;

@@ -174,65 +174,6 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
     }
 }
 
-/* One plain term that is in cache needs no prefetching, and is best written a panel at a time. */
-INLINE void copy_blocks(int blocks, const stc_view *view, int64_t i, char *to, const stc_panels panels) {
-    const stc_term *term = view->term;
-    const char *row[TILE_VECTORS];
-    UNROLL for (int v = 0; v < blocks; v++)
-        row[v] = view->data + term->row.offsets[i + v * LANES];
-    const int64_t *col = term->col.offsets, *end = col + term->col.count, step = column_bytes(&panels);
-    for (; col < end; col++, to += step) {
-        const int64_t offset = *col;
-        UNROLL for (int v = 0; v < blocks; v++)
-            put(to + v * VECTOR_BYTES, load(row[v] + offset), &panels);
-    }
-}
-
-static void copy_by_columns(const stc_view *view, const stc_panels panels) {
-    const stc_line *row = &view->term->row, *col = &view->term->col;
-    panel_cursor to = {panels.data, 0};
-    for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels)) {
-        const uint32_t *runs = row->runs + i / LANES;
-        if (to.row + MR <= panels.width && i + MR <= row->count && is_regular(view, i, TILE_VECTORS)) {
-            copy_blocks(TILE_VECTORS, view, i, to.at, panels);
-            for (int v = 1; v < TILE_VECTORS; v++) i += LANES, next_block(&to, &panels);
-        } else if (*runs == REGULAR) {
-            copy_blocks(1, view, i, to.at, panels);
-        } else {
-            for (int64_t p = 0; p < col->count; p++)
-                put(to.at + p * column_bytes(&panels),
-                    load_block(view->data + col->offsets[p], row->offsets + i, *runs), &panels);
-        }
-    }
-}
-
-static void copy_by_rows(const stc_view *view, const stc_panels panels, int64_t distance) {
-    const stc_line *row = &view->term->row;
-    const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = distance * step;
-    int16_t moves[STC_MAX_KC];
-    int count = cover_columns(view, distance, moves);
-    panel_cursor to = {panels.data, 0};
-    for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels)) {
-        const char *rows[LANES];
-        UNROLL for (int j = 0; j < LANES; j++)
-            rows[j] = view->data + row->offsets[i + j];
-        for (int move = 0; move < count; move++) {
-            int64_t p = moves[move];
-            if (p < 0) {
-                put(to.at + ~p * step,
-                    load_block(view->data + col[~p], row->offsets + i, row->runs[i / LANES]), &panels);
-                continue;
-            }
-            vec square[LANES];
-            UNROLL for (int j = 0; j < LANES; j++)
-                square[j] = load(rows[j] + col[p]);
-            transpose(square);
-            UNROLL for (int j = 0; j < LANES; j++)
-                put(to.at + p * step + j * leap, square[j], &panels);
-        }
-    }
-}
-
 /* With a distance of 0, memory runs down the columns. */
 INLINE void pack_as(conversion how, int terms, const stc_view *view, const stc_panels *panels,
                     int64_t distance) {
@@ -242,10 +183,11 @@ INLINE void pack_as(conversion how, int terms, const stc_view *view, const stc_p
         pack_by_columns(how, terms, view, *panels);
 }
 
+#include "copy.h" /* which builds on the above */
+
 static void pack_along(const stc_view *view, const stc_panels *panels, int64_t distance) {
-    if (panels->from_cache && view->type == TYPE && view->terms == 1 && view->term->weight.re == 1)
-        distance ? copy_by_rows(view, *panels, distance) : copy_by_columns(view, *panels);
-    else if (PARTS == 1 && stc_is_complex(view->type))
+    if (panels->from_cache && copy(view, panels, distance)) return;
+    if (PARTS == 1 && stc_is_complex(view->type))
         pack_as(MIXED_PARTS, view->terms, view, panels, distance);
     else if (PARTS == 2 && !stc_is_complex(view->type))
         pack_as(PROMOTED, view->terms, view, panels, distance);

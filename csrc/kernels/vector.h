@@ -59,10 +59,6 @@ typedef real_bits vec_bits __attribute__((vector_size(VECTOR_BYTES)));
 #define LOW_HALVES(i, half) (i & (half) ? REALS + i - (half) : i)
 #define HIGH_HALVES(i, half) (i & (half) ? REALS + i : (i + (half)) % REALS)
 
-#ifndef ADD_PRODUCT
-#define ADD_PRODUCT(sum, x, y) ((sum) += (x) * (y))
-#endif
-
 typedef vec unaligned_vec __attribute__((aligned(REAL_BYTES), may_alias));
 
 INLINE vec load(const char *p) { return *(const unaligned_vec *)p; }

@@ -50,9 +50,11 @@ static void share_packed(stc_step *step, int threads) {
 static void share_streaming(stc_step *step, int threads) {
     double least_m = step->route == STC_DOT ? 8 : 2 * STC_LONG_RUN_BYTES / stc_type_bytes(step->type[STC_C]);
     double m_room = (double)step->m.size / least_m, n_room = (double)step->n.size / (double)step->nc;
+    /* Under a long k, pieces of a row would be runs too short for memory. */
+    bool keeps_rows = step->far_apart && m_room < 16 * threads && step->k.size >= 256 * threads;
     if (n_room >= threads)
         step->n_parts = parts(n_room, threads);
-    else if (m_room >= threads)
+    else if (m_room >= threads && !keeps_rows)
         step->m_parts = parts(m_room, threads);
     else if (step->k.size >= 64 * threads)
         split_k(step, (double)step->k.size / 64);

@@ -23,6 +23,8 @@ static int64_t prefetch_distance(const stc_step *step, int operand) {
         run *= stc_min(row->length, step->nc);
     else if (row && run < STC_LONG_RUN_BYTES)
         return row->stride[operand] * stc_max(1, stc_min(row->length / 4, STREAM_AHEAD / run));
+    if (step->far_apart && run < STC_LONG_RUN_BYTES)
+        return step->k.axes->stride[operand] * stc_ceil_div(STREAM_AHEAD, run);
     if (run < STC_LONG_RUN_BYTES && step->k.size > step->kc) return step->k.axes->stride[operand] * step->kc;
     return STREAM_AHEAD;
 }
@@ -47,6 +49,7 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
         transposes |= staged[x] && stc_least_stride(m, x) > bytes;
     }
     step->kc = stc_min(k->size, along_k ? STC_MAX_LANES_KC : k->size > 4 * STREAMS ? STREAMS : k->size);
+    step->far_apart = step->kc < k->size && !staged[STC_A] && !staged[STC_B];
     step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / step->kc);
     if (step->kc < k->size && !staged[STC_A] && !staged[STC_B]) {
         /* Blocks of n whose axes lie outside k in memory would break its long runs. */
@@ -62,6 +65,7 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
         step->nc = (step->nc + 1) / 2;
     int64_t fitting = (int64_t)((double)room / held_columns(step, staged)) / unit * unit;
     step->mc = stc_max(1, stc_min(stc_min(m->size, room / 2), stc_max(least, fitting)));
+    if (step->far_apart && step->nc == 1) step->mc = stc_min(m->size, machine->l1 / bytes);
     for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = prefetch_distance(step, x);
 }
 
@@ -168,6 +172,6 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     stc_place(schedule, problem, &kept, &stride);
     step->m = stc_merge(schedule, &kept);
     step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),
-    step->kc = stc_min(step->k.size, machine->l1 / 3 / bytes);
+    step->kc = stc_min(step->k.size, (step->k.rank > 1 ? machine->l1 / 3 : machine->l1) / bytes);
     stc_offer(ranking);
 }

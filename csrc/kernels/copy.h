@@ -1,0 +1,138 @@
+/* Packs what is in cache, where only the count of instructions matters. The terms must be shifted copies of
+ * the first, so that one address serves them all. */
+
+typedef struct {
+    int64_t shift[STC_MAX_TERMS];
+    vec weight[STC_MAX_TERMS];
+} shifted_sum;
+
+static bool is_shifted(const stc_line *line, const stc_line *first) {
+    int64_t shift = *line->offsets - *first->offsets, differs = 0;
+    for (int64_t i = 0; i < line->count; i++) differs |= (line->offsets[i] - first->offsets[i]) ^ shift;
+    return !differs;
+}
+
+/* With no terms, a plain copy. */
+INLINE vec add_terms(int terms, const shifted_sum *sum, const char *p) {
+    vec x = terms ? load(p) * sum->weight[0] : load(p);
+    UNROLL for (int t = 1; t < terms; t++)
+        x += load(p + sum->shift[t]) * sum->weight[t];
+    return x;
+}
+
+INLINE vec load_sum(conversion how, int terms, const shifted_sum *sum, const char *p) {
+    vec x = add_terms(terms, sum, p);
+    if (how == SAME_TYPE) return x;
+    vec y = add_terms(terms, sum, p + VECTOR_BYTES);
+    return SHUFFLE(x, y, EVERY_OTHER, 0) + SHUFFLE(x, y, EVERY_OTHER, 1);
+}
+
+static __attribute__((noinline)) void gather_block(const stc_view *view, int64_t i, int64_t p, int64_t end,
+                                                   char *to, const stc_panels *panels) {
+    conversion how = PARTS == 1 && view->type != TYPE ? MIXED_PARTS : SAME_TYPE;
+    for (; p < end; p++) {
+        vec sum = splat(-0.0f);
+        for (const stc_term *term = view->term; term < view->term + view->terms; term++)
+            sum += load_weighted(how, view->data + term->col.offsets[p], term->row.offsets + i,
+                                 term->row.runs[i / LANES], term);
+        put(to + p * column_bytes(panels), sum, panels);
+    }
+}
+
+INLINE void copy_blocks(int blocks, conversion how, int terms, const shifted_sum *sum, const stc_view *view,
+                        int64_t i, char *to, const stc_panels panels) {
+    const stc_term *term = view->term;
+    const char *row[TILE_VECTORS];
+    UNROLL for (int v = 0; v < blocks; v++)
+        row[v] = view->data + term->row.offsets[i + v * LANES];
+    const int64_t *col = term->col.offsets, *end = col + term->col.count, step = column_bytes(&panels);
+    for (; col < end; col++, to += step) {
+        const int64_t offset = *col;
+        UNROLL for (int v = 0; v < blocks; v++)
+            put(to + v * VECTOR_BYTES, load_sum(how, terms, sum, row[v] + offset), &panels);
+    }
+}
+
+INLINE void copy_by_columns(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
+                            const stc_panels panels) {
+    const stc_line *row = &view->term->row, *col = &view->term->col;
+    panel_cursor to = {panels.data, 0};
+    for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels)) {
+        const uint32_t *runs = row->runs + i / LANES;
+        if (to.row + MR <= panels.width && i + MR <= row->count && is_regular(view, i, TILE_VECTORS)) {
+            copy_blocks(TILE_VECTORS, how, terms, sum, view, i, to.at, panels);
+            for (int v = 1; v < TILE_VECTORS; v++) i += LANES, next_block(&to, &panels);
+        } else if (*runs == REGULAR) {
+            copy_blocks(1, how, terms, sum, view, i, to.at, panels);
+        } else if (terms) {
+            gather_block(view, i, 0, col->count, to.at, &panels);
+        } else {
+            for (int64_t p = 0; p < col->count; p++)
+                put(to.at + p * column_bytes(&panels),
+                    load_block(view->data + col->offsets[p], row->offsets + i, *runs), &panels);
+        }
+    }
+}
+
+INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
+                         const stc_panels panels, int64_t distance) {
+    const stc_line *row = &view->term->row;
+    const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = distance * step;
+    int16_t moves[STC_MAX_KC];
+    int count = cover_columns(view, distance, moves);
+    panel_cursor to = {panels.data, 0};
+    for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels)) {
+        const char *rows[LANES];
+        UNROLL for (int j = 0; j < LANES; j++)
+            rows[j] = view->data + row->offsets[i + j];
+        for (int move = 0; move < count; move++) {
+            int64_t p = moves[move];
+            if (p < 0 && terms) {
+                gather_block(view, i, ~p, ~p + 1, to.at, &panels);
+            } else if (p < 0) {
+                put(to.at + ~p * step,
+                    load_block(view->data + col[~p], row->offsets + i, row->runs[i / LANES]), &panels);
+            } else {
+                vec square[LANES];
+                UNROLL for (int j = 0; j < LANES; j++)
+                    square[j] = load_sum(how, terms, sum, rows[j] + col[p]);
+                transpose(square);
+                UNROLL for (int j = 0; j < LANES; j++)
+                    put(to.at + p * step + j * leap, square[j], &panels);
+            }
+        }
+    }
+}
+
+INLINE void copy_as(conversion how, int terms, const shifted_sum sum, const stc_view *view,
+                    const stc_panels *panels, int64_t distance) {
+    distance ? copy_by_rows(how, terms, &sum, view, *panels, distance)
+             : copy_by_columns(how, terms, &sum, view, *panels);
+}
+
+/* False, with nothing done, if the view is not of that kind. */
+static __attribute__((noinline)) bool copy(const stc_view *view, const stc_panels *panels, int64_t distance) {
+    const stc_term *first = view->term;
+    bool mixed = PARTS == 1 && view->type == TYPE + STC_COMPLEX64;
+    if (view->type != TYPE && !mixed) return false;
+    shifted_sum sum;
+    for (int t = 0; t < view->terms; t++) {
+        const stc_term *term = &first[t];
+        if (t && !(is_shifted(&term->row, &first->row) && is_shifted(&term->col, &first->col))) return false;
+        sum.shift[t] = *term->row.offsets - *first->row.offsets + *term->col.offsets - *first->col.offsets;
+        sum.weight[t] = alternate((real)term->weight.re, (real)(mixed ? term->weight.im : term->weight.re));
+    }
+    if (mixed && view->terms == 1)
+        copy_as(MIXED_PARTS, 1, sum, view, panels, distance);
+    else if (mixed && view->terms == 2)
+        copy_as(MIXED_PARTS, 2, sum, view, panels, distance);
+    else if (!mixed && view->terms == 1 && first->weight.re == 1)
+        copy_as(SAME_TYPE, 0, sum, view, panels, distance);
+    else if (!mixed && view->terms == 2)
+        copy_as(SAME_TYPE, 2, sum, view, panels, distance);
+    else if (!mixed && view->terms == 4)
+        copy_as(SAME_TYPE, 4, sum, view, panels, distance);
+    else
+        return false;
+    return true;
+}
