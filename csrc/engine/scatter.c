@@ -95,13 +95,18 @@ static int64_t span_with_stride(const stc_bundle *bundle, int operand, int64_t s
 
 /* What stc_block_scatter finds, for runs that start at every multiple of `span`, but run by run. */
 static void mark_runs(stc_line *line, int64_t span) {
-    int64_t next = span - line->start % span;
+    int64_t next = span - line->start % span, twice = 2 * line->element_bytes;
+    bool skips = span == 1 && line->lanes > 1 && line->bundle->rank &&
+                 line->bundle->axes->stride[line->operand] == twice;
     uint32_t *runs = line->runs;
     for (int64_t i = 0; i < line->count; i += line->lanes) {
         int filled = (int)stc_min(line->lanes, line->count - i);
         uint32_t mask = span == 1 ? (2u << filled) - 1 : 1u | 1u << filled;
         for (; span > 1 && next < i + filled; next += span) mask |= 1u << (next - i);
-        *runs++ = mask;
+        bool evenly = skips && filled == line->lanes;
+        for (int lane = 1; evenly && lane < filled; lane++)
+            evenly = line->offsets[i + lane] - line->offsets[i] == lane * twice;
+        *runs++ = mask | (evenly ? STC_EVERY_SECOND : 0);
     }
 }
 

@@ -5,6 +5,7 @@
 enum {
     STC_MAX_TERMS = 4, /* blocks in one sum, at two levels */
     STC_MAX_LANES = 16,
+    STC_EVERY_SECOND = 1 << 30, /* among a whole block's runs: its elements are two apart */
 };
 
 static inline bool stc_is_listed(const stc_bundle *bundle) {

@@ -11,6 +11,7 @@ INLINE void *vector_start(const char *p, int lane) {
     return (void *)((uintptr_t)p - (unsigned)lane * ELEMENT_BYTES);
 }
 
+#define SECOND_ELEMENT(i, unused) ((i / PARTS * 2 + (i >= REALS / 2)) * PARTS + i % PARTS)
 #define GATHERED(i, offsets) real_at(base + offsets[i / PARTS] + i % PARTS * REAL_BYTES)
 
 /* Loads a block of rows in several columns, which share the work of finding the runs.
@@ -20,6 +21,13 @@ INLINE void load_blocks(int columns, vec *x, const char *data, const int64_t *co
     if (runs == REGULAR) {
         UNROLL for (int j = 0; j < columns; j++)
             x[j] = load(data + offsets[0] + cols[j]);
+        return;
+    }
+    if (runs & STC_EVERY_SECOND) { /* the second load ends with the last element */
+        UNROLL for (int j = 0; j < columns; j++) {
+            const char *first = data + offsets[0] + cols[j];
+            x[j] = SHUFFLE(load(first), load(first + VECTOR_BYTES - ELEMENT_BYTES), SECOND_ELEMENT, 0);
+        }
         return;
     }
 #ifdef LOAD_WORDS

@@ -71,7 +71,7 @@ typedef struct {
     bool y_is_one;
 } lane_job;
 
-/* `count` is LANES unless this is a last, partial vector. */
+/* The last vector has `count` lanes. */
 INLINE void add_lanes(int vectors, int count, bool constant, const lane_job *job, int64_t j, int64_t block,
                       int64_t p, vec *sum) {
     const char *x = job->x.data + job->x.n[j] + job->x.k[p] + block * VECTOR_BYTES;
@@ -80,9 +80,9 @@ INLINE void add_lanes(int vectors, int count, bool constant, const lane_job *job
         int at = v * VECTOR_BYTES;
         if (at % 64 == 0) prefetch_near(x, at + job->x.ahead);
         if (at % 64 == 0 && !constant) prefetch_near(y, at + job->y.ahead);
-        vec factor = constant ? splat_element(y) : count == LANES ? load(y + at) : load_first(y, count);
-        sum[v] =
-            add_product(sum[v], count == LANES ? load(x + at) : load_first(x, count), factor, job->y_is_one);
+        bool whole = v < vectors - 1 || count == LANES;
+        vec factor = constant ? splat_element(y) : whole ? load(y + at) : load_first(y + at, count);
+        sum[v] = add_product(sum[v], whole ? load(x + at) : load_first(x + at, count), factor, job->y_is_one);
     }
 }
 
@@ -100,7 +100,7 @@ INLINE void multiply_lanes(int vectors, int count, bool constant, bool direct, c
         if (direct) {
             char *c = job->c + job->c_n[j] + at * VECTOR_BYTES;
             prefetch_far(c, 1024);
-            count == LANES ? store(c, sum[v]) : store_first(c, sum[v], count);
+            v < vectors - 1 || count == LANES ? store(c, sum[v]) : store_first(c, sum[v], count);
         } else if (job->c) {
             const stc_line *lanes = job->c_lanes;
             update_block(job->c + job->c_n[j], lanes->offsets + at * LANES, lanes->runs[at], sum[v],
@@ -111,17 +111,34 @@ INLINE void multiply_lanes(int vectors, int count, bool constant, bool direct, c
     }
 }
 
+/* With nothing to sum, a column is one plain loop. Returns how many vectors it has done. */
+INLINE int64_t multiply_once(bool constant, const lane_job *job, int64_t j, int64_t whole) {
+    const char *x = job->x.data + job->x.n[j] + *job->x.k, *y = job->y.data + job->y.n[j] + *job->y.k;
+    char *c = job->c + job->c_n[j];
+    const vec factor = splat_element(y);
+    for (int64_t at = 0; at < whole * VECTOR_BYTES; at += VECTOR_BYTES)
+        store(c + at, add_product((vec){0}, load(x + at), constant ? factor : load(y + at), job->y_is_one));
+    return whole;
+}
+
 /* The job is a copy, so that no store can be taken to change it. */
 INLINE void multiply_lane_block(bool constant, bool direct, const lane_job job) {
     int64_t whole = job.m / LANES;
-    int rest = (int)(job.m % LANES);
+    int rest = (int)((uint64_t)job.m % LANES);
     vec *sums = job.sums;
     for (int64_t j = 0; j < job.n; j++, sums += direct ? 0 : whole + (rest > 0)) {
         int64_t block = 0;
+        if (direct && job.depth == 1) block = multiply_once(constant, &job, j, whole);
         for (; block + LANE_VECTORS <= whole; block += LANE_VECTORS)
             multiply_lanes(LANE_VECTORS, LANES, constant, direct, &job, j, block, sums);
-        for (; block < whole; block++) multiply_lanes(1, LANES, constant, direct, &job, j, block, sums);
-        if (rest) multiply_lanes(1, rest, constant, direct, &job, j, block, sums);
+        /* What is left shares one pass over k. */
+        UNROLL for (int left = 0; left < LANE_VECTORS; left++) {
+            if (whole - block != left) continue;
+            if (rest)
+                multiply_lanes(left + 1, rest, constant, direct, &job, j, block, sums);
+            else if (left)
+                multiply_lanes(left, LANES, constant, direct, &job, j, block, sums);
+        }
     }
 }
 

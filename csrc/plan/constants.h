@@ -12,41 +12,48 @@
 
 /* ---- Memory, in shares of the cost of a byte from main memory ---- */
 #define LINE_BYTES 64              /* bytes: a cache line */
-#define BURST_BYTES 160            /* bytes that a jump in memory costs: fitted on permuted tensors */
-#define FROM_L2 0.1                /* share, for an array within half of L2: fitted */
-#define FROM_L3 0.6                /* share, for an array within L3_SHARE of L3: fitted */
-#define L3_SHARE (1.0 / 6)         /* of L3 that one array can count on, beside two others and other cores */
-#define INTERLEAVED_PENALTY 2      /* factor, at most, where the next batch entry uses the rest of each line */
+#define ALIASING_BYTES 1024        /* bytes: a stride that leaves L1 only four of its sets */
+#define BURST_BYTES 150            /* bytes that a jump in memory costs: fitted on permuted tensors */
+#define FROM_L2 0.085              /* share, for an array within half of L2: fitted */
+#define FROM_L3 0.085              /* share, for an array within L3_SHARE of L3: fitted */
+#define L3_SHARE 0.36              /* of L3 that one array can count on, beside two others and other cores */
+#define INTERLEAVED_PENALTY 9.7    /* factor, at most, where the next batch entry uses the rest of each line */
 #define REREAD 0.5                 /* share, for a block that is read again from L3: fitted */
-#define REREAD_FAR 0.8             /* share, for one that has left L3 since: fitted */
+#define REREAD_FAR 1.1             /* share, for one that has left L3 since: fitted */
 #define PREFETCHED 0.2             /* share of C's traffic that prefetching fails to hide: the paper's lambda */
-#define IN_PLACE_TRAFFIC 0.7       /* share, for a B that the micro-kernel reads as it computes: fitted */
+#define IN_PLACE_TRAFFIC 0.88      /* share, for a B that the micro-kernel reads as it computes: fitted */
+#define PACKED_OVERLAP 0.22        /* share of the shorter of arithmetic and traffic that the longer hides: fitted */
+#define STREAMING_OVERLAP 0.4      /* the same on the streaming routes: fitted */
+#define STREAMED_READ 0.39         /* share, for an operand of a streaming route: fitted */
+#define STREAMED_WRITE 0.64        /* share, for its result: fitted */
 #define HIDING_DEPTH 128           /* indices of k from which a tile's arithmetic hides the fetch of its C */
 #define EXPOSED_DEPTH 60           /* indices of k at which that fetch costs one whole pass: fitted */
-#define EXPOSED_MOST 1.2           /* passes over C that the shallowest tiles cost: fitted */
+#define EXPOSED_MOST 0.4           /* passes over C that the shallowest tiles cost: fitted */
 
 /* ---- Moving one vector, in cycles ---- */
-#define ACCESS_CYCLES 2            /* a regular block: its load or store, and its offset */
-#define PARTIAL_CYCLES 4           /* a block that is shorter than a vector: a mask more */
-#define RUN_CYCLES 5               /* each run of a masked access: fitted */
-#define GATHER_CYCLES 1.6          /* each element of a gather: fitted */
-#define PACK_CYCLES 2              /* storing it into a panel */
-#define SQUARE_CYCLES 4            /* loading and storing it as part of a square */
-#define SHUFFLE_CYCLES (1.0 / 3)   /* each lane of that square's transposition: fitted */
-#define ACROSS_CYCLES 8            /* on top of a gather across the grain of memory: fitted */
+#define ACCESS_CYCLES 0.49         /* a regular block: its load or store, and its offset */
+#define PARTIAL_CYCLES 5.6         /* a block that is shorter than a vector: a mask more */
+#define EVERY_SECOND_CYCLES 3.2    /* a block with a stride of two elements: two loads and a shuffle, fitted */
+#define RUN_CYCLES 4.1             /* each run of a masked access: fitted */
+#define GATHER_CYCLES 1.7          /* each element of a gather: fitted */
+#define PACK_CYCLES 9              /* storing it into a panel */
+#define SQUARE_CYCLES 9.8          /* loading and storing it as part of a square */
+#define SHUFFLE_CYCLES 0.2         /* each lane of that square's transposition: fitted */
+#define ACROSS_CYCLES 15           /* on top of a gather across the grain of memory: fitted */
 #define LONG_RUN_VECTORS 16        /* vectors in a run from which its ragged end does not count */
 
 /* ---- One entry of a scatter vector, in cycles ---- */
-#define INDEX_CYCLES 1             /* along an axis: one addition and one store */
-#define CARRY_CYCLES 16            /* at the end of the first axis: a mispredicted branch */
-#define TILED_INDEX_CYCLES 6       /* in tiles: fitted */
+#define INDEX_CYCLES 2.7           /* along an axis: one addition and one store */
+#define CARRY_CYCLES 13            /* at the end of the first axis: a mispredicted branch */
+#define TILED_INDEX_CYCLES 5.9     /* in tiles: fitted */
 
 /* ---- The packed route ---- */
 #define KERNEL_EFFICIENCY 0.95     /* share of the FMA peak: the micro-kernel, timed alone on Zen 3 */
-#define IN_PLACE_SLOWDOWN 1.05     /* factor on the micro-kernel when B is unpacked: fitted */
-#define LONE_VECTOR_WAIT 0.6       /* vectors' time that a tile of one vector waits for its loads: fitted */
-#define TILE_CYCLES 50             /* cycles to start a tile and to store it: fitted */
-#define BLOCK_CYCLES 450           /* cycles to set up one block's views: fitted */
+#define IN_PLACE_SLOWDOWN 1.1      /* factor on the micro-kernel when B is unpacked: fitted */
+#define LONE_VECTOR_WAIT 1.6       /* vectors' time that a tile of one vector waits for its loads: fitted */
+#define SCATTERED_B_CYCLES 0.2     /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
+#define TILE_CYCLES 97             /* cycles to start a tile and to store it: fitted */
+#define BLOCK_CYCLES 1000          /* cycles to set up one block's views: fitted */
 #define BOTH_PARTS_SLOWDOWN 4      /* factor on write-back of a real tile into a complex C: fitted */
 
 /* ---- The BLAS route ---- */
@@ -63,16 +70,23 @@
 #define SEARCH_FROM_SECONDS 250e-6 /* s: a glance at 48 entries takes 1% of this */
 
 /* ---- The streaming routes, in cycles, all fitted ---- */
-#define REAL_TERM_CYCLES 1.3       /* one vector of products: two loads and an FMA */
-#define COMPLEX_TERM_CYCLES 2.5    /* the same, with its shuffles */
-#define GROUP_TERM_CYCLES 3        /* one index of k, for a group of vectors: its offsets */
-#define GROUP_CYCLES 5             /* starting and ending a group, for each block of k */
-#define COLUMN_CYCLES 8            /* starting a column of a block */
-#define LANE_BLOCK_CYCLES 300      /* setting up a block of m and n */
-#define LANE_DEPTH_CYCLES 60       /* setting up a block of k within it */
+#define REAL_TERM_CYCLES 1.1       /* one vector of products: two loads and an FMA */
+#define COMPLEX_TERM_CYCLES 1.9    /* the same, with its shuffles */
+#define GROUP_TERM_CYCLES 3.7      /* one index of k, for a group of vectors: its offsets */
+#define GROUP_CYCLES 3.3           /* starting and ending a group, for each block of k */
+#define ONCE_CYCLES 2.3            /* share of an access, to store a vector that sums nothing */
+#define MASKED_CYCLES 0.97         /* loading a last, partial vector */
+#define SCATTER_CYCLES 7           /* writing a vector through the scatter vector of C */
+#define COLUMN_CYCLES 7.9          /* starting a column of a block */
+#define LANE_BLOCK_CYCLES 260      /* setting up a block of m and n */
+#define LANE_DEPTH_CYCLES 54       /* setting up a block of k within it */
 #define STAGE_CYCLES 200           /* setting up the copy of a staged operand */
-#define DISTINCT_CYCLES 4          /* looking up one column among those staged */
-#define DOT_STRETCH_CYCLES 16      /* adding across the lanes, for each entry and stretch of k */
-#define DOT_ENTRY_CYCLES 10        /* writing one entry */
-#define DOT_BLOCK_CYCLES 150       /* setting up a stretch of k */
+#define DISTINCT_CYCLES 3.5        /* looking up one column among those staged */
+#define DOT_STRETCH_CYCLES 12      /* adding across the lanes, for each entry and stretch of k */
+#define DOT_TERM_SHARE 1.2         /* of a term's cycles, where the vectors run along k */
+#define DOT_GATHER_CYCLES 3.7      /* on top of an access to a scattered stretch */
+#define ACROSS_LINES_CYCLES 0.99   /* each element of it that has a cache line to itself */
+#define ALIASED_CYCLES 7.6         /* the same, where those lines share a few sets of the cache */
+#define DOT_ENTRY_CYCLES 8         /* writing one entry */
+#define DOT_BLOCK_CYCLES 180       /* setting up a stretch of k */
 #define CONVERT_CYCLES 4           /* converting one element */

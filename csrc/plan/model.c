@@ -27,6 +27,9 @@ static double access_cycles(const stc_bundle *bundle, int operand, int bytes, in
     int64_t run = stc_run_length(bundle, operand, bytes);
     if (run >= stc_min(bundle->size, LONG_RUN_VECTORS * lanes) || run % lanes == 0)
         return bundle->size >= lanes ? ACCESS_CYCLES : PARTIAL_CYCLES;
+    if (operand != STC_C && bundle->axes->stride[operand] == 2 * bytes && bundle->axes->length >= 4 * lanes &&
+        !bundle->tile[0])
+        return EVERY_SECOND_CYCLES;
     return ACCESS_CYCLES + stc_least(RUN_CYCLES * (lanes / (double)run + 0.5), GATHER_CYCLES * lanes);
 }
 
@@ -73,7 +76,11 @@ static double burst_penalty(int operand, int bytes, const side *sides, int side_
 
 /* The share of an array's traffic that costs as much as main memory's. */
 static double from_memory(double bytes, const stc_machine *machine) {
-    return bytes <= (double)machine->l2 / 2 ? FROM_L2 : bytes <= (double)machine->l3 * L3_SHARE ? FROM_L3 : 1;
+    double in_l2 = stc_least(1, (double)machine->l2 / 2 / bytes),
+           in_l3 = stc_least(1, (double)machine->l3 * L3_SHARE / bytes);
+    in_l2 *= in_l2,
+        in_l3 = stc_most(in_l2, in_l3 * in_l3); /* an array that does not fit soon evicts itself */
+    return in_l2 * FROM_L2 + (in_l3 - in_l2) * FROM_L3 + 1 - in_l3;
 }
 
 /* What a byte of one operand of the packed route costs. `block` is the bytes of one block of the table. */
@@ -115,6 +122,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
 
     double fmas = (vectors + LONE_VECTOR_WAIT * ((int64_t)vectors % tile_vectors == 1)) * columns * k * parts;
     double cycles = products * fmas / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
+    if (s->unpacked_b && stc_run_length(&s->k, STC_B, bytes[STC_B]) < s->kc)
+        cycles += products * turns(vectors, tile_vectors) * columns * k * SCATTERED_B_CYCLES;
     if (s->unpacked_b) cycles *= IN_PLACE_SLOWDOWN;
     cycles += products * k_turns * turns(vectors, tile_vectors) * turns(n, nr) * TILE_CYCLES;
     cycles += products * k_turns * (turns(m, mc) + turns(n, nc)) * BLOCK_CYCLES;
@@ -171,7 +180,8 @@ static double streamed_bytes(const stc_step *s, const stc_machine *machine) {
         if (s->route == STC_DOT && held > (double)machine->l2 / 2)
             reads = along_k * stc_distinct(&s->m, x, mc) * m / mc;
         double penalty = burst_penalty(x, bytes, (side[]){{&s->m, s->mc}, {&s->n, s->nc}, {&s->k, s->kc}}, 3);
-        total += reads * from_memory(held * stc_distinct(&s->n, x, n), machine) * penalty;
+        total += reads * from_memory(held * stc_distinct(&s->n, x, n), machine) * penalty *
+                 (x == STC_C ? STREAMED_WRITE : STREAMED_READ);
     }
     return total;
 }
@@ -193,7 +203,7 @@ static double staging_cycles(const stc_step *s, int operand, const stc_kernel *k
 static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
-    double vectors = turns(m, kernel->lanes), groups = (double)((int64_t)vectors / 4 + (int64_t)vectors % 4);
+    double vectors = turns(m, kernel->lanes), groups = turns(vectors, 4);
     double m_turns = turns(m, (double)s->mc), n_turns = turns(n, (double)s->nc),
            k_turns = turns(k, (double)s->kc);
     double column = k * (vectors * term_cycles(s) + groups * GROUP_TERM_CYCLES) + 3 * index_cycles(&s->n);
@@ -201,6 +211,13 @@ static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
     column +=
         vectors * (stc_has_partials(s) ? ACCESS_CYCLES
                                        : access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
+    if (k == 1)
+        column = vectors * (term_cycles(s) +
+                            ONCE_CYCLES * access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes)) +
+                 m_turns * COLUMN_CYCLES + 3 * index_cycles(&s->n);
+    if (stc_run_length(&s->m, STC_C, kernel->element_bytes) < s->m.size && !stc_has_partials(s))
+        column += vectors * SCATTER_CYCLES;
+    if (s->mc % kernel->lanes) column += k * m_turns * MASKED_CYCLES;
     double cycles = n * column + n_turns * m_turns * (LANE_BLOCK_CYCLES + LANE_DEPTH_CYCLES * k_turns);
     if (k > STC_LANES_K) cycles += n_turns * m_turns * 2 * k * index_cycles(&s->k);
     for (int x = STC_A; x <= STC_B; x++) {
@@ -219,7 +236,8 @@ static cost dot_cost(const stc_step *s, const stc_machine *machine) {
     int64_t stretch = stc_min(s->kc, first >= STC_DOT_LONG_RUN && !s->k.tile[0] ? first : s->k.size);
     double m = (double)s->m.size, k = (double)s->k.size, m_turns = turns(m, (double)s->mc);
     double stretches = k / (double)stretch, vectors = stretches * turns((double)stretch, kernel->lanes);
-    double cycles = m * (vectors * term_cycles(s) + stretches * DOT_STRETCH_CYCLES + DOT_ENTRY_CYCLES);
+    double cycles =
+        m * (vectors * term_cycles(s) * DOT_TERM_SHARE + stretches * DOT_STRETCH_CYCLES + DOT_ENTRY_CYCLES);
     cycles += m_turns * stretches * DOT_BLOCK_CYCLES + 3 * m * index_cycles(&s->m);
     bool scattered[2];
     for (int x = STC_A; x <= STC_B; x++)
@@ -228,7 +246,11 @@ static cost dot_cost(const stc_step *s, const stc_machine *machine) {
     for (int x = STC_A; x <= STC_B; x++) {
         if (!scattered[x]) continue;
         double sharers = scattered[!x] ? 1 : (double)stc_min(s->mc, stc_run_length(&s->m, x, 0));
-        cycles += m / sharers * vectors * (1 + access_cycles(&s->k, x, kernel->element_bytes, kernel->lanes));
+        cycles += m / sharers * vectors *
+                  (DOT_GATHER_CYCLES + access_cycles(&s->k, x, kernel->element_bytes, kernel->lanes));
+        int64_t stride = llabs(s->k.axes->stride[x]);
+        if (stride >= LINE_BYTES)
+            cycles += m / sharers * k * (stride % (int)ALIASING_BYTES ? ACROSS_LINES_CYCLES : ALIASED_CYCLES);
         if (stretch > first || s->k.tile[0]) cycles += m_turns * k * index_cycles(&s->k);
     }
     return (cost){cycles, streamed_bytes(s, machine)};
@@ -270,8 +292,10 @@ double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) 
                               (double)s->n.size * stc_type_bytes(s->type[STC_B]));
     double fresh = result >= FRESH_FROM_BYTES ? result : 0;
     if (s->workspace > STC_KEPT_BYTES) fresh += (double)s->workspace;
-    double seconds = work.cycles / machine->cycles + work.memory_bytes / machine->memory_bytes +
-                     fresh / machine->fresh_bytes;
+    double computing = work.cycles / machine->cycles, waiting = work.memory_bytes / machine->memory_bytes;
+    double hidden =
+        stc_least(computing, waiting) * (s->route == STC_PACKED ? PACKED_OVERLAP : STREAMING_OVERLAP);
+    double seconds = computing + waiting - hidden + fresh / machine->fresh_bytes;
     if (stc_has_partials(s))
         seconds += MERGE_SECONDS * s->threads + (double)s->k_parts * result / machine->memory_bytes;
     return CALL_SECONDS + seconds / s->threads + (work.barriers + (s->threads > 1)) * BARRIER_SECONDS;
