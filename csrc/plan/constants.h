@@ -14,6 +14,7 @@
 #define LINE_BYTES 64              /* bytes: a cache line */
 #define ALIASING_BYTES 1024        /* bytes: a stride that leaves L1 only four of its sets */
 #define BURST_BYTES 150            /* bytes that a jump in memory costs: fitted on permuted tensors */
+#define ALIASED_BURST 2            /* factor on that, for a jump by whole pages: timed on thin products */
 #define FROM_L2 0.085              /* share, for an array within half of L2: fitted */
 #define FROM_L3 0.085              /* share, for an array within L3_SHARE of L3: fitted */
 #define L3_SHARE 0.36              /* of L3 that one array can count on, beside two others and other cores */

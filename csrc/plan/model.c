@@ -68,7 +68,10 @@ static double burst_penalty(int operand, int bytes, const side *sides, int side_
     double used = bytes, run = bytes;
     EACH_AXIS(axis, &covered) {
         double stride = (double)llabs(axis->stride[operand]);
-        if (stride > run + LINE_BYTES) return (run + BURST_BYTES) / used;
+        if (stride > run + LINE_BYTES)
+            return (run +
+                    BURST_BYTES * (axis->stride[operand] % (4 * (int)ALIASING_BYTES) ? 1 : ALIASED_BURST)) /
+                   used;
         used *= (double)axis->length, run = stc_most(run, stride * (double)axis->length);
     }
     return run / used; /* the next block most likely follows on */

@@ -35,7 +35,7 @@ bool stc_may_overlap(PyArrayObject *x, PyArrayObject *y);
 
 /* sizes.c */
 STC_METHOD(stc_py_is_small);
-STC_METHOD(stc_py_is_small_dot);
+STC_METHOD(stc_py_gate);
 
 /* results.c */
 int stc_set_up_results(void);

@@ -8,7 +8,7 @@ static PyMethodDef METHODS[] = {
     METHOD(layouts),
     METHOD(tensordot_words),
     METHOD(is_small),
-    METHOD(is_small_dot),
+    METHOD(gate),
     METHOD(configure),
     METHOD(plan),
     METHOD(address),

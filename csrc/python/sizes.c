@@ -34,22 +34,42 @@ static double einsum_work(PyObject *arguments, const char *text) {
     return place == 1 && kept == labels ? 0 : work;
 }
 
-STC_METHOD(stc_py_is_small) {
-    if (!stc_takes(count, 2) || PyTuple_Size(args[0]) < 0) return NULL;
-    PyObject *first = Py_SIZE(args[0]) ? PyTuple_GetItem(args[0], 0) : NULL;
+static double work_of(PyObject *arguments) {
+    PyObject *first = Py_SIZE(arguments) ? PyTuple_GetItem(arguments, 0) : NULL;
     const char *text = first && PyUnicode_Check(first) ? PyUnicode_AsUTF8AndSize(first, NULL) : NULL;
     PyErr_Clear();
-    double work = text ? einsum_work(args[0], text) : product_of_sizes(args[0]),
-           least = PyFloat_AsDouble(args[1]);
-    return PyErr_Occurred() ? NULL : PyBool_FromLong(work < least);
+    return text ? einsum_work(arguments, text) : product_of_sizes(arguments);
 }
 
-STC_METHOD(stc_py_is_small_dot) {
-    if (!stc_takes(count, 2) || PyTuple_Size(args[0]) < 0) return NULL;
-    PyArrayObject *a = array_among(args[0], 0), *b = array_among(args[0], 1);
-    double least = PyFloat_AsDouble(args[1]), work = 0;
-    if (a && b && PyArray_NDIM(a) && PyArray_NDIM(b) && PyArray_NDIM(a) + PyArray_NDIM(b) > 2 &&
-        PyArray_SIZE(a))
-        work = (double)(PyArray_SIZE(a) / PyArray_DIM(a, PyArray_NDIM(a) - 1)) * (double)PyArray_SIZE(b);
-    return PyErr_Occurred() ? NULL : PyBool_FromLong(work < least);
+static double dot_work(PyObject *arguments) {
+    PyArrayObject *a = array_among(arguments, 0), *b = array_among(arguments, 1);
+    if (!a || !b || !PyArray_NDIM(a) || !PyArray_NDIM(b) || PyArray_NDIM(a) + PyArray_NDIM(b) == 2 ||
+        !PyArray_SIZE(a))
+        return 0;
+    return (double)(PyArray_SIZE(a) / PyArray_DIM(a, PyArray_NDIM(a) - 1)) * (double)PyArray_SIZE(b);
+}
+
+static bool is_small(PyObject *arguments, PyObject *least, PyObject *as_dot) {
+    return (as_dot == Py_True ? dot_work(arguments) : work_of(arguments)) < PyFloat_AsDouble(least);
+}
+
+STC_METHOD(stc_py_is_small) {
+    if (!stc_takes(count, 3) || PyTuple_Size(args[0]) < 0) return NULL;
+    bool small = is_small(args[0], args[1], args[2]);
+    return PyErr_Occurred() ? NULL : PyBool_FromLong(small);
+}
+
+static PyObject *pass_gate(PyObject *gate, PyObject *arguments, PyObject *keywords) {
+    bool small =
+        Py_SIZE(arguments) > 1 && is_small(arguments, PyTuple_GetItem(gate, 2), PyTuple_GetItem(gate, 3));
+    return PyErr_Occurred() ? NULL : PyObject_Call(PyTuple_GetItem(gate, !small), arguments, keywords);
+}
+
+STC_METHOD(stc_py_gate) {
+    static PyMethodDef method = {"gate", (PyCFunction)(void (*)(void))pass_gate,
+                                 METH_VARARGS | METH_KEYWORDS};
+    PyObject *gate = stc_takes(count, 4) ? PyTuple_Pack(4, args[0], args[1], args[2], args[3]) : NULL;
+    PyObject *function = gate ? PyCFunction_NewEx(&method, gate, NULL) : NULL;
+    Py_XDECREF(gate);
+    return function;
 }

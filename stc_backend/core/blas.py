@@ -6,14 +6,15 @@ from ..native import machine
 from ..settings import usable_threads
 from .plan import Plan
 
-# Fitted to OpenBLAS 0.3 on Zen 3, over square, thin and batched products.
-TRAFFIC = 1.3  # passes over the operands, which it packs while it does not compute
+# Fitted to OpenBLAS 0.3 on Zen 2, over 400 square, thin and batched products.
+TRAFFIC = 0.75  # of a pass over memory, to pack the operands and write the result
+FAR_TRAFFIC = 0.95  # more, for arrays beyond L3
 THREADS_FROM = 2**18  # multiplications in one product, up to which it stays on one thread
 CALL_SECONDS = 0.1e-6  # for each product of a batch
 PYSCF_SHARE = 0.7  # of that speed: PySCF's wheel has an old OpenBLAS, with threads of its own around it
 
-WORTH_ASKING_SECONDS = 50e-6  # a shorter product would not repay the way here
-CLEAR_GAIN = 0.9  # the model is least sure of short and thin products, so those must come in under this
+WORTH_ASKING_SECONDS = 100e-6  # a shorter product would not repay the way here
+CLEAR_GAIN = 0.95  # the model is least sure of short and thin products, so those must come in under this
 
 
 def _is_for_blas(matrices: ndarray) -> bool:
@@ -29,13 +30,15 @@ def is_slower(plan: Plan, a: ndarray, b: ndarray, share: float = 1) -> bool:
     if not (_is_for_blas(a) and _is_for_blas(b)):
         return True  # NumPy would copy it first, or loop over it
     only_streams = min(m, n) == 1 and m * n * k > 256
-    rates = machine.describe(now.kernel).rates
+    found = machine.describe(now.kernel)
+    rates = found.rates
     if ours < WORTH_ASKING_SECONDS or only_streams or choice.blas or not rates.blas_flops:
         return False
     itemsize, threads = max(a.itemsize, b.itemsize), usable_threads(now) if m * n * k > THREADS_FROM else 1
     parts = 2 if "c" in (a.dtype.kind, b.dtype.kind) else 1
     flops = 2 * m * n * k * parts * itemsize / 8  # in float64 operations
-    moved = TRAFFIC * (m * k + k * n + 2 * m * n) * itemsize
+    size = (m * k + k * n + m * n) * itemsize
+    moved = size * (TRAFFIC + FAR_TRAFFIC * min(1, batch * size / found.l3))
     theirs = (
         batch * (CALL_SECONDS + (flops / rates.blas_flops + moved / rates.memory_bytes) / threads) / share
     )

@@ -16,7 +16,7 @@ from numpy import ndarray
 from ..core import blas, cache, contraction, fallback, flags, layout, path, plan, products
 from ..core.plan import Done, Plan
 from ..core.subscripts import Expression, parse, split_arguments, tensordot_subscripts
-from ..native.calls import TYPES, Arrays, is_small, is_small_dot, tensordot_words
+from ..native.calls import TYPES, Arrays, is_small, tensordot_words
 from .redirect import (
     NO_GAIN,
     NOT_PLAIN,
@@ -113,7 +113,7 @@ _try_einsum = _or_none(_plan_einsum)
 
 
 def _einsum(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
-    if is_small(args, SMALL_WORK) or len(args) < 2:
+    if is_small(args, SMALL_WORK, False) or len(args) < 2:
         return TOO_SMALL
     operands: Any = args[1:]
     optimize: Any = False
@@ -167,7 +167,7 @@ def result_of(done: Done | None, why_not: str = NOT_UNDERSTOOD) -> Any:
 
 
 def _tensordot(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
-    if is_small(args, SMALL_TENSORDOT) and len(args) > 1:
+    if is_small(args, SMALL_TENSORDOT, False) and len(args) > 1:
         return TOO_SMALL
     try:
         a, b, axes = _tensordot_arguments(*args, **kwargs)
@@ -212,7 +212,7 @@ _try_dot = _or_none(_plan_dot)
 
 
 def _dot(summed: int, original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
-    if is_small_dot(args, SMALL_PRODUCT):
+    if is_small(args, SMALL_PRODUCT, True):
         return TOO_SMALL
     takes_out = summed == -2
     if len(args) < 2 or len(args) + len(kwargs) > 2 + takes_out or (kwargs and "out" not in kwargs):
@@ -233,9 +233,9 @@ def _matmul(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
 
 _KNOWN = (2, 0), (2, 5)
 TARGETS = [
-    Target("numpy", "einsum", _einsum, _KNOWN),
-    Target("numpy", "tensordot", _tensordot, _KNOWN),
-    Target("numpy", "dot", functools.partial(_dot, -2), _KNOWN, ("out", 2)),
-    Target("numpy", "inner", functools.partial(_dot, -1), _KNOWN),
+    Target("numpy", "einsum", _einsum, _KNOWN, small=lambda: (SMALL_WORK, False)),
+    Target("numpy", "tensordot", _tensordot, _KNOWN, small=lambda: (SMALL_TENSORDOT, False)),
+    Target("numpy", "dot", functools.partial(_dot, -2), _KNOWN, ("out", 2), lambda: (SMALL_PRODUCT, True)),
+    Target("numpy", "inner", functools.partial(_dot, -1), _KNOWN, small=lambda: (SMALL_PRODUCT, True)),
     Target("numpy", "matmul", _matmul, _KNOWN),
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from ..core import blas, cache, contraction, fallback, layout, plan
 from ..core.plan import Plan
 from ..core.subscripts import parse
-from ..native.calls import Arrays, is_small_dot
+from ..native.calls import Arrays, is_small
 from . import numpy as patched_numpy
 from .redirect import NO_GAIN, NOT_PLAIN, NOT_UNDERSTOOD, SMALL_PRODUCT, TOO_SMALL, Function, Target
 
@@ -99,7 +99,7 @@ def _dot_arguments(a: Any, b: Any, alpha: Any = 1, c: Any = None, beta: Any = 0)
 
 
 def _dot(dtype: type, args: Arrays, kwargs: dict[str, Any]) -> Any:
-    if is_small_dot(args, SMALL_PRODUCT):
+    if is_small(args, SMALL_PRODUCT, True):
         return TOO_SMALL
     try:
         a, b, alpha, c, beta = _dot_arguments(*args, **kwargs)

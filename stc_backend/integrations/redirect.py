@@ -38,6 +38,7 @@ class Target(NamedTuple):
     attempt: Attempt
     versions: tuple[tuple[int, int], tuple[int, int]]  # the oldest and the newest whose source has been read
     writes: tuple[str, int] = ("out", sys.maxsize)  # the keyword and the place of the argument that it fills
+    small: Callable[[], tuple[float, bool]] | None = None  # see `calls.gate`; such calls skip `attempt`
 
     @property
     def title(self) -> str:
@@ -60,9 +61,10 @@ def redirect(target: Target) -> Undo | None:
     if isinstance(public, np.ufunc):
         return _exchange_loops(public, target.attempt)
     function: Any = getattr(public, "_implementation", public)
-    if isinstance(function, FunctionType):
-        return None if function.__closure__ else _exchange_code(function, target.attempt)
-    return None if function is public else _exchange_implementation(public, function, target.attempt)
+    if function is not public:
+        return _exchange_implementation(public, function, target)
+    is_plain = isinstance(function, FunctionType) and not function.__closure__
+    return _exchange_code(function, target.attempt) if is_plain else None
 
 
 def _copy(function: FunctionType) -> FunctionType:
@@ -93,17 +95,19 @@ def _exchange_code(function: FunctionType, attempt: Attempt) -> Undo:
     return undo
 
 
-def _exchange_implementation(dispatcher: Any, original: Function, attempt: Attempt) -> Undo | None:
-    """For a function that NumPy wrote in C."""
+def _exchange_implementation(dispatcher: Any, original: Function, target: Target) -> Undo | None:
+    """For a function behind NumPy's dispatch."""
+    attempt = target.attempt
 
     @functools.wraps(original)
     def forward(*args: Any, **kwargs: Any) -> Any:
         result = attempt(original, args, kwargs)
         return original(*args, **kwargs) if type(result) is str else result
 
-    if not calls.exchange(dispatcher, original, forward):
+    ours = calls.gate(original, forward, *target.small()) if target.small else forward
+    if not calls.exchange(dispatcher, original, ours):
         return None
-    return functools.partial(calls.exchange, dispatcher, forward, original)
+    return functools.partial(calls.exchange, dispatcher, ours, original)
 
 
 def _exchange_loops(matmul: Function, attempt: Attempt) -> Undo | None:

@@ -27,11 +27,11 @@ layouts: Callable[[Arrays, Any], bytes | None]
 # (a, b, axes, in_c_order) -> tensordot as an expression for `plan`. None unless both are exactly `ndarray`,
 # and the axes are valid plain integers in lists and tuples.
 tensordot_words: Callable[[Any, Any, Any, bool], bytes | None]
-# (arguments, least) -> whether the call surely has fewer multiplications: as an einsum if subscripts come
-# first, and else going by the product of the arrays' sizes
-is_small: Callable[[Arrays, float], bool]
-# The same for `np.dot`. Scalars, and two vectors, count as small.
-is_small_dot: Callable[[Arrays, float], bool]
+# (arguments, least, as_dot) -> whether the call surely has fewer multiplications: as `np.dot`, where scalars
+# and two vectors count as small; as an einsum if subscripts come first; or else by the arrays' sizes
+is_small: Callable[[Arrays, float, bool], bool]
+# (for_small, for_large, least, as_dot) -> a function that passes each call on to one of the two
+gate: Callable[[Any, Any, float, bool], Any]
 # (expression, layouts, type, options) -> see stc_make_plan; None if it refuses
 plan: Callable[[bytes, Any, int, bytes], Handle]
 # (handle, operands, out[, alpha, beta, outcomes' address, only_scans]) -> the result and its floating-point
