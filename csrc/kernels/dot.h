@@ -24,7 +24,8 @@ INLINE vec load_along_k(spacing how, const char *row, const stc_line *k, int64_t
     return count == LANES ? x : keep_first(x, count);
 }
 
-INLINE void fetch_along_k(spacing how, const char *row, int64_t p) {
+INLINE void fetch_along_k(spacing how, const char *row, const stc_line *k, int64_t p) {
+    if (how == SCATTERED) prefetch_near(row, k->offsets[p] + 2 * DOT_AHEAD);
     if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD);
 }
 
@@ -41,7 +42,7 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
 #define ADD_TERM(into, d, p, count)                                                                          \
     into = add_product(into, load_along_k(x_how, x_row[d], x->k, p, count),                                  \
                        load_along_k(y_how, y_row[d], y->k, p, count), y->is_one)
-#define FETCH(d, p) (fetch_along_k(x_how, x_row[d], p), fetch_along_k(y_how, y_row[d], p))
+#define FETCH(d, p) (fetch_along_k(x_how, x_row[d], x->k, p), fetch_along_k(y_how, y_row[d], y->k, p))
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
         for (; p + DOTS * LANES <= k; p += DOTS * LANES) UNROLL

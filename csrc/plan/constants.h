@@ -55,7 +55,9 @@
 #define SCATTERED_B_CYCLES 0.2     /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
 #define TILE_CYCLES 97             /* cycles to start a tile and to store it: fitted */
 #define BLOCK_CYCLES 1000          /* cycles to set up one block's views: fitted */
-#define BOTH_PARTS_SLOWDOWN 4      /* factor on write-back of a real tile into a complex C: fitted */
+#define UPDATE_CYCLES 3            /* cycles to add a vector to C once more: timed on Strassen's variants */
+#define BOTH_PARTS_CYCLES 12       /* cycles to add a real vector to a complex C: timed likewise */
+#define GUARD_SECONDS 40e-6        /* s: the guard's verdict in Python, timed */
 
 /* ---- The BLAS route ---- */
 #define BLAS_LEAD 1.15             /* factor on our kernel's rate: a smaller lead is within the noise of `tune` */
@@ -90,4 +92,4 @@
 #define ALIASED_CYCLES 7.6         /* the same, where those lines share a few sets of the cache */
 #define DOT_ENTRY_CYCLES 8         /* writing one entry */
 #define DOT_BLOCK_CYCLES 180       /* setting up a stretch of k */
-#define CONVERT_CYCLES 4           /* converting one element */
+#define CONVERT_CYCLES 8           /* converting one element */

@@ -135,8 +135,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (!s->unpacked_b)
         cycles += table.blocks[STC_B] * b_packs * turns(n, lanes) * k *
                   pack_cycles(&s->n, &s->k, STC_B, bytes[STC_B], lanes);
-    cycles += c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes) *
-              (s->three_real ? BOTH_PARTS_SLOWDOWN : 1);
+    cycles += c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
+    cycles += (c_passes - 1) * vectors * n * (s->three_real ? BOTH_PARTS_CYCLES : UPDATE_CYCLES);
     if (s->batch.size == 1) { /* otherwise one entry's scatter vectors serve the next */
         double per_turn = m * index_cycles(&s->m) + n * index_cycles(&s->n);
         cycles += table.blocks[STC_A] * 2 * (k_turns * per_turn + k * index_cycles(&s->k));
@@ -301,5 +301,6 @@ double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) 
     double seconds = computing + waiting - hidden + fresh / machine->fresh_bytes;
     if (stc_has_partials(s))
         seconds += MERGE_SECONDS * s->threads + (double)s->k_parts * result / machine->memory_bytes;
-    return CALL_SECONDS + seconds / s->threads + (work.barriers + (s->threads > 1)) * BARRIER_SECONDS;
+    return CALL_SECONDS + guarded * GUARD_SECONDS + seconds / s->threads +
+           (work.barriers + (s->threads > 1)) * BARRIER_SECONDS;
 }

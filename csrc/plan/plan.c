@@ -1,11 +1,13 @@
 /* Plans a whole expression, link by link: converts what the kernels cannot read, lays each result out, and
  * plans a step for every shape that a loop's pieces give it. */
 #include "plan/choice.h"
+#include "plan/constants.h"
 #include "plan/network.h"
 #include "plan/room.h"
 
 static const double LOOK_AHEAD_SECONDS = 1e-4; /* a shorter step does not repay planning its reader thrice */
-enum { LOOK_AHEAD_ROUTES = 3 };
+static const double ALIGN_FROM_SECONDS = 5e-5, ALIGNED_GAIN = 0.85;
+enum { LOOK_AHEAD_ROUTES = 3, MOST_ALIGNED_BYTES = 1 << 20 };
 
 typedef struct {
     stc_store kept, scratch;
@@ -92,8 +94,9 @@ static void count_time(planner *p, const stc_choice *choice) {
     p->plan->seconds += seconds;
 }
 
-/* A copy in the plan's type, in which broadcast axes stay broadcast. */
-static const stc_tensor *convert(planner *p, const stc_tensor *operand) {
+/* A copy in the plan's type, in which broadcast axes stay broadcast. It keeps the order of axes, unless given
+ * one. */
+static const stc_tensor *convert(planner *p, const stc_tensor *operand, const stc_schedule *like) {
     stc_tensor *copy = STC_NEW(&p->scratch, stc_tensor, 1), stored = *operand;
     *copy = (stc_tensor){p->network.type, 0, STC_NEW(&p->scratch, int, operand->rank), .loop = p->link->loop};
     stored.rank = 0, stored.labels = copy->labels,
@@ -105,9 +108,10 @@ static const stc_tensor *convert(planner *p, const stc_tensor *operand) {
     }
     copy->rank = stored.rank;
     stc_schedule *schedule = p->ranking.room;
+    if (like) place_result(p, copy, like);
     stc_lower(&p->problem, &p->network, &stored, NULL, copy);
     stc_choice whole = stc_choose_conversion(&p->kept, &p->problem, schedule, p->options);
-    place_result(p, copy, schedule);
+    if (!like) place_result(p, copy, schedule);
     int shapes;
     stc_choice *choices = add_node(p, &stored, NULL, copy, &shapes);
     choices[0] = whole, count_time(p, choices);
@@ -151,20 +155,54 @@ static const stc_schedule *look_ahead(planner *p, const stc_tensor *result) {
     return best;
 }
 
+/* A small operand that streams past a large one many times may be worth a copy in that one's order. */
+static void align_smaller(planner *p, const stc_tensor *in[2], const stc_tensor *result) {
+    int larger = stc_larger_operand(&p->problem), smaller = !larger;
+    const double *volume = p->problem.volume, seconds = p->ranking.best[0]->step.seconds;
+    double copying = volume[smaller] * CONVERT_CYCLES / p->options->machine.cycles;
+    const int64_t *sizes = p->problem.sizes;
+    bool streams = stc_min(sizes[STC_M], sizes[STC_N]) < 4 || p->ranking.best[0]->step.route != STC_PACKED;
+    if (!streams || seconds < ALIGN_FROM_SECONDS || copying > seconds / 2 ||
+        4 * volume[smaller] > volume[larger] ||
+        volume[smaller] * stc_type_bytes(p->network.type) > MOST_ALIGNED_BYTES)
+        return;
+    stc_axes axes;
+    stc_copy_axes(&axes, &p->problem.kept);
+    EACH_AXIS(axis, &p->problem.summed) stc_add_axis(&axes, axis);
+    stc_sort(&axes, larger, false);
+    stc_schedule like;
+    like.ordered = 0;
+    EACH_AXIS(axis, &axes) if (axis->stride[smaller]) like.order[like.ordered++] = axis->label;
+
+    stc_problem problem;
+    stc_ranking ranking;
+    stc_tensor trial = *in[smaller];
+    trial.labels = like.order, trial.rank = like.ordered;
+    stc_lay_out(&trial, &p->network, like.order, like.ordered);
+    stc_lower(&problem, &p->network, smaller ? in[0] : &trial, smaller ? &trial : in[1], result);
+    if (!like.ordered || problem.volume[STC_C] != volume[STC_C] || problem.sizes[STC_K] != sizes[STC_K])
+        return;
+    stc_rank(&ranking, &problem, p->options);
+    if (ranking.best[0]->step.seconds + copying > ALIGNED_GAIN * seconds) return;
+    in[smaller] = convert(p, in[smaller], &like);
+    rank_again(p, in[0], in[1], result);
+}
+
 static void plan_link(planner *p) {
     const stc_tensor *in[2] = {p->link->inputs[0], p->link->inputs[1]};
     stc_tensor *result = p->link->result;
     int type = p->network.type;
     enter_piece(p, NULL, 0);
     for (int x = 0; x < 2; x++) /* packing widens any of the four types, but reads no other */
-        if (in[x] && (in[x]->type | type) != type) in[x] = convert(p, in[x]);
+        if (in[x] && (in[x]->type | type) != type) in[x] = convert(p, in[x], NULL);
     stc_lower(&p->problem, &p->network, in[0], in[1], result);
     stc_rank(&p->ranking, &p->problem, p->options);
     if (is_mixed(&p->problem) && p->ranking.best[0]->step.route != STC_PACKED) {
         for (int x = 0; x < 2; x++)
-            if (in[x] && in[x]->type != type) in[x] = convert(p, in[x]);
+            if (in[x] && in[x]->type != type) in[x] = convert(p, in[x], NULL);
         rank_again(p, in[0], in[1], result);
     }
+    if (in[1] && !is_mixed(&p->problem)) align_smaller(p, in, result);
     const stc_schedule *schedule = p->ranking.best[0];
     if (!result->strides) {
         place_result(p, result, schedule = look_ahead(p, result));
@@ -198,7 +236,7 @@ static void describe_result(planner *p) {
 
 static void make(planner *p) {
     stc_plan *plan = p->plan;
-    int links = p->network.link_count, most_nodes = links + p->network.operands;
+    int links = p->network.link_count, most_nodes = 2 * links + p->network.operands;
     plan->operands = p->network.operands, plan->options = *p->options;
     plan->nodes = p->nodes = STC_NEW(&p->kept, stc_node, most_nodes);
     p->bytes = STC_NEW(&p->scratch, int64_t, most_nodes), p->intermediates = 0;

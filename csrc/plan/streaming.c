@@ -171,7 +171,9 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
         EACH_AXIS(axis, &sorted) if ((gathered && axis->stride[smaller]) == late) stc_add_axis(&kept, axis);
     stc_place(schedule, problem, &kept, &stride);
     step->m = stc_merge(schedule, &kept);
+    bool in_one_run =
+        step->k.axes->length >= STC_DOT_LONG_RUN && !step->k.tile[0]; /* so no scatter vector fills L1 */
     step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),
-    step->kc = stc_min(step->k.size, (step->k.rank > 1 ? machine->l1 / 3 : machine->l1) / bytes);
+    step->kc = stc_min(step->k.size, (in_one_run ? machine->l1 : machine->l1 / 3) / bytes);
     stc_offer(ranking);
 }

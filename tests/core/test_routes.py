@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from exact import KERNELS, check, contraction_of
-from support import DTYPES, integers
+from support import DTYPES, LAYOUTS, integers
 
 import stc
 from stc_backend import settings
@@ -81,3 +81,26 @@ def test_sums(kernel, dtype, subscripts):
 def test_small_calls_wake_no_worker():
     with settings.override(threads=2):
         assert stc.explain("ij,jk", np.ones((32, 32)), np.ones((32, 32))).steps[0].threads == 1
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("subscripts", "shapes"),
+    [("cba,ac->ca", [(128, 43, 127), (127, 128)]), ("cb,bac->b", [(512, 5), (5, 541, 512)])],
+)
+def test_a_small_operand_is_copied_into_the_order_of_a_large_one(rng, dtype, subscripts, shapes):
+    a, b = (integers(rng, shape, dtype) for shape in shapes)
+    check(rng, subscripts, a, b)
+    explanation = stc.explain(subscripts, a, b)
+    if dtype == "float32":
+        assert explanation.peak - explanation.steps[0].workspace >= min(a.nbytes, b.nbytes)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_gaps_of_a_stride_of_two_are_ignored(rng, kernel, dtype, route):
+    a, b = (LAYOUTS["strided"](integers(rng, (70, 67), dtype)) for _ in range(2))  # with NaN in the gaps
+    with settings.override(kernel=kernel), settings.force(**ROUTES[route]), np.errstate(all="raise"):
+        for subscripts in "ik,jk->ij", "ki,kj->ij", "ik,ik->i", "ki,ki->i":
+            check(rng, subscripts, a, b)
