@@ -1,5 +1,6 @@
-/* The model's constants: each with its unit, and where it comes from. "Fitted" means set so that the model
- * ranks the candidates of `python -m stc bench model` and `sweep` as their measured times do. */
+/* The model's constants: each with its unit, and where it comes from. "Fitted" means set by least squares on
+ * the logarithms of the timed routes of 1,430 random contractions on Zen 2. Some of them trade off against
+ * each other, so only their sums mean much. `python -m stc bench model` and `sweep` check the outcome. */
 #pragma once
 /* clang-format off */
 
@@ -14,11 +15,11 @@
 #define LINE_BYTES 64              /* bytes: a cache line */
 #define ALIASING_BYTES 1024        /* bytes: a stride that leaves L1 only four of its sets */
 #define BURST_BYTES 150            /* bytes that a jump in memory costs: fitted on permuted tensors */
-#define ALIASED_BURST 2            /* factor on that, for a jump by whole pages: timed on thin products */
+#define ALIASED_BURST 2            /* factor on that, for a jump by whole pages: estimated from thin products */
 #define FROM_L2 0.085              /* share, for an array within half of L2: fitted */
 #define FROM_L3 0.085              /* share, for an array within L3_SHARE of L3: fitted */
-#define L3_SHARE 0.36              /* of L3 that one array can count on, beside two others and other cores */
-#define INTERLEAVED_PENALTY 9.7    /* factor, at most, where the next batch entry uses the rest of each line */
+#define L3_SHARE 0.36              /* of L3 that one array can count on, beside two others and other cores: fitted */
+#define INTERLEAVED_PENALTY 9.7    /* factor, at most, where the next batch entry uses the rest of each line: fitted */
 #define REREAD 0.5                 /* share, for a block that is read again from L3: fitted */
 #define REREAD_FAR 1.1             /* share, for one that has left L3 since: fitted */
 #define PREFETCHED 0.2             /* share of C's traffic that prefetching fails to hide: the paper's lambda */
@@ -31,7 +32,7 @@
 #define EXPOSED_DEPTH 60           /* indices of k at which that fetch costs one whole pass: fitted */
 #define EXPOSED_MOST 0.4           /* passes over C that the shallowest tiles cost: fitted */
 
-/* ---- Moving one vector, in cycles ---- */
+/* ---- Moving one vector, in cycles, fitted ---- */
 #define ACCESS_CYCLES 0.49         /* a regular block: its load or store, and its offset */
 #define PARTIAL_CYCLES 5.6         /* a block that is shorter than a vector: a mask more */
 #define EVERY_SECOND_CYCLES 3.2    /* a block with a stride of two elements: two loads and a shuffle, fitted */
@@ -43,7 +44,7 @@
 #define ACROSS_CYCLES 15           /* on top of a gather across the grain of memory: fitted */
 #define LONG_RUN_VECTORS 16        /* vectors in a run from which its ragged end does not count */
 
-/* ---- One entry of a scatter vector, in cycles ---- */
+/* ---- One entry of a scatter vector, in cycles, fitted ---- */
 #define INDEX_CYCLES 2.7           /* along an axis: one addition and one store */
 #define CARRY_CYCLES 13            /* at the end of the first axis: a mispredicted branch */
 #define TILED_INDEX_CYCLES 5.9     /* in tiles: fitted */
@@ -55,14 +56,14 @@
 #define SCATTERED_B_CYCLES 0.2     /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
 #define TILE_CYCLES 97             /* cycles to start a tile and to store it: fitted */
 #define BLOCK_CYCLES 1000          /* cycles to set up one block's views: fitted */
-#define UPDATE_CYCLES 3            /* cycles to add a vector to C once more: timed on Strassen's variants */
-#define BOTH_PARTS_CYCLES 12       /* cycles to add a real vector to a complex C: timed likewise */
-#define GUARD_SECONDS 40e-6        /* s: the guard's verdict in Python, timed */
+#define UPDATE_CYCLES 3            /* cycles to add a vector to C once more: estimated, and checked on Strassen's variants */
+#define BOTH_PARTS_CYCLES 12       /* cycles to add a real vector to a complex C: likewise */
+#define GUARD_SECONDS 40e-6        /* s: the guard's verdict in Python, estimated */
 
 /* ---- The BLAS route ---- */
 #define BLAS_LEAD 1.15             /* factor on our kernel's rate: a smaller lead is within the noise of `tune` */
 #define BLAS_TRAFFIC 1.3           /* passes over the operands, which it packs without computing: fitted to OpenBLAS */
-#define BLAS_CALL_SECONDS 1e-6     /* s a product: NumPy's checks and OpenBLAS's set-up, timed */
+#define BLAS_CALL_SECONDS 1e-6     /* s a product: NumPy's checks and OpenBLAS's set-up, estimated */
 #define BLAS_FROM_SECONDS 20e-6    /* s: a shorter step has too little to gain */
 #define BLAS_THREADS_FROM 0x1p18   /* multiplications up to which OpenBLAS stays on one thread */
 
@@ -77,7 +78,7 @@
 #define COMPLEX_TERM_CYCLES 1.9    /* the same, with its shuffles */
 #define GROUP_TERM_CYCLES 3.7      /* one index of k, for a group of vectors: its offsets */
 #define GROUP_CYCLES 3.3           /* starting and ending a group, for each block of k */
-#define ONCE_CYCLES 2.3            /* share of an access, to store a vector that sums nothing */
+#define ONCE_CYCLES 2.3            /* accesses, to store a vector that sums nothing */
 #define MASKED_CYCLES 0.97         /* loading a last, partial vector */
 #define SCATTER_CYCLES 7           /* writing a vector through the scatter vector of C */
 #define COLUMN_CYCLES 7.9          /* starting a column of a block */
