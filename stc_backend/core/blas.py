@@ -9,6 +9,8 @@ from .plan import Plan
 # Fitted to OpenBLAS 0.3 on Zen 2, over 400 square, thin and batched products.
 TRAFFIC = 0.75  # of a pass over memory, to pack the operands and write the result
 FAR_TRAFFIC = 0.95  # more, for arrays beyond L3
+UNHIDDEN_TRAFFIC = 0.7  # of that again, where stc has enough arithmetic to prefetch behind, and BLAS does not
+HIDES_FROM = 24  # rows and columns
 THREADS_FROM = 2**18  # multiplications in one product, up to which it stays on one thread
 CALL_SECONDS = 0.1e-6  # for each product of a batch
 PYSCF_SHARE = 0.7  # of that speed: PySCF's wheel has an old OpenBLAS, with threads of its own around it
@@ -38,7 +40,8 @@ def is_slower(plan: Plan, a: ndarray, b: ndarray, share: float = 1) -> bool:
     parts = 2 if "c" in (a.dtype.kind, b.dtype.kind) else 1
     flops = 2 * m * n * k * parts * itemsize / 8  # in float64 operations
     size = (m * k + k * n + m * n) * itemsize
-    moved = size * (TRAFFIC + FAR_TRAFFIC * min(1, batch * size / found.l3))
+    far = FAR_TRAFFIC * (1 + UNHIDDEN_TRAFFIC * (min(m, n) >= HIDES_FROM and batch * size > found.l3))
+    moved = size * (TRAFFIC + far * min(1, batch * size / found.l3))
     theirs = (
         batch * (CALL_SECONDS + (flops / rates.blas_flops + moved / rates.memory_bytes) / threads) / share
     )
