@@ -63,15 +63,22 @@ def _product(text: Any, operands: Arrays, alpha: Any = 1, beta: Any = 0, out: An
 
 def _einsum(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
     module = sys.modules[MODULE]
-    if len(args) == 3 and kwargs and kwargs.keys() <= {"alpha", "beta", "out"}:
+    engine = getattr(module, "EINSUM_BACKEND", None)
+    # Before 2.12 there is neither a choice of engine nor `contract`, and these keywords mean nothing.
+    if (
+        len(args) == 3
+        and kwargs
+        and kwargs.keys() <= {"alpha", "beta", "out"}
+        and hasattr(module, "contract")
+    ):
         result = _contract(original, args, kwargs)
         # PySCF's own engine hands these on to `contract`, and pytblis refuses most of them.
-        refused = type(result) is str and module.EINSUM_BACKEND == "pytblis" and kwargs.keys() != {"out"}
+        refused = type(result) is str and engine == "pytblis" and kwargs.keys() != {"out"}
         return module.contract(*args, **kwargs) if refused else result
     if not args or (kwargs and (kwargs != {"optimize": True} or len(args) < 4)):
         return NOT_UNDERSTOOD
     result = _product(args[0], args[1:])
-    if type(result) is str and module.EINSUM_BACKEND == "pytblis" and len(args) == 3:
+    if type(result) is str and engine == "pytblis" and len(args) == 3:
         integers = all(type(x) is np.ndarray and x.dtype.kind in "iu" for x in args[1:])
         return np.einsum(*args, order="C") if integers else result  # pytblis takes none
     return result

@@ -307,3 +307,20 @@ def test_torch_under_the_patch_keeps_values_strides_and_gradients(rng, call):
         got = run()
     assert len(steps) >= 3 and got[0].stride() == expected[0].stride()
     torch.testing.assert_close(got, expected)
+
+
+def test_any_pyscf_gives_what_it_gives_unpatched():
+    """CI also runs this on the oldest PySCF that the patch knows."""
+    lib = pytest.importorskip("pyscf.lib")
+    a, b, c = (integers(RNG, (300, 300)) for _ in range(3))
+    calls = [
+        lambda: lib.einsum("ij,jk->ki", a, b),
+        lambda: lib.einsum("...j,jk->...k", a, b),
+        lambda: lib.einsum("ij,ij->", a, b),
+        lambda: lib.dot(a, b, 2, c.copy(), -1),
+    ]
+    with stc.patch():
+        on_kernels(calls[0])
+        results = [call() for call in calls]
+    for call, result in zip(calls, results, strict=True):
+        np.testing.assert_array_equal(result, call())
