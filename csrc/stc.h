@@ -108,7 +108,7 @@ typedef struct {
     bool scans;            /* the guard must see the data first */
     bool swapped;          /* the step's second operand is A */
     const stc_step *whole; /* if a search for zero blocks may pay: a classical variant that writes C itself */
-    const stc_step *gram;  /* the lower triangle, if A and B have the same layout */
+    const stc_step *gram;  /* the lower triangle, if A and B lie alike. If it splits k, the next does not. */
     const stc_step *blas;  /* if NumPy's BLAS would be faster than any variant */
     int64_t sizes[4];      /* batch, m, n and k, as the caller wrote the step */
 } stc_choice;

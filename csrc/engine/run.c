@@ -1,4 +1,6 @@
 /* Runs a step: lays out the workspace, cuts the step into slices and hands each to its route. */
+#include <string.h>
+
 #include "loops.h"
 #include "strassen.h"
 
@@ -81,6 +83,8 @@ static void slice_task(void *context, int64_t task, int thread) {
     take_part(&task, step->n_parts, step->route == STC_PACKED ? kernel->b_width : 1, &slice.n0, &slice.n);
     int64_t k_part = take_part(&task, step->k_parts, STC_MAX_LANES, &slice.k0, &slice.k);
     take_part(&task, step->batch_parts, 1, &first, &count);
+    if (step->triangle && step->merge) /* which reads the skipped tiles too */
+        memset(slice.data[STC_C] + k_part * step->partial_stride, 0, (size_t)step->partial_stride);
 
     for (int64_t done = 0; done < count && !stc_stopped(team.watch); done += BATCH_CHUNK) {
         int64_t offsets[3][BATCH_CHUNK], entries = stc_min(BATCH_CHUNK, count - done);

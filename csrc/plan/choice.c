@@ -219,6 +219,19 @@ stc_choice stc_choose_part(stc_step *room, const stc_step *part, const stc_optio
     return sorted_into(room, &list, options);
 }
 
+/* Under a long k, each thread sums triangles of its own, and a merge adds them up. */
+static stc_step split_gram(stc_store *store, stc_step step, const stc_options *options) {
+    stc_bundle *bundles[] = {&step.m, &step.n, &step.batch};
+    stc_axis *axes = STC_NEW(store, stc_axis, step.m.rank + step.n.rank + step.batch.rank + 1), *next = axes;
+    for (int b = 0; b < 3; next += bundles[b++]->rank)
+        bundles[b]->axes = memcpy(next, bundles[b]->axes, (size_t)bundles[b]->rank * sizeof *next);
+    step.variant = STC_ABC;
+    stc_share(&step, step.threads, &options->machine);
+    add_merge(store, &step, axes, options);
+    step.workspace = stc_workspace_bytes(&step);
+    return step;
+}
+
 /* If A's m and B's n are the same axes of memory, the step with both walked alike. */
 static const stc_step *plan_gram(stc_store *store, const stc_step *whole, const stc_problem *problem,
                                  bool swapped, const stc_options *options) {
@@ -239,7 +252,8 @@ static const stc_step *plan_gram(stc_store *store, const stc_step *whole, const 
         const stc_axis *row = &sides[STC_M].at[d], *col = &sides[STC_N].at[d];
         if (row->length != col->length || row->stride[STC_A] != col->stride[STC_B]) return NULL;
     }
-    stc_step *gram = STC_NEW(store, stc_step, 1);
+    bool splits = whole->k_parts > 1;
+    stc_step *variants = STC_NEW(store, stc_step, 1 + splits), *gram = variants + splits;
     *gram = *whole, gram->triangle = true;
     if (!problem->free) { /* a free C has them in this order already */
         stc_axis *axes = STC_NEW(store, stc_axis, 2 * rank);
@@ -251,7 +265,8 @@ static const stc_step *plan_gram(stc_store *store, const stc_step *whole, const 
         gram->m = (stc_bundle){axes, rank, side}, gram->n = (stc_bundle){axes + rank, rank, side};
     }
     stc_plan_part(gram, gram->threads, options);
-    return gram;
+    if (splits) *variants = split_gram(store, *gram, options);
+    return variants;
 }
 
 static const stc_step *plan_search(stc_store *store, const stc_step *whole, double seconds,

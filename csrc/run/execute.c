@@ -31,13 +31,14 @@ static int run_choice(const stc_job *job, const stc_choice *choice) {
                                        choice->blas->seconds < choice->gram->seconds / 2);
     if (status == STC_REFUSED && suits_blas) status = stc_hand_over(job, choice);
     if (status == STC_REFUSED && !gram) return stc_run_variants(job, choice);
+    int count = gram && choice->gram->merge ? 2 : 1;
     if (status == STC_REFUSED) {
         double side = (double)choice->gram->m.size;
         job->outcome->structure = STC_GRAM, job->outcome->skipped = (side - 1) / (2 * side);
-        status = stc_run_variants(job, &(stc_choice){choice->gram, 1, 1});
+        status = stc_run_variants(job, &(stc_choice){choice->gram, count, count});
     }
     job->outcome->variant = choice->runnable - 1; /* the classical one */
-    if (gram && !status && !job->only_looks) stc_mirror(choice->gram, data[STC_C], job->watch);
+    if (gram && !status && !job->only_looks) stc_mirror(&choice->gram[count - 1], data[STC_C], job->watch);
     return status;
 }
 

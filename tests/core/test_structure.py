@@ -110,6 +110,8 @@ def test_blocks_take_strassen_keep_the_promise_and_repeat(rng):
     [
         ("ik,jk->ij", (131, 70)),
         ("ki,kj->ji", (3000, 53)),
+        ("bki,bkj->jbi", (2, 2000, 49)),  # k is split, as in the last and the next
+        ("kai,kbj->ijab", (2500, 7, 9)),
         ("aibj,akbl->ijkl", (7, 9, 8, 11)),
         ("aibj,akbl->lijk", (7, 9, 8, 11)),
         ("bik,bjk->ibj", (9, 50, 60)),
