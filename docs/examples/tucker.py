@@ -27,10 +27,15 @@ def singular_values(algebra: str) -> np.ndarray:
     return np.linalg.svd(tl.unfold(core, 0), compute_uv=False)
 
 
-def patched() -> np.ndarray:
+def patched(algebra: str) -> np.ndarray:
     with stc.patch():
-        return singular_values("einsum")
+        return singular_values(algebra)
 
 
 # Unpatched, the "einsum" algebra would be a plain loop over every index. "core" is TensorLy's default.
-compare({"TensorLy": lambda: singular_values("core"), "patch()": patched}, args.rounds, rtol=1e-9)
+versions = {
+    "TensorLy": lambda: singular_values("core"),
+    "patch()": lambda: patched("core"),
+    "patch(), einsum algebra": lambda: patched("einsum"),
+}
+compare(versions, args.rounds, rtol=1e-9)

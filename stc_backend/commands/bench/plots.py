@@ -115,15 +115,18 @@ def _case_panels(figure: Figure, rows: Sequence[Row]) -> Iterator[tuple[Any, lis
         yield axes, cases, part
 
 
+def _lead_over_best_peer(rows: Sequence[Row]) -> float:
+    """As in the tables: the median of the rounds' ratios, which drifts less than the ratio of medians."""
+    peers = (row for row in rows if row["contender"] in PEERS)
+    return float(min(peers, key=lambda row: float(row["seconds"]))["stc_lead"])
+
+
 def _ratios(figure: Figure, rows: Sequence[Row]) -> str:
     for axes, cases, part in _case_panels(figure, rows):
-        best_peer = {
-            case: min(_numbers([row for row in entries if row["contender"] in PEERS], "seconds"))
-            for case, entries in _split(part, "case").items()
-        }
+        leads = {case: _lead_over_best_peer(entries) for case, entries in _split(part, "case").items()}
         for name, points in _split(part, "contender").items():
             places = [cases.index(row["case"]) for row in points]
-            speeds = [best_peer[row["case"]] / float(row["seconds"]) for row in points]
+            speeds = [leads[row["case"]] / float(row["stc_lead"]) for row in points]
             if name == AUTO:
                 axes.barh(places, speeds, height=0.7, color="#c6dbef", label="stc (auto)")
             else:
