@@ -189,20 +189,20 @@ def test_a_workers_own_sitecustomize_still_runs(tmp_path):
 def test_the_report_says_what_stayed_and_the_check_compares(python):
     source = """
         import numpy as np
-        a, out = np.random.default_rng(0).random((200, 200)), np.empty((200, 200))
+        a, b, out = *map(np.random.default_rng(0).random, [(90, 2000), (2000, 90)]), np.empty((90, 90))
         for _ in range(4):
-            np.einsum("ij,jk->ik", a, a, out=out)
+            np.einsum("ij,jk->ik", a, b, out=out)  # stc sums so long a j in blocks, and rounds otherwise
         np.einsum("i,i", a[0], a[0])
-        np.einsum("ij,jk", a.astype(int), a.astype(int))
-        assert np.allclose(out, a @ a)
+        np.einsum("ij,jk", a.astype(int), b.astype(int))
+        assert np.allclose(out, a @ b)
     """
     done = python(source, "-m", "stc", "run", "--report", "--check", "program.py")
     assert done.returncode == 0
     assert re.search(r"numpy.einsum .*program.py:6 +too small", done.stderr)
     assert re.search(r"numpy.einsum .*program.py:7 +stc does not take", done.stderr)
     assert re.search(r"wall time: .* \d+% in contractions", done.stderr)
-    assert re.search(r"numpy.einsum +ij,jk->ik 200x200 200x200 +2 ", done.stderr)
-    assert 0 < float(re.search(r"largest difference is (\S+)", done.stderr)[1]) < 1e-14
+    assert re.search(r"numpy.einsum +ij,jk->ik 90x2000 2000x90 +2 ", done.stderr)
+    assert 0 < float(re.search(r"largest difference is (\S+)", done.stderr)[1]) < 1e-13
 
 
 def test_pyscfs_old_openblas_gets_its_avx2_kernels_and_no_other_library_is_told(python):
