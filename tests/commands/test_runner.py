@@ -202,7 +202,7 @@ def test_the_report_says_what_stayed_and_the_check_compares(python):
     assert re.search(r"numpy.einsum .*program.py:7 +stc does not take", done.stderr)
     assert re.search(r"wall time: .* \d+% in contractions", done.stderr)
     assert re.search(r"numpy.einsum +ij,jk->ik 90x2000 2000x90 +2 ", done.stderr)
-    assert 0 < float(re.search(r"largest difference is (\S+)", done.stderr)[1]) < 1e-13
+    assert 0 < float(re.search(r"largest difference is (\S+)", done.stderr)[1]) < 1e-14
 
 
 def test_pyscfs_old_openblas_gets_its_avx2_kernels_and_no_other_library_is_told(python):
