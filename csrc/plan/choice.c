@@ -80,31 +80,35 @@ void stc_rank(stc_ranking *ranking, const stc_problem *problem, const stc_option
         stc_share(&stc_spare(ranking)->step, threads, &options->machine);
 }
 
-static stc_step stored_step(stc_store *store, const stc_schedule *schedule, stc_axis **copy) {
+static stc_step stored_step(stc_store *store, const stc_schedule *schedule) {
     stc_step step = schedule->step;
-    *copy = STC_NEW(store, stc_axis, schedule->axes.count + 1); /* an empty bundle still points at an axis */
-    memcpy(*copy, schedule->axes.at, (size_t)schedule->axes.count * sizeof **copy);
+    /* An empty bundle still points at an axis. */
+    stc_axis *copy = STC_NEW(store, stc_axis, schedule->axes.count + 1);
+    memcpy(copy, schedule->axes.at, (size_t)schedule->axes.count * sizeof *copy);
     stc_bundle *bundles[] = {&step.batch, &step.m, &step.n, &step.k};
-    for (int b = 0; b < 4; b++) bundles[b]->axes = *copy + (bundles[b]->axes - schedule->axes.at);
+    for (int b = 0; b < 4; b++) bundles[b]->axes = copy + (bundles[b]->axes - schedule->axes.at);
     return step;
 }
 
 /* Sends a step's partial sums to a dense buffer, and plans the step that adds them up. */
-static void add_merge(stc_store *store, stc_step *step, stc_axis *axes, const stc_options *options) {
+static void add_merge(stc_store *store, stc_step *step, const stc_options *options) {
     int type = step->type[STC_C];
     stc_problem adding;
     adding.kept.count = adding.summed.count = 0;
     adding.free = adding.swapped = false, adding.plain_sum = true;
     for (int x = STC_A; x <= STC_C; x++) adding.type[x] = type;
     int64_t stride = stc_type_bytes(type);
-    const stc_bundle *bundles[] = {&step->m, &step->n, &step->batch};
-    for (int b = 0, label = 1; b < 3; b++)
-        for (int d = 0; d < bundles[b]->rank; d++) {
-            stc_axis *axis = axes + (bundles[b]->axes - axes) + d;
+    stc_bundle *bundles[] = {&step->m, &step->n, &step->batch};
+    /* The step gets axes of its own, as other variants still write C through the old ones. */
+    stc_axis *axis = STC_NEW(store, stc_axis, step->m.rank + step->n.rank + step->batch.rank + 1);
+    for (int b = 0, label = 1; b < 3; b++) {
+        bundles[b]->axes = memcpy(axis, bundles[b]->axes, (size_t)bundles[b]->rank * sizeof *axis);
+        for (int d = 0; d < bundles[b]->rank; d++, axis++) {
             stc_add_axis(axis->stride[STC_C] ? &adding.kept : &adding.summed,
                          &(stc_axis){axis->length, {stride, 0, axis->stride[STC_C]}, label++});
             axis->stride[STC_C] = stride, stride *= axis->length;
         }
+    }
     if (step->k_parts > 1) stc_add_axis(&adding.summed, &(stc_axis){step->k_parts, {stride, 0, 0}, 0});
     stc_measure(&adding);
     stc_ranking ranking;
@@ -221,13 +225,9 @@ stc_choice stc_choose_part(stc_step *room, const stc_step *part, const stc_optio
 
 /* Under a long k, each thread sums triangles of its own, and a merge adds them up. */
 static stc_step split_gram(stc_store *store, stc_step step, const stc_options *options) {
-    stc_bundle *bundles[] = {&step.m, &step.n, &step.batch};
-    stc_axis *axes = STC_NEW(store, stc_axis, step.m.rank + step.n.rank + step.batch.rank + 1), *next = axes;
-    for (int b = 0; b < 3; next += bundles[b++]->rank)
-        bundles[b]->axes = memcpy(next, bundles[b]->axes, (size_t)bundles[b]->rank * sizeof *next);
     step.variant = STC_ABC;
     stc_share(&step, step.threads, &options->machine);
-    add_merge(store, &step, axes, options);
+    add_merge(store, &step, options);
     step.workspace = stc_workspace_bytes(&step);
     return step;
 }
@@ -298,14 +298,13 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
                       const stc_options *options) {
     variant_list list;
     list.count = 0;
-    stc_axis *axes;
-    const stc_step whole = stored_step(store, schedule, &axes);
+    const stc_step whole = stored_step(store, schedule);
     bool packed = whole.route == STC_PACKED;
     if (packed && options->algorithm < STC_CLASSICAL) list_forced(&list, &whole, options);
     if (packed && options->algorithm == STC_AUTO) list_fast(&list, &whole, options);
     stc_step *classical = &list.at[list.count++];
-    *classical = stc_has_partials(&whole) ? stored_step(store, schedule, &axes) : whole;
-    if (stc_has_partials(&whole)) add_merge(store, classical, axes, options);
+    *classical = whole;
+    if (stc_has_partials(&whole)) add_merge(store, classical, options);
     classical->workspace = stc_workspace_bytes(classical);
 
     stc_choice choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options);
@@ -329,9 +328,8 @@ stc_choice stc_choose_conversion(stc_store *store, const stc_problem *problem, s
     stc_place(schedule, problem, &axes, &stride);
     schedule->step.m = stc_merge(schedule, &axes);
 
-    stc_axis *copy;
     stc_step *step = STC_NEW(store, stc_step, 1);
-    *step = stored_step(store, schedule, &copy);
+    *step = stored_step(store, schedule);
     step->threads = threads_for(stc_predict(step, &options->machine, false), options);
     step->seconds = stc_predict(step, &options->machine, false);
     return (stc_choice){step, 1, 1, .sizes = {1, step->m.size, 1, 1}};
