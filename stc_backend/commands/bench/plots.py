@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from .contenders import AUTO, NUMPY, PEERS
-from .report import Row
+from .report import Row, lead_over_best
 
 COLOURS = {
     AUTO: "black",
@@ -115,15 +115,10 @@ def _case_panels(figure: Figure, rows: Sequence[Row]) -> Iterator[tuple[Any, lis
         yield axes, cases, part
 
 
-def _lead_over_best_peer(rows: Sequence[Row]) -> float:
-    """As in the tables: the median of the rounds' ratios, which drifts less than the ratio of medians."""
-    peers = (row for row in rows if row["contender"] in PEERS)
-    return float(min(peers, key=lambda row: float(row["seconds"]))["stc_lead"])
-
-
 def _ratios(figure: Figure, rows: Sequence[Row]) -> str:
     for axes, cases, part in _case_panels(figure, rows):
-        leads = {case: _lead_over_best_peer(entries) for case, entries in _split(part, "case").items()}
+        peers = _split([row for row in part if row["contender"] in PEERS], "case")
+        leads = {case: lead_over_best(entries) for case, entries in peers.items()}
         for name, points in _split(part, "contender").items():
             places = [cases.index(row["case"]) for row in points]
             speeds = [leads[row["case"]] / float(row["stc_lead"]) for row in points]

@@ -40,6 +40,11 @@ class Table:
         print(line.rstrip(), flush=True)
 
 
+def lead_over_best(rows: Iterable[Row]) -> float:
+    """stc's lead over the fastest of one case's rows, as measured or as read from CSV."""
+    return float(min(rows, key=lambda row: float(row["seconds"]))["stc_lead"])
+
+
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")

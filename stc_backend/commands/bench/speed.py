@@ -8,7 +8,7 @@ from typing import Any
 from .cases import Case
 from .contenders import AUTO, VARIANTS
 from .limits import Limits
-from .report import Row, Table
+from .report import Row, Table, lead_over_best
 from .timing import Race
 
 WORST_LISTED = 10
@@ -49,10 +49,6 @@ def _rows(race: Race, limits: Limits | None = None) -> dict[str, Row]:
     return rows
 
 
-def _lead_over_best(rows: dict[str, Row], names: Sequence[str]) -> float:
-    return float(min((rows[name] for name in names), key=lambda row: row["seconds"])["stc_lead"])
-
-
 def _summarise(against: str, leads: dict[Case, float]) -> None:
     worst = min(leads, key=leads.__getitem__)
     mean = geometric_mean(leads.values())
@@ -71,7 +67,7 @@ def against_peers(cases: Sequence[Case], peers: Sequence[str], rounds: int, budg
         race.run(rounds, budget, rivals=peers)
         rows = _rows(race, limits)
         del race  # free the operands before the next ones are made
-        ours, leads[case] = rows[AUTO], _lead_over_best(rows, peers)
+        ours, leads[case] = rows[AUTO], lead_over_best(rows[name] for name in peers)
         ratios = [f"{ratio:.2f}" for ratio in [*(rows[peer]["stc_lead"] for peer in peers), leads[case]]]
         share = f"{ours['share_of_limit']:.0%} {ours['limit']:4}"
         table.add([f"{ours['seconds'] * 1e3:.4g}", f"{ours['gflops']:.1f}", *ratios, share, ours["steps"]])
@@ -100,7 +96,8 @@ def all_variants(cases: Sequence[Case], peers: Sequence[str], rounds: int, budge
     print("\nAll results agree with NumPy's. Speed of stc with default options:")
     groups = {"the best forced variant": list(VARIANTS), "classical": ["classical"]}
     for against, rivals in (groups | {peer: [peer] for peer in peers}).items():
-        _summarise(against, {case: _lead_over_best(rows, rivals) for case, rows in results.items()})
+        leads = {case: lead_over_best(rows[name] for name in rivals) for case, rows in results.items()}
+        _summarise(against, leads)
     forced = [rows[name] for rows in results.values() for name in VARIANTS]
     if errors := [abs(row["gflops"] / row["model_gflops"] - 1) for row in forced if row["model_gflops"]]:
         print(f"The model's error in time: median {median(errors):.1%}, largest {max(errors):.1%}.")
