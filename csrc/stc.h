@@ -44,6 +44,7 @@ typedef struct stc_step {
     stc_bundle batch, m, n, k;
     int64_t mc, nc, kc;
     int64_t ahead[2]; /* lanes route: how far ahead to prefetch in A and in B */
+    bool staged[2];   /* lanes route: A or B is copied, a block at a time, so that its lanes are neighbours */
     bool far_apart; /* a block takes indices of k that lie far apart, each a stream in the order of memory */
 
     int variant, levels; /* no levels: classical */
@@ -190,6 +191,7 @@ typedef struct {
     bool short_of_memory, scanned;
     bool borrowed;    /* OpenBLAS's threads */
     bool handed_over; /* to BLAS */
+    bool weighed;     /* the search for zero blocks has filled in `found`, so the guard reads nothing */
     stc_magnitudes found[2];
     double alpha; /* its magnitude */
     int structure;

@@ -10,6 +10,13 @@ import stc
 from stc_backend import native
 
 KERNELS = native.usable_kernels()
+# The switches of `settings.force` for each route.
+ROUTES = {
+    "packed": {"routes": 1},
+    "B in place": {"routes": 1, "unpacked_b": True},
+    "lanes": {"routes": 2},
+    "dot": {"routes": 4},
+}
 
 
 def scattered(rng, shape, dtype):

@@ -21,4 +21,8 @@ int stc_convert(const stc_step *step, const void *a, void *c, stc_watch *watch);
 
 int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes *result, stc_watch *watch);
 
+/* Takes in one row, from the sums of its magnitudes and of their squares. Start from STC_NO_ROWS. */
+void stc_include_row(stc_magnitudes *into, const stc_step *step, int operand, double sum, double squares);
+#define STC_NO_ROWS ((stc_magnitudes){__builtin_inf(), 0, 0})
+
 static inline bool stc_needs_guard(const stc_step *step) { return step->levels || step->three_real; }

@@ -23,7 +23,9 @@ static void carve_lanes(const stc_step *step, stc_arena *arena, stc_scratch *scr
     for (int x = STC_A; x <= STC_B; x++) {
         scratch->view[x].term->col = stc_carve_line(arena, step->nc * step->kc, x, 0, type);
         scratch->k[x] = stc_carve_line(arena, stc_min(step->k.size, STC_LANES_K), x, 0, type);
-        bool in_place = stc_has_stride(&step->m, x, 0, step->m.size, kernel->element_bytes);
+        bool in_place =
+            stc_has_stride(&step->m, x, 0, step->m.size, kernel->element_bytes) ||
+            (!step->staged[x] && stc_has_stride(&step->m, x, 0, step->m.size, 2 * kernel->element_bytes));
         scratch->packed[x] = stc_carve(arena, in_place ? 0 : step->nc * step->kc * column_bytes);
     }
     scratch->stored = stc_carve(arena, step->k.size > step->kc ? step->nc * column_bytes : 0);

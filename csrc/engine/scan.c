@@ -2,11 +2,12 @@
 #include <math.h>
 #include <string.h>
 
+#include "engine.h"
 #include "kernel.h"
 #include "system/workspace.h"
 
 enum {
-    LONG_SIDE = 2048, /* of a block, along memory */
+    LONG_SIDE = STC_SCAN_RUN, /* of a block, along memory */
     SHORT_SIDE = 64,
 };
 
@@ -35,6 +36,12 @@ static void merge(stc_magnitudes *into, stc_magnitudes more) {
     if (more.max_peakness > into->max_peakness) into->max_peakness = more.max_peakness;
 }
 
+void stc_include_row(stc_magnitudes *into, const stc_step *step, int operand, double sum, double squares) {
+    double entries = (double)step->k.size * (1 + stc_is_complex(step->type[operand]));
+    double mean = sum / entries, square = squares / entries;
+    merge(into, (stc_magnitudes){mean, square, square / (mean * mean)});
+}
+
 static void scan_task(void *context, int64_t index, int thread) {
     const scan_job *job = context;
     const stc_step *step = job->step;
@@ -55,11 +62,8 @@ static void scan_task(void *context, int64_t index, int thread) {
                      stc_min(depth, step->k.size - p));
         kernel->add_magnitudes(&mine->view, job->along_rows, mine->sums, mine->squares);
     }
-    double entries = (double)step->k.size * (1 + stc_is_complex(step->type[job->operand]));
-    for (int64_t i = 0; i < rows; i++) {
-        double mean = mine->sums[i] / entries, square = mine->squares[i] / entries;
-        merge(&mine->found, (stc_magnitudes){mean, square, square / (mean * mean)});
-    }
+    for (int64_t i = 0; i < rows; i++)
+        stc_include_row(&mine->found, step, job->operand, mine->sums[i], mine->squares[i]);
 }
 
 static scanner *carve(const stc_step *step, int operand, stc_arena *arena) {
@@ -71,7 +75,7 @@ static scanner *carve(const stc_step *step, int operand, stc_arena *arena) {
         one->view.term->col = stc_carve_line(arena, SHORT_SIDE, operand, 0, type);
         one->sums = stc_carve(arena, LONG_SIDE * sizeof(double));
         one->squares = stc_carve(arena, LONG_SIDE * sizeof(double));
-        one->found = (stc_magnitudes){INFINITY, 0, 0};
+        one->found = STC_NO_ROWS;
     }
     return all;
 }

@@ -2,7 +2,7 @@
 #include <immintrin.h>
 
 #define ISA_NAME "avx2"
-#define ISA_TARGET "avx2,fma,bmi,popcnt"
+#define ISA_TARGET "avx2,fma,bmi,popcnt,prfchw" /* a CPU without the last one ignores it */
 #define VECTOR_BYTES 32
 #define NR 4
 #define FMA_PER_CYCLE 2

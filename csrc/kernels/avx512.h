@@ -2,7 +2,7 @@
 #include <immintrin.h>
 
 #define ISA_NAME "avx512"
-#define ISA_TARGET "avx512f,avx512dq,avx512vl,avx2,fma,bmi,popcnt"
+#define ISA_TARGET "avx512f,avx512dq,avx512vl,avx2,fma,bmi,popcnt,prfchw"
 #define VECTOR_BYTES 64
 #define NR 8
 #define FMA_PER_CYCLE 2

@@ -14,6 +14,11 @@ INLINE void *vector_start(const char *p, int lane) {
 #define SECOND_ELEMENT(i, unused) ((i / PARTS * 2 + (i >= REALS / 2)) * PARTS + i % PARTS)
 #define GATHERED(i, offsets) real_at(base + offsets[i / PARTS] + i % PARTS * REAL_BYTES)
 
+/* The second load ends with the last element. */
+INLINE vec load_every_second(const char *p) {
+    return SHUFFLE(load(p), load(p + VECTOR_BYTES - ELEMENT_BYTES), SECOND_ELEMENT, 0);
+}
+
 /* Loads a block of rows in several columns, which share the work of finding the runs.
  * Lanes past the block's end hold zeros or copies of its last element. */
 INLINE void load_blocks(int columns, vec *x, const char *data, const int64_t *cols, const int64_t *offsets,
@@ -23,11 +28,9 @@ INLINE void load_blocks(int columns, vec *x, const char *data, const int64_t *co
             x[j] = load(data + offsets[0] + cols[j]);
         return;
     }
-    if (runs & STC_EVERY_SECOND) { /* the second load ends with the last element */
-        UNROLL for (int j = 0; j < columns; j++) {
-            const char *first = data + offsets[0] + cols[j];
-            x[j] = SHUFFLE(load(first), load(first + VECTOR_BYTES - ELEMENT_BYTES), SECOND_ELEMENT, 0);
-        }
+    if (runs & STC_EVERY_SECOND) {
+        UNROLL for (int j = 0; j < columns; j++)
+            x[j] = load_every_second(data + offsets[0] + cols[j]);
         return;
     }
 #ifdef LOAD_WORDS
@@ -98,6 +101,15 @@ INLINE vec load_first(const char *p, int count) {
         if (i < count * PARTS) x[i] = real_at(p + i * REAL_BYTES);
 #endif
     return x;
+}
+
+/* The same for up to a whole vector of elements that lie `step` apart, which is 1 or 2. */
+INLINE vec load_spaced(const char *p, int step, int count) {
+    if (step == 1) return count == LANES ? load(p) : load_first(p, count);
+    if (count == LANES) return load_every_second(p);
+    int first = (int)stc_min(LANES, 2 * count - 1), second = 2 * count - LANES;
+    vec rest = second > 1 ? load_first(p + VECTOR_BYTES - ELEMENT_BYTES, second) : (vec){0};
+    return SHUFFLE(load_first(p, first), rest, SECOND_ELEMENT, 0);
 }
 
 INLINE void store_first(char *p, vec x, int count) {

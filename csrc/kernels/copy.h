@@ -1,5 +1,6 @@
-/* Packs what is in cache, where only the count of instructions matters. The terms must be shifted copies of
- * the first, so that one address serves them all. */
+/* Packs what needs no prefetching, so that only the count of instructions matters. The terms must be shifted
+ * copies of the first, so that one address serves them all. */
+enum { SELF_FETCHED_BYTES = 1024 };
 
 typedef struct {
     int64_t shift[STC_MAX_TERMS];
@@ -104,10 +105,48 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     }
 }
 
+/* The same in the order of memory, and in no more streams than a set of the cache has ways. */
+INLINE void stream_by_columns(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
+                              const stc_panels panels) {
+    const stc_line *row = &view->term->row, *col = &view->term->col;
+    const int64_t rows = row->count, *offsets = row->offsets, step = column_bytes(&panels);
+    const uint32_t *runs = row->runs;
+    const int side = terms > 2 ? PACK_COLUMNS / 2 : PACK_COLUMNS;
+    for (int64_t p = 0; p < col->count; p += side) {
+        const int64_t end = stc_min(p + side, col->count);
+        const char *from[PACK_COLUMNS];
+        UNROLL for (int j = 0; j < side; j++)
+            from[j] = view->data + col->offsets[p + j];
+        panel_cursor to = {panels.data, 0};
+        for (int64_t i = 0; i < rows; i += LANES, next_block(&to, &panels)) {
+            if (runs[i / LANES] != REGULAR || end < p + side) {
+                gather_block(view, i, p, end, to.at, &panels);
+                continue;
+            }
+            const int64_t offset = offsets[i];
+            UNROLL for (int j = 0; j < side; j++)
+                put(to.at + (p + j) * step, load_sum(how, terms, sum, from[j] + offset), &panels);
+        }
+    }
+}
+
 INLINE void copy_as(conversion how, int terms, const shifted_sum sum, const stc_view *view,
                     const stc_panels *panels, int64_t distance) {
-    distance ? copy_by_rows(how, terms, &sum, view, *panels, distance)
-             : copy_by_columns(how, terms, &sum, view, *panels);
+    if (distance)
+        copy_by_rows(how, terms, &sum, view, *panels, distance);
+    else if (panels->from_cache)
+        copy_by_columns(how, terms, &sum, view, *panels);
+    else
+        stream_by_columns(how, terms, &sum, view, *panels);
+}
+
+/* The CPU fetches such runs ahead by itself. The first and the last may be parts of longer ones. */
+static bool has_long_runs(const stc_view *view, int64_t distance) {
+    const stc_line *line = distance ? &view->term->col : &view->term->row;
+    int64_t bytes = stc_type_bytes(view->type), breaks = 0;
+    if (distance > 1 || line->count * bytes < SELF_FETCHED_BYTES) return false;
+    for (int64_t i = 1; i < line->count; i++) breaks += line->offsets[i] - line->offsets[i - 1] != bytes;
+    return line->count * bytes >= SELF_FETCHED_BYTES * breaks;
 }
 
 /* False, with nothing done, if the view is not of that kind. */

@@ -2,11 +2,10 @@
 enum {
     DOTS = 4, /* entries of C at once */
     DOT_AHEAD = 512,
-    LINE_VECTORS = 64 / VECTOR_BYTES,
 };
 
 /* SHARED is adjacent too, and the same for all entries of C. */
-typedef enum { ADJACENT, SHARED, SCATTERED, CONSTANT } spacing;
+typedef enum { ADJACENT, SHARED, EVERY_SECOND, SCATTERED, CONSTANT } spacing;
 
 /* One stretch of k in one operand. */
 typedef struct {
@@ -17,9 +16,26 @@ typedef struct {
     bool is_one;
 } dot_source;
 
+/* A complex dot keeps its four real sums apart until the end, which spares each term two shuffles. */
+typedef struct {
+    vec alike, crossed; /* products of the same parts, and of different ones */
+} dot_sum;
+
+INLINE void add_to_dot(dot_sum *sum, vec x, vec y, bool y_is_one) {
+    sum->alike += PARTS == 2 && y_is_one ? x : x * y;
+    if (PARTS == 2 && !y_is_one) sum->crossed += x * SHUFFLE(y, y, PARTNER, 1);
+}
+
+#define IN_TURN(i, part) (i / 2 * 2 + part + i % 2 * REALS)
+INLINE vec elements_of(dot_sum sum, bool y_is_one) {
+    if (PARTS == 1 || y_is_one) return sum.alike;
+    return SHUFFLE(sum.alike, sum.crossed, IN_TURN, 0) +
+           SHUFFLE(sum.alike, sum.crossed, IN_TURN, 1) * alternate(-1, 1);
+}
+
 INLINE vec load_along_k(spacing how, const char *row, const stc_line *k, int64_t p, int count) {
-    if (how <= SHARED)
-        return count == LANES ? load(row + p * ELEMENT_BYTES) : load_first(row + p * ELEMENT_BYTES, count);
+    int step = how == EVERY_SECOND ? 2 : 1;
+    if (how <= EVERY_SECOND) return load_spaced(row + p * step * ELEMENT_BYTES, step, count);
     vec x = how == CONSTANT ? splat_element(row) : load_block(row, k->offsets + p, k->runs[p / LANES]);
     return count == LANES ? x : keep_first(x, count);
 }
@@ -27,21 +43,23 @@ INLINE vec load_along_k(spacing how, const char *row, const stc_line *k, int64_t
 INLINE void fetch_along_k(spacing how, const char *row, const stc_line *k, int64_t p) {
     if (how == SCATTERED) prefetch_near(row, k->offsets[p] + 2 * DOT_AHEAD);
     if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD);
+    UNROLL for (int line = 0; line < 2; line++)
+        if (how == EVERY_SECOND) prefetch_near(row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
 }
 
 INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
                      int64_t i, int64_t leap, int64_t k, stc_scalar *totals) {
-    vec sum[DOTS];
+    dot_sum sum[DOTS];
     const char *x_row[DOTS], *y_row[DOTS];
     UNROLL for (int d = 0; d < DOTS; d++)
-        sum[d] = (vec){0};
+        sum[d] = (dot_sum){0};
     UNROLL for (int d = 0; d < dots; d++) {
         x_row[d] = x->data + x->rows[i + d * leap];
         y_row[d] = y->data + y->rows[y_how == SHARED ? 0 : i + d * leap];
     }
 #define ADD_TERM(into, d, p, count)                                                                          \
-    into = add_product(into, load_along_k(x_how, x_row[d], x->k, p, count),                                  \
-                       load_along_k(y_how, y_row[d], y->k, p, count), y->is_one)
+    add_to_dot(&into, load_along_k(x_how, x_row[d], x->k, p, count),                                         \
+               load_along_k(y_how, y_row[d], y->k, p, count), y->is_one)
 #define FETCH(d, p) (fetch_along_k(x_how, x_row[d], x->k, p), fetch_along_k(y_how, y_row[d], y->k, p))
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
@@ -50,7 +68,8 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
                 if (d % LINE_VECTORS == 0) FETCH(0, p + d * LANES);
                 ADD_TERM(sum[d], 0, p + d * LANES, LANES);
             }
-        sum[0] = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+        sum[0].alike = (sum[0].alike + sum[1].alike) + (sum[2].alike + sum[3].alike);
+        sum[0].crossed = (sum[0].crossed + sum[1].crossed) + (sum[2].crossed + sum[3].crossed);
     }
     for (; dots > 1 && p + LINE_VECTORS * LANES <= k; p += LINE_VECTORS * LANES) UNROLL
         for (int v = 0; v < LINE_VECTORS; v++) UNROLL
@@ -69,7 +88,7 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
 #undef ADD_TERM
 #undef FETCH
     UNROLL for (int d = 0; d < dots; d++) {
-        vec total = add_across(sum[d]);
+        vec total = add_across(elements_of(sum[d], y->is_one));
         totals[i + d * leap].re += total[0];
         if (PARTS == 2) totals[i + d * leap].im += total[1];
     }
@@ -77,45 +96,53 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
 
 INLINE void add_all_dots(spacing x_how, spacing y_how, const dot_source *x, const dot_source *y, int64_t m,
                          int64_t k, stc_scalar *totals) {
-    int64_t leap = x_how == ADJACENT ? m / DOTS : 0; /* far apart, each is a stream in the order of memory */
+    int64_t leap = x_how != SCATTERED ? m / DOTS : 0; /* far apart, each is a stream in the order of memory */
     for (int64_t i = 0; i < leap; i++) add_dots(DOTS, x_how, y_how, x, y, i, leap, k, totals);
     for (int64_t i = DOTS * leap; i < m; i++) add_dots(1, x_how, y_how, x, y, i, 0, k, totals);
 }
 
 /* A scattered y that several entries of C share is gathered once for them all. */
-static void add_dots_sharing_y(const dot_source *x, const dot_source *y, int64_t m, int64_t k,
+INLINE void add_dots_sharing_y(spacing x_how, const dot_source *x, const dot_source *y, int64_t m, int64_t k,
                                stc_scalar *totals, vec *gathered) {
     for (int64_t i = 0, count; i < m; i += count) {
         for (count = 1; i + count < m && y->rows[i + count] == y->rows[i];) count++;
         if (count == 1) {
-            add_dots(1, ADJACENT, SCATTERED, x, y, i, 0, k, totals);
+            add_dots(1, x_how, SCATTERED, x, y, i, 0, k, totals);
             continue;
         }
         for (int64_t p = 0; p < k; p += LANES)
             gathered[p / LANES] = load_block(y->data + y->rows[i], y->k->offsets + p, y->k->runs[p / LANES]);
-        dot_source some_x = {ADJACENT, x->data, x->rows + i},
-                   one_y = {SHARED, (char *)gathered, &(int64_t){0}};
-        add_all_dots(ADJACENT, SHARED, &some_x, &one_y, count, k, totals + i);
+        dot_source some_x = {x_how, x->data, x->rows + i}, one_y = {SHARED, (char *)gathered, &(int64_t){0}};
+        add_all_dots(x_how, SHARED, &some_x, &one_y, count, k, totals + i);
     }
+}
+
+static spacing spacing_of(const stc_bundle *k, int operand, int64_t start, int64_t count) {
+    if (stc_has_stride(k, operand, start, count, ELEMENT_BYTES)) return ADJACENT;
+    if (stc_has_stride(k, operand, start, count, 0)) return CONSTANT;
+    return stc_has_stride(k, operand, start, count, 2 * ELEMENT_BYTES) ? EVERY_SECOND : SCATTERED;
 }
 
 static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m, int64_t k0, int64_t k) {
     const stc_bundle *bundle = &slice->step->k;
     dot_source source[2];
     for (int x = STC_A; x <= STC_B; x++) {
-        spacing how = stc_has_stride(bundle, x, k0, k, ELEMENT_BYTES) ? ADJACENT
-                      : stc_has_stride(bundle, x, k0, k, 0)           ? CONSTANT
-                                                                      : SCATTERED;
+        spacing how = spacing_of(bundle, x, k0, k);
         if (x == STC_B && how == CONSTANT && source[STC_A].how == CONSTANT) source[STC_A].how = SCATTERED;
         const int64_t *rows = scratch->view[x].term->row.offsets;
-        source[x] = (dot_source){how, slice->data[x], rows, &scratch->k[x], slice->step->plain_sum};
+        source[x] =
+            (dot_source){how, slice->data[x], rows, &scratch->k[x], x == STC_B && slice->step->plain_sum};
     }
     for (int x = STC_A; x <= STC_B; x++) {
+        bool gathered_once =
+            source[!x].how <= EVERY_SECOND && m > 1 && source[x].rows[0] == source[x].rows[1];
+        if (source[x].how == EVERY_SECOND && gathered_once) source[x].how = SCATTERED;
         bool scattered = source[x].how == SCATTERED;
         source[x].data +=
             scattered ? stc_line_slide(&scratch->k[x], bundle, k0, k) : stc_offset(bundle, x, k0);
     }
-    for (int x = STC_A; x <= STC_B && m > 1 && source[STC_A].how + source[STC_B].how == ADJACENT; x++)
+    /* B first, so that the ones of a plain sum end up as y. */
+    for (int x = STC_B; x >= STC_A && m > 1 && source[STC_A].how + source[STC_B].how == ADJACENT; x--)
         if (stc_has_stride(&slice->step->m, x, scratch->view[x].term->row.start, m, 0))
             source[x].how = SHARED;
     bool swap = source[STC_A].how > source[STC_B].how;
@@ -125,8 +152,16 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
         add_all_dots(SCATTERED, CONSTANT, x, y, m, k, totals);
     else if (x->how == SCATTERED)
         add_all_dots(SCATTERED, SCATTERED, x, y, m, k, totals);
+    else if (x->how == EVERY_SECOND && y->how == CONSTANT)
+        add_all_dots(EVERY_SECOND, CONSTANT, x, y, m, k, totals);
+    else if (x->how == EVERY_SECOND && y->how == SCATTERED)
+        add_dots_sharing_y(EVERY_SECOND, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
+    else if (x->how == EVERY_SECOND)
+        add_all_dots(EVERY_SECOND, EVERY_SECOND, x, y, m, k, totals);
+    else if (y->how == EVERY_SECOND)
+        add_all_dots(ADJACENT, EVERY_SECOND, x, y, m, k, totals);
     else if (y->how == SCATTERED)
-        add_dots_sharing_y(x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
+        add_dots_sharing_y(ADJACENT, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
     else if (y->how == CONSTANT)
         add_all_dots(ADJACENT, CONSTANT, x, y, m, k, totals);
     else if (y->how == SHARED)

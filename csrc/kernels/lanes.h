@@ -1,14 +1,14 @@
 /* The lanes route: each lane of a vector computes an entry of C of its own. It serves products with
  * little reuse: tiny batched ones, matrix times vector, outer and elementwise products, and sums.
  * The lanes run along m, and n holds the rest of C's axes. Either operand may have any of them. */
-enum { LANE_VECTORS = 4 };
+enum { LANE_VECTORS = STC_LANE_VECTORS };
 
 /* An operand as the inner loop sees it: its lanes for (j, p) start at data + n[j] + k[p]. */
 typedef struct {
     const char *data;
     const int64_t *n, *k;
     int64_t ahead;
-    bool constant; /* the same in every lane */
+    int step; /* from lane to lane, in elements: 1, 2, or 0 if all hold the same */
 } lane_source;
 
 /* What it takes to copy an operand whose lanes are not neighbours in memory. */
@@ -34,17 +34,27 @@ static void find_distinct(staging *stage, const stc_line *n) {
 
 /* Packs the lanes side by side, which transposes in registers where it can. */
 static void stage_operand(lane_source *source, staging *stage, const stc_slice *slice, stc_scratch *scratch,
-                          int x, int64_t m0, int64_t m, int64_t depth) {
+                          int x, int64_t m0, int64_t m, int64_t depth, bool resumes) {
     const stc_step *step = slice->step;
     stc_view *view = &scratch->view[x];
     stc_line *col = &view->term->col;
+    const lane_source staged = {scratch->packed[x], stage->n, stage->k, .step = 1};
+    if (resumes && stc_least_stride(&step->k, x) == INT64_MAX) { /* the last block's copy serves again */
+        *source = staged;
+        return;
+    }
     if (!stage->count) find_distinct(stage, &scratch->n[x]);
+    int64_t depths[STC_MAX_LANES_KC], copies = 0; /* indices of k that the operand lacks share a copy */
+    for (int64_t p = 0; p < depth; p++) {
+        if (!p || source->k[p] != source->k[p - 1]) depths[copies++] = source->k[p];
+        stage->k[p] = copies - 1;
+    }
     int64_t k_stride = stc_least_stride(&step->k, x), n_stride = stc_least_stride(&step->n, x);
-    int64_t k_step = k_stride < n_stride ? 1 : stage->count, n_step = k_stride < n_stride ? depth : 1;
-    col->count = stage->count * depth;
+    int64_t k_step = k_stride < n_stride ? 1 : stage->count, n_step = k_stride < n_stride ? copies : 1;
+    col->count = stage->count * copies;
     for (int64_t j = 0; j < stage->count; j++)
-        for (int64_t p = 0; p < depth; p++)
-            col->offsets[j * n_step + p * k_step] = stage->distinct[j] + source->k[p];
+        for (int64_t p = 0; p < copies; p++)
+            col->offsets[j * n_step + p * k_step] = stage->distinct[j] + depths[p];
     for (int p = 0; p < 2 * PACK_COLUMNS; p++) col->offsets[col->count + p] = col->offsets[col->count - 1];
     view->data = slice->data[x] + stc_line_slide(&view->term->row, &step->m, m0, m);
     view->type = TYPE, view->terms = 1, view->term->weight = (stc_scalar){1, 0};
@@ -54,8 +64,8 @@ static void stage_operand(lane_source *source, staging *stage, const stc_slice *
 
     for (int64_t j = 0; j < scratch->n[x].count; j++)
         stage->n[j] = stage->slot[j] * n_step * width * ELEMENT_BYTES;
-    for (int64_t p = 0; p < depth; p++) stage->k[p] = p * k_step * width * ELEMENT_BYTES;
-    *source = (lane_source){scratch->packed[x], stage->n, stage->k};
+    for (int64_t p = 0; p < depth; p++) stage->k[p] *= k_step * width * ELEMENT_BYTES;
+    *source = staged;
 }
 
 /* One block of m, n and k. */
@@ -65,35 +75,44 @@ typedef struct {
     vec *sums;                 /* between blocks of k */
     bool resume;               /* start from `sums` */
     char *c;                   /* takes the result; if NULL, `sums` does */
+    bool plain;                /* C takes the product as it is, in lanes that are neighbours */
     const int64_t *c_n;
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
-    bool y_is_one;
+    bool y_is_one, fetches;
 } lane_job;
 
+INLINE vec load_lanes(int step, const char *start, int64_t at, int count) {
+    return step ? load_spaced(start + at * step, step, count) : splat_element(start);
+}
+
+/* What lies ahead of a cache line's worth of lanes. */
+INLINE void fetch_lanes(const lane_source *source, const char *start, int64_t at) {
+    UNROLL for (int line = 0; line < 2; line++)
+        if (line < source->step) prefetch_near(start, at * source->step + 64 * line + source->ahead);
+}
+
 /* The last vector has `count` lanes. */
-INLINE void add_lanes(int vectors, int count, bool constant, const lane_job *job, int64_t j, int64_t block,
-                      int64_t p, vec *sum) {
-    const char *x = job->x.data + job->x.n[j] + job->x.k[p] + block * VECTOR_BYTES;
-    const char *y = job->y.data + job->y.n[j] + job->y.k[p] + (constant ? 0 : block * VECTOR_BYTES);
+INLINE void add_lanes(int vectors, int count, const lane_job *job, int64_t j, int64_t block, int64_t p,
+                      vec *sum) {
+    const char *x = job->x.data + job->x.n[j] + job->x.k[p] + block * VECTOR_BYTES * job->x.step;
+    const char *y = job->y.data + job->y.n[j] + job->y.k[p] + block * VECTOR_BYTES * job->y.step;
     UNROLL for (int v = 0; v < vectors; v++) {
-        int at = v * VECTOR_BYTES;
-        if (at % 64 == 0) prefetch_near(x, at + job->x.ahead);
-        if (at % 64 == 0 && !constant) prefetch_near(y, at + job->y.ahead);
-        bool whole = v < vectors - 1 || count == LANES;
-        vec factor = constant ? splat_element(y) : whole ? load(y + at) : load_first(y + at, count);
-        sum[v] = add_product(sum[v], whole ? load(x + at) : load_first(x + at, count), factor, job->y_is_one);
+        int at = v * VECTOR_BYTES, lanes = v < vectors - 1 ? LANES : count;
+        if (at % 64 == 0) fetch_lanes(&job->x, x, at), fetch_lanes(&job->y, y, at);
+        sum[v] = add_product(sum[v], load_lanes(job->x.step, x, at, lanes),
+                             load_lanes(job->y.step, y, at, lanes), job->y_is_one);
     }
 }
 
-/* `direct`: the block holds all of k, and C takes the plain product in lanes that are neighbours. */
-INLINE void multiply_lanes(int vectors, int count, bool constant, bool direct, const lane_job *job, int64_t j,
-                           int64_t block, vec *sums) {
+/* `direct`: the block holds all of k, and is plain. */
+INLINE void multiply_lanes(int vectors, int count, bool direct, const lane_job *job, int64_t j, int64_t block,
+                           vec *sums) {
     vec sum[LANE_VECTORS];
     UNROLL for (int v = 0; v < vectors; v++)
         sum[v] = !direct && job->resume ? sums[block + v] : (vec){0};
     int64_t p = 0;
-    do add_lanes(vectors, count, constant, job, j, block, p, sum);
+    do add_lanes(vectors, count, job, j, block, p, sum);
     while ((p += job->leap) < job->depth);
     UNROLL for (int v = 0; v < vectors; v++) {
         int64_t at = block + v;
@@ -111,42 +130,78 @@ INLINE void multiply_lanes(int vectors, int count, bool constant, bool direct, c
     }
 }
 
-/* With nothing to sum, a column is one plain loop. Returns how many vectors it has done. */
-INLINE int64_t multiply_once(bool constant, const lane_job *job, int64_t j, int64_t whole) {
-    const char *x = job->x.data + job->x.n[j] + *job->x.k, *y = job->y.data + job->y.n[j] + *job->y.k;
-    char *c = job->c + job->c_n[j];
-    const vec factor = splat_element(y);
-    for (int64_t at = 0; at < whole * VECTOR_BYTES; at += VECTOR_BYTES)
-        store(c + at, add_product((vec){0}, load(x + at), constant ? factor : load(y + at), job->y_is_one));
-    return whole;
+/* With few indices of k, a long column is one plain loop, whose addresses and factors stay in registers.
+ * Returns how many vectors it has done. */
+INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole, const vec *from, char *to) {
+    const char *x[STC_LANE_STREAMS], *y[STC_LANE_STREAMS];
+    vec factor[STC_LANE_STREAMS], turned[STC_LANE_STREAMS];
+    UNROLL for (int r = 0; r < rows; r++) {
+        x[r] = job->x.data + job->x.n[j] + job->x.k[r * job->leap];
+        y[r] = job->y.data + job->y.n[j] + job->y.k[r * job->leap];
+        const real imaginary = real_at(y[r] + ELEMENT_BYTES - REAL_BYTES);
+        factor[r] = splat(real_at(y[r])), turned[r] = alternate(imaginary, -imaginary);
+    }
+    const bool crosses = PARTS == 2 && !job->y.step && !job->y_is_one;
+    const int64_t done = whole - whole % LINE_VECTORS;
+    for (int64_t block = 0; block < done; block += LINE_VECTORS) UNROLL
+        for (int v = 0; v < LINE_VECTORS; v++) {
+            int64_t at = (block + v) * VECTOR_BYTES;
+            vec sum = from ? from[block + v] : (vec){0}, crossed = {0};
+            UNROLL for (int r = 0; r < rows; r++) {
+                if (rows > 1 && job->fetches && !v)
+                    fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
+                vec lanes = load_lanes(job->x.step, x[r], at, LANES);
+                sum = job->y.step
+                          ? add_product(sum, lanes, load_lanes(job->y.step, y[r], at, LANES), job->y_is_one)
+                          : sum + lanes * factor[r];
+                if (crosses) crossed += lanes * turned[r];
+            }
+            store(to + at, crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum);
+        }
+    return done;
 }
 
-/* The job is a copy, so that no store can be taken to change it. */
-INLINE void multiply_lane_block(bool constant, bool direct, const lane_job job) {
+/* The job is a copy, so that no store can be taken to change it, and its steps can be constants. */
+INLINE void multiply_lane_block(int x_step, int y_step, bool direct, lane_job job) {
+    job.x.step = x_step, job.y.step = y_step;
     int64_t whole = job.m / LANES;
     int rest = (int)((uint64_t)job.m % LANES);
     vec *sums = job.sums;
+    const int64_t rows = stc_ceil_div(job.depth, job.leap);
     for (int64_t j = 0; j < job.n; j++, sums += direct ? 0 : whole + (rest > 0)) {
         int64_t block = 0;
-        if (direct && job.depth == 1) block = multiply_once(constant, &job, j, whole);
+        if ((job.plain || !job.c) && ((direct && rows == 1) || whole >= STC_LONG_COLUMN)) {
+            char *to = !job.c ? (char *)sums : job.c + job.c_n[j] + (direct ? 0 : *job.c_lanes->offsets);
+            UNROLL for (int r = 1; r <= STC_LANE_STREAMS; r++)
+                if (rows == r) block = add_rows(r, &job, j, whole, !direct && job.resume ? sums : NULL, to);
+        }
         for (; block + LANE_VECTORS <= whole; block += LANE_VECTORS)
-            multiply_lanes(LANE_VECTORS, LANES, constant, direct, &job, j, block, sums);
+            multiply_lanes(LANE_VECTORS, LANES, direct, &job, j, block, sums);
         /* What is left shares one pass over k. */
         UNROLL for (int left = 0; left < LANE_VECTORS; left++) {
             if (whole - block != left) continue;
             if (rest)
-                multiply_lanes(left + 1, rest, constant, direct, &job, j, block, sums);
+                multiply_lanes(left + 1, rest, direct, &job, j, block, sums);
             else if (left)
-                multiply_lanes(left, LANES, constant, direct, &job, j, block, sums);
+                multiply_lanes(left, LANES, direct, &job, j, block, sums);
         }
     }
 }
 
+INLINE void multiply_with_steps(int x_step, int y_step, const lane_job *job, bool direct) {
+    direct ? multiply_lane_block(x_step, y_step, true, *job)
+           : multiply_lane_block(x_step, y_step, false, *job);
+}
+
+static __attribute__((noinline)) void run_spaced_job(const lane_job *job, bool direct) {
+    multiply_with_steps(job->x.step == 1 ? 1 : 2, job->y.step, job, direct);
+}
+
 static __attribute__((noinline)) void run_lane_job(const lane_job *job, bool direct) {
-    if (job->y.constant)
-        direct ? multiply_lane_block(true, true, *job) : multiply_lane_block(true, false, *job);
+    if (job->x.step == 2 || job->y.step == 2)
+        run_spaced_job(job, direct);
     else
-        direct ? multiply_lane_block(false, true, *job) : multiply_lane_block(false, false, *job);
+        job->y.step ? multiply_with_steps(1, 1, job, direct) : multiply_with_steps(1, 0, job, direct);
 }
 
 /* All of k for the lanes m0 to m0 + m - 1 and the block of n that the scratch holds. */
@@ -154,22 +209,24 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
                       int64_t m0, int64_t m) {
     const stc_step *step = slice->step;
     stc_line *c_lanes = &scratch->view[STC_C].term->row;
-    bool direct = slice->k <= step->kc && slice->alpha.re == 1 && slice->alpha.im == 0 &&
-                  is_zero(slice->beta) && stc_has_stride(&step->m, STC_C, m0, m, ELEMENT_BYTES);
+    bool plain = slice->alpha.re == 1 && slice->alpha.im == 0 && is_zero(slice->beta) &&
+                 stc_has_stride(&step->m, STC_C, m0, m, ELEMENT_BYTES);
+    bool direct = plain && slice->k <= step->kc;
     char *c = slice->data[STC_C];
     c += direct ? stc_offset(&step->m, STC_C, m0) : stc_line_slide(c_lanes, &step->m, m0, m);
 
-    lane_source in_place[2] = {{0}};
+    lane_source in_place[2];
     for (int x = STC_B; x >= STC_A; x--) {
-        bool constant = !in_place[STC_B].constant && stc_has_stride(&step->m, x, m0, m, 0);
-        in_place[x] =
-            (lane_source){.n = scratch->n[x].offsets, .ahead = step->ahead[x], .constant = constant};
-        if (constant || stc_has_stride(&step->m, x, m0, m, ELEMENT_BYTES))
-            in_place[x].data = slice->data[x] + stc_offset(&step->m, x, m0);
+        int apart = x == STC_A && !in_place[STC_B].step;
+        int widest = step->staged[x] ? 1 : 2;
+        while (apart <= widest && !stc_has_stride(&step->m, x, m0, m, apart * ELEMENT_BYTES)) apart++;
+        const char *data = apart <= widest ? slice->data[x] + stc_offset(&step->m, x, m0) : NULL;
+        in_place[x] = (lane_source){data, scratch->n[x].offsets, .ahead = step->ahead[x], .step = apart};
     }
     lane_job job = {.m = m, .n = scratch->n[STC_C].count, .sums = (vec *)scratch->stored};
-    job.c_n = scratch->n[STC_C].offsets, job.c_lanes = c_lanes;
+    job.c_n = scratch->n[STC_C].offsets, job.c_lanes = c_lanes, job.plain = plain;
     job.alpha = slice->alpha, job.beta = slice->beta, job.y_is_one = step->plain_sum;
+    job.fetches = step->fetches[STC_A] || step->fetches[STC_B];
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {
         int64_t k = stc_min(STC_LANES_K, slice->k - k0);
         for (int x = STC_A; x <= STC_B; x++) stc_line_set(&scratch->k[x], &step->k, slice->k0 + k0, k);
@@ -181,9 +238,10 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
             job.resume = k0 + p > 0;
             job.c = block == blocks - 1 && k0 + k == slice->k ? c : NULL;
             for (int x = STC_A; x <= STC_B; x++) {
-                lane_source *source = (x == STC_A) == in_place[STC_A].constant ? &job.y : &job.x;
+                lane_source *source = (x == STC_A) == !in_place[STC_A].step ? &job.y : &job.x;
                 *source = in_place[x], source->k = scratch->k[x].offsets + p;
-                if (!source->data) stage_operand(source, &stage[x], slice, scratch, x, m0, m, job.depth);
+                if (!source->data)
+                    stage_operand(source, &stage[x], slice, scratch, x, m0, m, job.depth, job.resume);
             }
             run_lane_job(&job, direct);
         }

@@ -96,7 +96,7 @@ INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, con
                 }
             }
             UNROLL for (int j = 0; j < PACK_COLUMNS; j++) {
-                prefetch_far(to.at, (j + PACK_COLUMNS) * step);
+                prefetch_to_write(to.at, (j + PACK_COLUMNS) * step);
                 if (p + j < cols) put(to.at + j * step, sum[j], &panels);
             }
         }
@@ -186,7 +186,7 @@ INLINE void pack_as(conversion how, int terms, const stc_view *view, const stc_p
 #include "copy.h" /* which builds on the above */
 
 static void pack_along(const stc_view *view, const stc_panels *panels, int64_t distance) {
-    if (panels->from_cache && copy(view, panels, distance)) return;
+    if ((panels->from_cache || has_long_runs(view, distance)) && copy(view, panels, distance)) return;
     if (PARTS == 1 && stc_is_complex(view->type))
         pack_as(MIXED_PARTS, view->terms, view, panels, distance);
     else if (PARTS == 2 && !stc_is_complex(view->type))

@@ -11,6 +11,7 @@ typedef int32_t real_bits;
 
 #define PARTS (1 + TYPE / 2) /* reals in an element */
 #define REALS (VECTOR_BYTES / REAL_BYTES)
+#define LINE_VECTORS (64 / VECTOR_BYTES)
 #define LANES (REALS / PARTS)
 #define ELEMENT_BYTES (REAL_BYTES * PARTS)
 
@@ -127,6 +128,10 @@ INLINE void transpose(vec x[LANES]){
 /* Hints may point anywhere, so their addresses are made without pointer arithmetic. */
 INLINE void prefetch_near(const void *p, int64_t offset) {
     __builtin_prefetch((char *)((uintptr_t)p + offset), 0, 3);
+}
+/* Also takes the line from any core that has read it. */
+INLINE void prefetch_to_write(void *p, int64_t offset) {
+    __builtin_prefetch((char *)((uintptr_t)p + offset), 1, 3);
 }
 INLINE void prefetch_far(const void *p, int64_t offset) {
     __builtin_prefetch((char *)((uintptr_t)p + offset), 0, 2);

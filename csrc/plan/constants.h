@@ -13,7 +13,6 @@
 
 /* ---- Memory, in shares of the cost of a byte from main memory ---- */
 #define LINE_BYTES 64              /* bytes: a cache line */
-#define ALIASING_BYTES 1024        /* bytes: a stride that leaves L1 only four of its sets */
 #define BURST_BYTES 150            /* bytes that a jump in memory costs: fitted on permuted tensors */
 #define ALIASED_BURST 2            /* factor on that, for a jump by whole pages: estimated from thin products */
 #define FROM_L2 0.085              /* share, for an array within half of L2: fitted */
@@ -76,6 +75,7 @@
 /* ---- The streaming routes, in cycles, all fitted ---- */
 #define REAL_TERM_CYCLES 1.1       /* one vector of products: two loads and an FMA */
 #define COMPLEX_TERM_CYCLES 1.9    /* the same, with its shuffles */
+#define SPACED_CYCLES 1.2          /* more for an operand with a stride of two: a load and the shuffles, by count */
 #define GROUP_TERM_CYCLES 3.7      /* one index of k, for a group of vectors: its offsets */
 #define GROUP_CYCLES 3.3           /* starting and ending a group, for each block of k */
 #define ONCE_CYCLES 2.3            /* accesses, to store a vector that sums nothing */
@@ -94,3 +94,9 @@
 #define DOT_ENTRY_CYCLES 8         /* writing one entry */
 #define DOT_BLOCK_CYCLES 180       /* setting up a stretch of k */
 #define CONVERT_CYCLES 8           /* converting one element */
+
+/* ---- The plain loop of a long column, in cycles, all estimated and not fitted ---- */
+#define ROW_TERM_SHARE 0.7         /* of a term's cycles, as the factor stays in a register */
+#define ROWS_VECTOR_CYCLES 1       /* loading and storing a vector of sums */
+#define ROWS_CYCLES 20             /* starting the loop, and what is left after it */
+#define ROW_CYCLES 5               /* more for each index of k in it */

@@ -70,7 +70,7 @@ static double burst_penalty(int operand, int bytes, const side *sides, int side_
         double stride = (double)llabs(axis->stride[operand]);
         if (stride > run + LINE_BYTES)
             return (run +
-                    BURST_BYTES * (axis->stride[operand] % (4 * (int)ALIASING_BYTES) ? 1 : ALIASED_BURST)) /
+                    BURST_BYTES * (axis->stride[operand] % (4 * STC_ALIASING_BYTES) ? 1 : ALIASED_BURST)) /
                    used;
         used *= (double)axis->length, run = stc_most(run, stride * (double)axis->length);
     }
@@ -190,7 +190,12 @@ static double streamed_bytes(const stc_step *s, const stc_machine *machine) {
 }
 
 static double term_cycles(const stc_step *s) {
-    return stc_is_complex(s->type[STC_C]) ? COMPLEX_TERM_CYCLES : REAL_TERM_CYCLES;
+    const stc_bundle *along = s->route == STC_DOT ? &s->k : &s->m;
+    double cycles = stc_is_complex(s->type[STC_C]) ? COMPLEX_TERM_CYCLES : REAL_TERM_CYCLES;
+    for (int x = STC_A; x <= STC_B && along->rank; x++)
+        if (!s->staged[x] && along->axes->stride[x] == 2 * stc_type_bytes(s->type[STC_C]))
+            cycles += SPACED_CYCLES;
+    return cycles;
 }
 
 static double staging_cycles(const stc_step *s, int operand, const stc_kernel *kernel) {
@@ -206,7 +211,7 @@ static double staging_cycles(const stc_step *s, int operand, const stc_kernel *k
 static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
-    double vectors = turns(m, kernel->lanes), groups = turns(vectors, 4);
+    double vectors = turns(m, kernel->lanes), groups = turns(vectors, STC_LANE_VECTORS);
     double m_turns = turns(m, (double)s->mc), n_turns = turns(n, (double)s->nc),
            k_turns = turns(k, (double)s->kc);
     double column = k * (vectors * term_cycles(s) + groups * GROUP_TERM_CYCLES) + 3 * index_cycles(&s->n);
@@ -214,6 +219,11 @@ static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
     column +=
         vectors * (stc_has_partials(s) ? ACCESS_CYCLES
                                        : access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
+    if (s->kc <= STC_LANE_STREAMS && s->mc >= STC_LONG_COLUMN * kernel->lanes &&
+        (k > (double)s->kc || stc_has_partials(s) ||
+         stc_run_length(&s->m, STC_C, kernel->element_bytes) >= s->m.size))
+        column = vectors * (k * term_cycles(s) * ROW_TERM_SHARE + k_turns * ROWS_VECTOR_CYCLES) +
+                 m_turns * (k * ROW_CYCLES + k_turns * ROWS_CYCLES) + 3 * index_cycles(&s->n);
     if (k == 1)
         column = vectors * (term_cycles(s) +
                             ONCE_CYCLES * access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes)) +
@@ -224,10 +234,12 @@ static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
     double cycles = n * column + n_turns * m_turns * (LANE_BLOCK_CYCLES + LANE_DEPTH_CYCLES * k_turns);
     if (k > STC_LANES_K) cycles += n_turns * m_turns * 2 * k * index_cycles(&s->k);
     for (int x = STC_A; x <= STC_B; x++) {
-        if (!stc_is_staged(s, x)) continue;
+        if (!s->staged[x]) continue;
         double staged = vectors * staging_cycles(s, x, kernel) + m_turns * COLUMN_CYCLES;
-        cycles +=
-            n_turns * (stc_distinct(&s->n, x, (double)s->nc) * k * staged + m_turns * k_turns * STAGE_CYCLES);
+        int64_t lacked = stc_run_length(&s->k, x, 0);
+        double copies = lacked >= s->k.size ? 1 : k / (double)stc_min(s->kc, lacked);
+        cycles += n_turns * (stc_distinct(&s->n, x, (double)s->nc) * copies * staged +
+                             m_turns * k_turns * STAGE_CYCLES);
         cycles += n_turns * m * index_cycles(&s->m) * (s->m.rank > 1) + n * DISTINCT_CYCLES;
     }
     return (cost){cycles, streamed_bytes(s, machine)};
@@ -237,15 +249,15 @@ static cost dot_cost(const stc_step *s, const stc_machine *machine) {
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     int64_t first = s->k.axes->length;
     int64_t stretch = stc_min(s->kc, first >= STC_DOT_LONG_RUN && !s->k.tile[0] ? first : s->k.size);
-    double m = (double)s->m.size, k = (double)s->k.size, m_turns = turns(m, (double)s->mc);
+    double m = (double)s->m.size, k = (double)s->k.size;
+    double m_turns = turns(m / (double)s->m_parts, (double)s->mc) * (double)s->m_parts;
     double stretches = k / (double)stretch, vectors = stretches * turns((double)stretch, kernel->lanes);
     double cycles =
         m * (vectors * term_cycles(s) * DOT_TERM_SHARE + stretches * DOT_STRETCH_CYCLES + DOT_ENTRY_CYCLES);
     cycles += m_turns * stretches * DOT_BLOCK_CYCLES + 3 * m * index_cycles(&s->m);
     bool scattered[2];
     for (int x = STC_A; x <= STC_B; x++)
-        scattered[x] =
-            stc_max(stc_run_length(&s->k, x, 0), stc_run_length(&s->k, x, kernel->element_bytes)) < stretch;
+        scattered[x] = stc_even_run(&s->k, x, kernel->element_bytes) < stretch;
     for (int x = STC_A; x <= STC_B; x++) {
         if (!scattered[x]) continue;
         double sharers = scattered[!x] ? 1 : (double)stc_min(s->mc, stc_run_length(&s->m, x, 0));
@@ -253,7 +265,7 @@ static cost dot_cost(const stc_step *s, const stc_machine *machine) {
                   (DOT_GATHER_CYCLES + access_cycles(&s->k, x, kernel->element_bytes, kernel->lanes));
         int64_t stride = llabs(s->k.axes->stride[x]);
         if (stride >= LINE_BYTES)
-            cycles += m / sharers * k * (stride % (int)ALIASING_BYTES ? ACROSS_LINES_CYCLES : ALIASED_CYCLES);
+            cycles += m / sharers * k * (stride % STC_ALIASING_BYTES ? ACROSS_LINES_CYCLES : ALIASED_CYCLES);
         if (stretch > first || s->k.tile[0]) cycles += m_turns * k * index_cycles(&s->k);
     }
     return (cost){cycles, streamed_bytes(s, machine)};

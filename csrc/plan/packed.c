@@ -5,6 +5,7 @@
 enum {
     PANEL_BYTES = 12 << 20, /* the most that packed B takes, for all threads together */
     LONGEST_BLOCK = 4096,
+    THIN_SIDE = 16,
 };
 
 /* The kernel's vectors run along A's rows. */
@@ -53,9 +54,12 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
 
     double batch = (double)step->batch.size, rows = (double)step->m.size, cols = (double)step->n.size;
     double entries[3] = {rows * (double)step->k.size, cols * (double)step->k.size, rows * cols};
-    for (int x = STC_A; x <= STC_C; x++)
-        step->fetches[x] =
-            batch * entries[x] * stc_type_bytes(step->type[x]) > (double)machine->l2 * (x == STC_C ? 1 : 2);
+    for (int x = STC_A; x <= STC_C; x++) {
+        /* A thin product has too little arithmetic to fetch behind, and copies from L3 faster without. */
+        bool thin = x != STC_C && (x == STC_A ? cols : rows) <= THIN_SIDE;
+        int64_t near_bytes = x == STC_C ? machine->l2 : stc_max(2 * machine->l2, thin * machine->l3 / 2);
+        step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes;
+    }
     step->fetches[STC_C] &= depth * parts_of_a > 32; /* in shallower tiles, asking costs more than waiting */
 }
 

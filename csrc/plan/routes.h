@@ -7,6 +7,7 @@
 enum {
     STC_RANKED = 4,
     STC_LONG_RUN_BYTES = 2048, /* memory is fast from about here on */
+    STC_ALIASING_BYTES = 1024, /* a stride that leaves L1 only four of its sets */
 };
 
 typedef struct {
@@ -34,8 +35,9 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
 /* Shares a step's work out among threads. */
 void stc_share(stc_step *step, int threads, const stc_machine *machine);
 
-/* Whether the lanes route must copy an operand, its lanes being neither neighbours nor all the same. */
-bool stc_is_staged(const stc_step *step, int operand);
+/* For how many indices on end the streaming routes can read an operand where it lies: 0, 1 or 2 elements
+ * apart. */
+int64_t stc_even_run(const stc_bundle *bundle, int operand, int64_t bytes);
 
 /* Whether a step leaves partial sums for another to add up: one for each part of k, or lane. */
 bool stc_has_partials(const stc_step *step);

@@ -4,6 +4,8 @@
 enum {
     TASKS_PER_THREAD = 8, /* enough to even out cores that run at different speeds */
     MAX_PARTIAL_BYTES = 32 << 20,
+    SHALLOW_K = 32,
+    SHORT_COLUMN_BYTES = 16 << 10,
 };
 
 bool stc_has_partials(const stc_step *step) {
@@ -28,12 +30,16 @@ static void share_packed(stc_step *step, int threads) {
     double m = (double)step->m.size, n = (double)step->n.size, k = (double)step->k.size;
     double longest = stc_most(m, stc_most(n, k));
     double second = stc_most(stc_least(m, n), stc_least(stc_most(m, n), k));
+    double column_bytes = m * stc_type_bytes(step->type[STC_C]);
     int64_t batch = step->batch.size;
     if (batch >= 4 * threads || (batch % threads == 0 && m * n * k < 512.0 * 512 * 512)) {
         step->batch_parts = parts((double)batch, threads);
     } else if (n >= 16 * threads * k && 4 * n >= m && !stc_needs_guard(step)) {
         /* C is most of the traffic, and whole columns of it are written in the order of memory. */
         step->n_parts = parts(n / stc_most(m / 16, 8 * k), threads);
+    } else if (k <= SHALLOW_K && n >= 48 * threads && column_bytes < SHORT_COLUMN_BYTES * threads &&
+               !stc_needs_guard(step)) {
+        step->n_parts = parts(n / 512, threads); /* or threads would fetch each other's lines of C */
     } else if (stc_needs_guard(step) || longest < 2 * threads * second) {
         step->shared = true;
     } else if (longest == m) {
@@ -47,12 +53,22 @@ static void share_packed(stc_step *step, int threads) {
 }
 
 /* Cuts the outermost loop that has room for every thread. */
-static void share_streaming(stc_step *step, int threads) {
-    double least_m = step->route == STC_DOT ? 8 : 2 * STC_LONG_RUN_BYTES / stc_type_bytes(step->type[STC_C]);
+static void share_streaming(stc_step *step, int threads, const stc_machine *machine) {
+    int bytes = stc_type_bytes(step->type[STC_C]);
+    int64_t k_run = stc_min(stc_even_run(&step->k, STC_A, bytes), stc_even_run(&step->k, STC_B, bytes));
+    /* Each part of m makes its own scatter vectors for k, and gathers along them anew. */
+    double least_dots = k_run < step->k.size ? STC_MAX_DOT_MC / 2 : 8;
+    double least_m = step->route == STC_DOT ? least_dots : 2 * STC_LONG_RUN_BYTES / bytes;
     double m_room = (double)step->m.size / least_m, n_room = (double)step->n.size / (double)step->nc;
     /* Under a long k, pieces of a row would be runs too short for memory. */
-    bool keeps_rows = step->far_apart && m_room < 16 * threads && step->k.size >= 256 * threads;
-    if (n_room >= threads)
+    bool keeps_rows = step->far_apart && m_room < 16 * threads && step->k.size >= 64 * threads;
+    /* Threads that share a short column of C would fetch each other's cache lines. */
+    bool keeps_columns = m_room < 8 * threads && step->n.size >= 4 * threads &&
+                         stc_least_stride(&step->n, STC_C) > stc_least_stride(&step->m, STC_C);
+    double column_work = (double)step->m.size * (double)step->k.size * bytes;
+    for (int x = STC_A; x <= STC_B && column_work > (double)machine->l2 / 2; x++) /* each would read it all */
+        keeps_columns &= stc_least_stride(&step->n, x) < STC_FAR || stc_least_stride(&step->m, x) == STC_FAR;
+    if (n_room >= threads || keeps_columns)
         step->n_parts = parts(n_room, threads);
     else if (m_room >= threads && !keeps_rows)
         step->m_parts = parts(m_room, threads);
@@ -67,6 +83,7 @@ static void share_streaming(stc_step *step, int threads) {
 void stc_share(stc_step *step, int threads, const stc_machine *machine) {
     step->threads = threads, step->shared = false;
     step->batch_parts = step->m_parts = step->n_parts = step->k_parts = 1;
-    if (threads > 1) step->route == STC_PACKED ? share_packed(step, threads) : share_streaming(step, threads);
+    if (threads > 1)
+        step->route == STC_PACKED ? share_packed(step, threads) : share_streaming(step, threads, machine);
     if (step->route == STC_PACKED) stc_set_blocks(step, machine, STC_MAX_KC);
 }

@@ -2,15 +2,32 @@
 #include "plan/routes.h"
 
 enum {
-    STREAM_AHEAD = 512,     /* bytes */
-    STREAMS = 4,            /* indices of k that are read side by side */
+    STREAM_AHEAD = 512, /* bytes */
+    SHORT_ROW_BYTES = 512,
+    SHARING_COLUMNS = 32,   /* about as many as a block has */
     ENOUGH_LANES = 512,     /* more of C's axes along the lanes gain nothing */
     MOST_PARTIALS = 1 << 17 /* elements that lanes along summed axes may leave */
 };
 
-bool stc_is_staged(const stc_step *step, int operand) {
-    int64_t adjacent = stc_run_length(&step->m, operand, stc_type_bytes(step->type[STC_C]));
-    return stc_max(stc_run_length(&step->m, operand, 0), adjacent) < step->m.size;
+int64_t stc_even_run(const stc_bundle *bundle, int operand, int64_t bytes) {
+    int64_t spaced = bundle->tile[0] ? 1 : stc_run_length(bundle, operand, 2 * bytes);
+    return stc_max(stc_max(stc_run_length(bundle, operand, 0), stc_run_length(bundle, operand, bytes)),
+                   spaced);
+}
+
+static bool is_constant(const stc_bundle *bundle, int operand) {
+    return bundle->size > 1 && stc_least_stride(bundle, operand) == STC_FAR;
+}
+
+/* The kernel takes only one operand as a constant. It can read a stride of two in place, but the shuffles are
+ * better done once for columns that share it. */
+static bool is_staged(const stc_step *step, int operand) {
+    if (is_constant(&step->m, STC_A) && is_constant(&step->m, STC_B)) return operand == STC_A;
+    int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    double columns = (double)stc_min(step->n.size, SHARING_COLUMNS);
+    bool is_spaced = step->m.rank && step->m.axes->stride[operand] == 2 * bytes;
+    return stc_even_run(&step->m, operand, bytes) < step->m.size ||
+           (is_spaced && 8 * stc_distinct(&step->n, operand, columns) <= columns);
 }
 
 /* From an element to one that will be read soon. */
@@ -37,36 +54,68 @@ static double held_columns(const stc_step *step, const bool staged[2]) {
     return stc_most(1, columns);
 }
 
+/* Short rows that follow each other along k can keep their sums in registers. Rows that need several passes
+ * for that are no longer read in the order of memory, which only a cache forgives. */
+static bool is_one_stream(const stc_step *step, const stc_machine *machine, int operand) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    int64_t row_bytes = step->k.rank ? llabs(step->k.axes->stride[operand]) : 0;
+    double bytes = stc_outputs(step) * (double)step->k.size * kernel->element_bytes;
+    bool one_pass = step->m.size <= STC_LANE_VECTORS * kernel->lanes;
+    return row_bytes && row_bytes <= SHORT_ROW_BYTES && (one_pass || bytes <= (double)machine->l3 * 2 / 3);
+}
+
+/* From main memory, that is. The CPU fetches long runs by itself, and an operand that is reused is in cache.
+ */
+static bool comes_in_short_runs(const stc_step *step, const stc_machine *machine, int operand) {
+    int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    double entries = 1;
+    const stc_bundle *bundles[] = {&step->m, &step->n, &step->k};
+    for (int b = 0; b < 3; b++) entries *= stc_distinct(bundles[b], operand, (double)bundles[b]->size);
+    return step->mc * bytes < STC_LONG_RUN_BYTES && entries * (double)bytes > (double)machine->l3 / 4 &&
+           2 * entries > stc_outputs(step) * (double)step->k.size;
+}
+
 /* All that is held should stay in L1. */
 static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larger) {
     const stc_bundle *m = &step->m, *n = &step->n, *k = &step->k;
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     int64_t bytes = kernel->element_bytes;
-    bool staged[2], along_k = false, transposes = false;
+    bool *staged = step->staged, along_k = false, transposes = false;
     for (int x = STC_A; x <= STC_B; x++) {
-        staged[x] = stc_is_staged(step, x);
+        staged[x] = is_staged(step, x);
         along_k |= staged[x] && stc_least_stride(k, x) < stc_least_stride(m, x);
-        transposes |= staged[x] && stc_least_stride(m, x) > bytes;
+        transposes |= staged[x] && stc_least_stride(m, x) > 2 * bytes;
     }
-    step->kc = stc_min(k->size, along_k ? STC_MAX_LANES_KC : k->size > 4 * STREAMS ? STREAMS : k->size);
-    step->far_apart = step->kc < k->size && !staged[STC_A] && !staged[STC_B];
+    bool in_place = !staged[STC_A] && !staged[STC_B],
+         one_stream = in_place && is_one_stream(step, machine, larger);
+    /* Rows that fall into the same sets of L1 must be fewer than its ways. */
+    bool aliased = in_place && k->rank && k->axes->stride[larger] % STC_ALIASING_BYTES == 0;
+    int64_t side_by_side = k->size > (aliased ? 2 : 4) * STC_LANE_STREAMS ? STC_LANE_STREAMS : k->size;
+    step->kc = stc_min(k->size, along_k || one_stream ? STC_MAX_LANES_KC : side_by_side);
+    step->far_apart = step->kc < k->size && in_place && !one_stream;
     step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / step->kc);
-    if (step->kc < k->size && !staged[STC_A] && !staged[STC_B]) {
+    if (step->kc < k->size && in_place) {
         /* Blocks of n whose axes lie outside k in memory would break its long runs. */
         int inside = 0;
         while (inside < n->rank && llabs(n->axes[inside].stride[larger]) <= llabs(k->axes->stride[larger]))
             inside++;
         int64_t inner = (int64_t)stc_size(n->axes, inside);
         step->nc = stc_min(step->nc, stc_max(inner, 8192 / m->size / k->size));
+        /* Long rows that share nothing gain nothing from each other, so their sums need not crowd L1. */
+        if (m->size * bytes >= STC_LONG_RUN_BYTES && n->rank && n->axes->stride[larger])
+            step->nc = stc_min(step->nc, stc_max(1, machine->l1 / 2 / (m->size * bytes)));
     }
-    int64_t unit = 4 * kernel->lanes, room = machine->l1 * 2 / 3 / bytes;
+    int64_t unit = STC_LANE_VECTORS * kernel->lanes, room = machine->l1 * 2 / 3 / bytes;
     int64_t least = stc_min(m->size, transposes ? 2 * unit : 2 * STC_LONG_RUN_BYTES / bytes);
     while (step->nc > 8 && held_columns(step, staged) * (double)least > (double)room * (transposes ? 1 : 4))
         step->nc = (step->nc + 1) / 2;
     int64_t fitting = (int64_t)((double)room / held_columns(step, staged)) / unit * unit;
     step->mc = stc_max(1, stc_min(stc_min(m->size, room / 2), stc_max(least, fitting)));
     if (step->far_apart && step->nc == 1) step->mc = stc_min(m->size, machine->l1 / bytes);
-    for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = prefetch_distance(step, x);
+    for (int x = STC_A; x <= STC_B; x++) {
+        step->ahead[x] = prefetch_distance(step, x);
+        step->fetches[x] = comes_in_short_runs(step, machine, x);
+    }
 }
 
 static void all_but(stc_axes *rest, const stc_axes *all, const stc_axes *taken) {

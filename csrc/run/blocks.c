@@ -10,6 +10,7 @@
 static const double WORTHWHILE = 0.9;        /* of the dense time, that blocks must come in under */
 static const double ENTRY_SECONDS = 0.5e-3;  /* from here on, each entry of a batch has its own pattern */
 static const double SHARED_SECONDS = 0.2e-3; /* a shorter block goes to one thread */
+enum { WHOLE = -1 };                         /* in place of a root */
 static const stc_scalar ZERO = {0, 0}, ONE = {1, 0};
 
 typedef struct {
@@ -20,6 +21,7 @@ typedef struct {
     int64_t *offsets[3][3];            /* of each side in each operand, block by block */
     int32_t *roots, count, small;      /* of the blocks, the small ones first */
     char *pattern_memory;
+    bool weighs, weighed; /* for the guard, in the pass that reads the pattern */
     atomic_int status;
 } search;
 
@@ -33,14 +35,14 @@ static bool has_side(int operand, int side) {
 
 static void carve(search *s, stc_arena *arena) {
     const stc_step *step = &s->whole;
-    s->graph = stc_carve_graph(arena, step->m.size, step->n.size, step->k.size);
+    s->graph = stc_carve_graph(arena, step->m.size, step->n.size, step->k.size, s->weighs);
     s->sizes = stc_carve(arena, step->m.size * (int64_t)sizeof *s->sizes);
     s->starts = stc_carve(arena, step->m.size * (int64_t)sizeof *s->starts);
     s->roots = stc_carve(arena, step->m.size * (int64_t)sizeof *s->roots);
     for (int side = STC_ROWS; side <= STC_DEPTHS; side++)
         for (int x = STC_A; x <= STC_C; x++)
             s->offsets[side][x] = has_side(x, side) ? stc_carve(arena, side_of(step, side)->size * 8) : NULL;
-    s->pattern_memory = stc_carve(arena, stc_pattern_bytes(step));
+    s->pattern_memory = stc_carve(arena, stc_pattern_bytes(step, s->weighs));
 }
 
 static bool is_block(const int32_t size[3]) { return size[0] && size[1] && size[2]; }
@@ -110,11 +112,29 @@ static void small_block_task(void *context, int64_t index, int thread) {
     if (status) s->status = status;
 }
 
+/* Gives the guard its figures for one block, or for WHOLE. A row's sums are those within its block, unless it
+ * has entries at a depth that was dropped for the other operand's zeros. */
+static void weigh(search *s, const stc_step *step, int32_t root, stc_outcome *outcome) {
+    stc_graph *graph = &s->graph;
+    if (!s->weighed) return;
+    for (int32_t node = (int32_t)graph->first[STC_DEPTHS]; root != WHOLE && node < graph->first[3]; node++)
+        if (graph->marks[node] && !stc_is_live(graph, node) && stc_root(graph, node) == root) return;
+    for (int x = STC_A; x <= STC_B; x++) {
+        outcome->found[x] = STC_NO_ROWS;
+        for (int32_t node = (int32_t)graph->first[x]; node < graph->first[x + 1]; node++)
+            if (root == WHOLE || stc_root(graph, node) == root)
+                stc_include_row(&outcome->found[x], step, x, graph->sums[node], graph->squares[node]);
+    }
+    outcome->weighed = true;
+}
+
 /* A block with its own choice of variants. */
-static int run_part(const stc_job *job, stc_step step) {
+static int run_part(search *s, stc_step step, int32_t root) {
+    const stc_job *job = &s->job;
     stc_step variants[STC_MAX_VARIANTS];
     stc_choice choice = stc_choose_part(variants, &step, job->options);
     stc_outcome outcome = {0};
+    if (choice.scans) weigh(s, &step, root, &outcome);
     stc_job part = *job;
     part.outcome = &outcome;
     int status = stc_run_variants(&part, &choice);
@@ -129,16 +149,27 @@ static int run_listed(search *s) {
     job->beta = beta.re == 0 && beta.im == 0 ? ZERO : ONE;
     stc_parallel((stc_team){s->whole.threads, job->watch}, s->small, small_block_task, s);
     for (int32_t block = s->small; block < s->count && !s->status; block++)
-        s->status = run_part(job, block_of(s, s->roots[block], s->whole.threads));
+        s->status = run_part(s, block_of(s, s->roots[block], s->whole.threads), s->roots[block]);
     job->beta = beta;
     return s->status;
 }
 
-static bool is_promising(const search *s, double seconds) {
+/* Sets about the share of work that blocks would leave. */
+static bool is_promising(const search *s, double seconds, double *left) {
     const stc_options *options = s->job.options;
-    if (options->forced.structure) return true;
-    double left = stc_probe(&s->whole, s->job.data, seconds);
-    return left < 1 && stc_predict_blocks(&s->whole, &options->machine, left, seconds) < WORTHWHILE * seconds;
+    *left = options->forced.structure ? 1 : stc_probe(&s->whole, s->job.data, seconds);
+    return options->forced.structure || (*left < 1 && stc_predict_blocks(&s->whole, &options->machine, *left,
+                                                                         seconds) < WORTHWHILE * seconds);
+}
+
+/* Whether one block with all the work that is left would ask the guard. */
+static bool may_ask_guard(const search *s, double left) {
+    stc_step block = s->whole, variants[STC_MAX_VARIANTS];
+    stc_bundle *sides[3] = {&block.m, &block.n, &block.k};
+    for (int side = STC_ROWS; side <= STC_DEPTHS; side++)
+        sides[side]->size = stc_max(1, (int64_t)(cbrt(left) * (double)sides[side]->size));
+    stc_plan_part(&block, block.threads, s->job.options);
+    return stc_choose_part(variants, &block, s->job.options).scans;
 }
 
 static int search_and_run(search *s, double seconds) {
@@ -148,6 +179,7 @@ static int search_and_run(search *s, double seconds) {
     bool found = stc_read_pattern(&s->whole, job->data, &s->graph, s->pattern_memory, forced, job->watch);
     stc_reset_flags(job->watch, earlier);
     if (!found) return STC_REFUSED;
+    s->weighed = s->weighs;
     double work = stc_measure_components(&s->graph, s->sizes);
     double all = (double)s->whole.m.size * (double)s->whole.n.size * (double)s->whole.k.size;
     if (work == all) return STC_REFUSED;
@@ -160,25 +192,29 @@ static int search_and_run(search *s, double seconds) {
 int stc_run_blocks(const stc_job *job, const stc_choice *choice) {
     search s = {*job, *choice->whole};
     int64_t batch = s.whole.batch.size;
-    double seconds = stc_dense_seconds(choice);
-    if (!isfinite(job->alpha.re + job->alpha.im) || !is_promising(&s, seconds)) return STC_REFUSED;
+    double seconds = stc_dense_seconds(choice), left;
+    if (!isfinite(job->alpha.re + job->alpha.im) || !is_promising(&s, seconds, &left)) return STC_REFUSED;
     bool apart = batch > 1 && seconds / (double)batch >= ENTRY_SECONDS;
     if (apart) s.whole.batch.size = 1, s.whole.batch.rank = 0, seconds /= (double)batch;
     stc_arena arena = {0};
+    s.weighs = choice->scans && s.whole.batch.size == 1 && may_ask_guard(&s, left);
     carve(&s, &arena);
+    if (arena.used > STC_KEPT_BYTES / 2) s.weighs = false, arena.used = 0, carve(&s, &arena);
     if (arena.used > STC_KEPT_BYTES / 2 || !(arena.memory = stc_workspace_take(arena.used)))
         return STC_REFUSED;
     arena.used = 0, carve(&s, &arena);
 
     int status = apart ? STC_OK : search_and_run(&s, seconds);
+    if (status == STC_REFUSED) weigh(&s, &s.whole, WHOLE, job->outcome);
     for (int64_t entry = 0; apart && entry < batch && !status; entry++) {
+        s.weighed = false;
         for (int x = STC_A; x <= STC_C; x++)
             s.job.data[x] = job->data[x] + stc_offset(&choice->whole->batch, x, entry);
-        status = is_promising(&s, seconds) ? search_and_run(&s, seconds) : STC_REFUSED;
+        status = is_promising(&s, seconds, &left) ? search_and_run(&s, seconds) : STC_REFUSED;
         if (status != STC_REFUSED) continue;
         stc_step dense = s.whole;
         stc_plan_part(&dense, dense.threads, job->options);
-        status = job->only_looks ? STC_OK : run_part(&s.job, dense);
+        status = job->only_looks ? STC_OK : run_part(&s, dense, WHOLE);
     }
     job->outcome->skipped /= (double)batch;
     if (job->outcome->skipped) job->outcome->structure = STC_ZERO_BLOCKS;

@@ -7,10 +7,12 @@
 enum { GLANCE = 24, LEAST_SAMPLE = 12, MOST_SAMPLE = 64 };
 static const double SECONDS_PER_ENTRY = 20e-9, PROBE_SHARE = 0.01; /* of the step's time */
 
-stc_graph stc_carve_graph(stc_arena *arena, int64_t m, int64_t n, int64_t k) {
+stc_graph stc_carve_graph(stc_arena *arena, int64_t m, int64_t n, int64_t k, bool weighs) {
     stc_graph graph = {{0, m, m + n, m + n + k}};
     graph.parent = stc_carve(arena, graph.first[3] * (int64_t)sizeof *graph.parent);
     graph.marks = stc_carve(arena, graph.first[3]);
+    if (weighs) graph.sums = stc_carve(arena, (m + n) * (int64_t)sizeof(double));
+    if (weighs) graph.squares = stc_carve(arena, (m + n) * (int64_t)sizeof(double));
     return graph;
 }
 

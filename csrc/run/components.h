@@ -7,12 +7,13 @@
 typedef struct {
     int64_t first[4]; /* node of m, n and k, and the count of all */
     int32_t *parent;
-    uint8_t *marks; /* a bit for each operand in which the node has a non-zero */
+    uint8_t *marks;         /* a bit for each operand in which the node has a non-zero */
+    double *sums, *squares; /* of the magnitudes in each row and column, for the guard; may be NULL */
 } stc_graph;
 
 enum { STC_ROWS, STC_COLUMNS, STC_DEPTHS };
 
-stc_graph stc_carve_graph(stc_arena *arena, int64_t m, int64_t n, int64_t k);
+stc_graph stc_carve_graph(stc_arena *arena, int64_t m, int64_t n, int64_t k, bool weighs);
 void stc_clear_graph(stc_graph *graph);
 
 static inline int32_t stc_root(stc_graph *graph, int32_t node) {
@@ -40,9 +41,10 @@ double stc_measure_components(stc_graph *graph, int32_t (*sizes)[3]);
  */
 double stc_probe(const stc_step *step, char *const data[2], double seconds);
 
-int64_t stc_pattern_bytes(const stc_step *step);
+int64_t stc_pattern_bytes(const stc_step *step, bool weighs);
 
 /* Reads both operands, with the patterns of a batch laid over each other. False if an entry is not finite,
- * or, unless `thorough`, as soon as one component is seen to take nearly all. */
+ * or, unless `thorough`, as soon as one component is seen to take nearly all. The same pass fills in the
+ * graph's sums, if it has room for them. */
 bool stc_read_pattern(const stc_step *step, char *const data[2], stc_graph *graph, char *memory,
                       bool thorough, stc_watch *watch);

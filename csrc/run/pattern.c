@@ -1,5 +1,6 @@
 /* Reads the operands' non-zero patterns into the graph, a band of lines at a time. All threads turn a band
- * into bits, which is the only pass over memory; then one joins what the bits connect. */
+ * into bits, which is the only pass over memory; then one joins what the bits connect. While the lines
+ * are in cache, they are weighed for the guard too. */
 #include <string.h>
 
 #include "engine/kernel.h"
@@ -7,7 +8,7 @@
 
 enum {
     GROUP = 8,            /* neighbouring lines that stay together */
-    CHUNK = 4096,         /* entries of a line that are read at once */
+    CHUNK = STC_SCAN_RUN, /* entries of a line that are read at once */
     BAND_WORDS = 1 << 17, /* that stay in cache until they are joined */
     FEWEST_BANDS = 64,    /* so that giving up after the first costs little */
     TASK_WORDS = 512,
@@ -27,6 +28,10 @@ typedef struct {
     stc_view *views;  /* one for each thread */
     int64_t band, band_count, task_groups; /* being read. Bands interleave, so that each is a fair sample. */
     atomic_bool poisoned;
+    bool along_k;
+    /* Tasks that meet in a row or column add to different parts, so that no sum depends on timing. */
+    double *sums, *squares;
+    int64_t parts, part_length;
 } reader;
 
 static int64_t groups_in(const reader *r, int64_t band_count) {
@@ -37,7 +42,7 @@ static int64_t most_bands(const reader *r) {
     return stc_min(r->bands, stc_max(1, BAND_WORDS / (groups_in(r, 1) * GROUP * r->words)));
 }
 
-static void carve(reader *r, const stc_step *step, int operand, stc_arena *arena) {
+static void carve(reader *r, const stc_step *step, int operand, bool weighs, stc_arena *arena) {
     const stc_bundle *kept = operand == STC_A ? &step->m : &step->n;
     bool along_k = stc_least_stride(&step->k, operand) <= stc_least_stride(kept, operand);
     int32_t first_kept = operand == STC_A ? 0 : (int32_t)step->m.size,
@@ -47,7 +52,10 @@ static void carve(reader *r, const stc_step *step, int operand, stc_arena *arena
     r->words = stc_ceil_div(r->inner->size, 64), r->chunks = stc_ceil_div(r->inner->size, CHUNK);
     r->groups = stc_ceil_div(r->outer->size, GROUP);
     r->bands = stc_min(r->groups, stc_max(FEWEST_BANDS, r->groups * GROUP * r->words / BAND_WORDS) | 1);
-    r->task_groups = stc_max(1, TASK_WORDS / (GROUP * r->words));
+    r->along_k = along_k, r->parts = !weighs ? 0 : along_k ? r->chunks : step->threads;
+    r->part_length = stc_round_up(kept->size, STC_MAX_LANES);
+    r->sums = stc_carve(arena, r->parts * r->part_length * (int64_t)sizeof(double));
+    r->squares = stc_carve(arena, r->parts * r->part_length * (int64_t)sizeof(double));
     r->bits = stc_carve(arena, groups_in(r, most_bands(r)) * GROUP * r->words * (int64_t)sizeof *r->bits);
     r->joined = stc_carve(arena, r->inner->size * (int64_t)sizeof *r->joined);
     r->views = stc_carve(arena, step->threads * (int64_t)sizeof *r->views);
@@ -59,10 +67,10 @@ static void carve(reader *r, const stc_step *step, int operand, stc_arena *arena
     }
 }
 
-int64_t stc_pattern_bytes(const stc_step *step) {
+int64_t stc_pattern_bytes(const stc_step *step, bool weighs) {
     stc_arena arena = {0};
     reader r;
-    carve(&r, step, STC_A, &arena), carve(&r, step, STC_B, &arena);
+    carve(&r, step, STC_A, weighs, &arena), carve(&r, step, STC_B, weighs, &arena);
     return arena.used;
 }
 
@@ -87,6 +95,9 @@ static void mark_task(void *context, int64_t index, int thread) {
             if (!kernel->mark_nonzeros(view, r->bits + group * GROUP * r->words + start / 64, r->words))
                 r->poisoned = true;
         }
+        int64_t at =
+            r->along_k ? index / tasks * r->part_length + line : index % tasks * r->part_length + start;
+        if (r->parts) kernel->add_magnitudes(view, !r->along_k, r->sums + at, r->squares + at);
     }
 }
 
@@ -112,6 +123,8 @@ static void join_line(reader *r, stc_graph *graph, int32_t node, const uint64_t 
 static void read_bands(reader *r, stc_graph *graph, int64_t count, stc_watch *watch) {
     r->band += r->band_count, r->band_count = stc_min(stc_min(count, most_bands(r)), r->bands - r->band);
     int64_t groups = groups_in(r, r->band_count);
+    r->task_groups = r->parts && !r->along_k ? stc_ceil_div(groups, r->parts)
+                                             : stc_max(1, TASK_WORDS / (GROUP * r->words));
     memset(r->bits, 0, (size_t)(groups * GROUP * r->words) * sizeof *r->bits);
     stc_parallel((stc_team){r->step->threads, watch}, r->chunks * stc_ceil_div(groups, r->task_groups),
                  mark_task, r);
@@ -141,14 +154,27 @@ static bool is_hopeless(const reader *r, stc_graph *graph) {
            (double)its_lines >= HOPELESS * (double)lines;
 }
 
+static void add_up_parts(const reader *r, stc_graph *graph) {
+    int32_t first = r->along_k ? r->first_outer : r->first_inner;
+    for (int64_t i = 0; i < (r->along_k ? r->outer : r->inner)->size; i++) {
+        double sum = 0, squares = 0;
+        for (int64_t at = i; at < r->parts * r->part_length; at += r->part_length)
+            sum += r->sums[at], squares += r->squares[at];
+        graph->sums[first + i] = sum, graph->squares[first + i] = squares;
+    }
+}
+
 bool stc_read_pattern(const stc_step *step, char *const data[2], stc_graph *graph, char *memory,
                       bool thorough, stc_watch *watch) {
     stc_arena arena = {memory, 0};
     reader readers[2];
     stc_clear_graph(graph);
     for (int x = STC_A; x <= STC_B; x++) {
-        carve(&readers[x], step, x, &arena), readers[x].data = data[x];
-        memset(readers[x].joined, 0, (size_t)readers[x].inner->size * sizeof(uint64_t));
+        reader *r = &readers[x];
+        carve(r, step, x, graph->sums, &arena), r->data = data[x];
+        memset(r->joined, 0, (size_t)r->inner->size * sizeof *r->joined);
+        memset(r->sums, 0, (size_t)(r->parts * r->part_length) * sizeof(double));
+        memset(r->squares, 0, (size_t)(r->parts * r->part_length) * sizeof(double));
     }
     bool more = true;
     for (int64_t turn = 0; more; turn++) {
@@ -163,5 +189,6 @@ bool stc_read_pattern(const stc_step *step, char *const data[2], stc_graph *grap
         if (hopeless && is_hopeless(&readers[STC_A], graph) && is_hopeless(&readers[STC_B], graph))
             return false;
     }
+    for (int x = STC_A; x <= STC_B && graph->sums; x++) add_up_parts(&readers[x], graph);
     return true;
 }

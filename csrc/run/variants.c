@@ -9,7 +9,7 @@ static int admit(const stc_job *job, const stc_choice *choice, uint64_t *admitte
     stc_outcome *outcome = job->outcome;
     int status = STC_OK;
     int earlier = stc_watch_take_flags(job->watch); /* of the blocks before this one */
-    for (int x = STC_A; x <= STC_B && !status; x++)
+    for (int x = STC_A; x <= STC_B && !status && !outcome->weighed; x++)
         status = stc_scan(choice->variants, x, job->data[x], &outcome->found[x], job->watch);
     outcome->scanned = !status, outcome->alpha = hypot(job->alpha.re, job->alpha.im);
     *admitted = 0;

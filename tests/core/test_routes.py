@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import KERNELS, check, contraction_of
+from exact import KERNELS, ROUTES, check, contraction_of
 from support import DTYPES, LAYOUTS, integers
 
 import stc
@@ -20,14 +20,6 @@ SHAPES = {
     "outer": (0, 90, 70, 0),
     "elementwise": (3000, 0, 0, 0),
     "scalars": (0, 0, 0, 0),
-}
-
-
-ROUTES = {
-    "packed": {"routes": 1},
-    "B in place": {"routes": 1, "unpacked_b": True},
-    "lanes": {"routes": 2},
-    "dot": {"routes": 4},
 }
 
 
@@ -86,7 +78,7 @@ def test_small_calls_wake_no_worker():
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     ("subscripts", "shapes"),
-    [("cba,ac->ca", [(128, 43, 127), (127, 128)]), ("cb,bac->b", [(512, 5), (5, 541, 512)])],
+    [("ba,cab->ca", [(50, 31), (1426, 31, 50)]), ("cb,bac->b", [(512, 5), (5, 541, 512)])],
 )
 def test_a_small_operand_is_copied_into_the_order_of_a_large_one(rng, dtype, subscripts, shapes):
     a, b = (integers(rng, shape, dtype) for shape in shapes)
@@ -102,5 +94,25 @@ def test_a_small_operand_is_copied_into_the_order_of_a_large_one(rng, dtype, sub
 def test_the_gaps_of_a_stride_of_two_are_ignored(rng, kernel, dtype, route):
     a, b = (LAYOUTS["strided"](integers(rng, (70, 67), dtype)) for _ in range(2))  # with NaN in the gaps
     with settings.override(kernel=kernel), settings.force(**ROUTES[route]), np.errstate(all="raise"):
-        for subscripts in "ik,jk->ij", "ki,kj->ij", "ik,ik->i", "ki,ki->i":
+        for subscripts in "ik,jk->ij", "ki,kj->ij", "ik,ik->i", "ki,ki->i", "ik,ik->ik":
+            for length in range(50, 68):  # every length of a last vector
+                x, y = a[:9, :length], b[:9, :length]
+                check(rng, subscripts, *[(x, y), (x.copy(), y), (x, y.copy())][length % 3])
             check(rng, subscripts, a, b)
+        for subscripts, vector in ("ik,k->i", b[0]), ("ik,k->i", b[0].copy()), ("ki,k->i", b[:, 0]):
+            check(rng, subscripts, a, vector)
+            check(rng, subscripts, a.copy(), vector)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("length", [301, 1024])
+def test_long_columns_over_few_rows(rng, kernel, dtype, length):
+    """The lanes route takes up to four rows in one plain loop, and deeper sums in several."""
+    with settings.override(kernel=kernel, threads=1), settings.force(routes=2):
+        for depth in 1, 2, 3, 4, 5, 9, 18, 19:
+            a, b = (integers(rng, (3, depth, length), dtype) for _ in range(2))
+            for x in a, LAYOUTS["strided"](a):
+                assert "lanes" in check(rng, "nki,nk->ni", x, b[..., 0]).route
+                assert "lanes" in check(rng, "nki,nki->ni", x, b).route
+                np.testing.assert_array_equal(stc.einsum("nki->ni", x), a.sum(1), strict=True)

@@ -6,7 +6,7 @@ from exact import KERNELS, check, contraction_of, scattered
 from support import DTYPES, assert_same, assert_within_promise, integers, recorded_steps, run_script
 
 import stc
-from stc_backend import settings
+from stc_backend import guard, settings
 
 
 def with_sectors(rng, subscripts, a, b, sectors):
@@ -101,6 +101,46 @@ def test_blocks_take_strassen_keep_the_promise_and_repeat(rng):
     assert "2 on Strassen" in step.reason
     assert_within_promise(first, a, b)
     assert_same(first, second)
+
+
+@pytest.fixture
+def guard_inputs(monkeypatch):
+    """For each verdict: the product's k, whether the search gave the figures, and those of both operands."""
+    seen, admitted = [], guard.admitted
+
+    def record(choice, outcome, accuracy):
+        figures = sorted((x.min_mean, x.max_square, x.max_peakness) for x in outcome.found)
+        seen.append((choice.variants.k.size, outcome.weighed, figures))
+        return admitted(choice, outcome, accuracy)
+
+    monkeypatch.setattr(guard, "admitted", record)
+    return seen
+
+
+def figures_of(rows):
+    parts = abs(np.hstack([rows.real, rows.imag]) if np.iscomplexobj(rows) else rows).astype(float)
+    means, squares = parts.mean(1), (parts**2).mean(1)
+    return means.min(), squares.max(), (squares / means**2).max()
+
+
+@pytest.mark.parametrize(("dtype", "orders"), list(zip(DTYPES, ["CC", "FF", "CF", "FC"], strict=True)))
+@pytest.mark.parametrize("pattern", ["blocks", "a depth dropped", "one component"])
+def test_the_search_gives_the_guard_its_figures(rng, dtype, orders, pattern, guard_inputs):
+    rows, depths, columns = (rng.random(n) < 0.45 for n in (2100, 2200, 330))
+    a, b = (integers(rng, shape, dtype) for shape in [(2100, 2200), (2200, 330)])
+    a, b = (a + 4) * (rows[:, None] == depths), (b + 5) * (depths[:, None] == columns)
+    blocks = [(rows == side, depths == side, columns == side) for side in (True, False)]
+    if pattern == "a depth dropped":
+        b[dropped := depths.argmax()] = blocks[0][1][dropped] = 0
+    if pattern == "one component":
+        a[0], blocks = 1, [(rows | True, depths | True, columns | True)]
+    a, b = np.asarray(a, order=orders[0]), np.asarray(b, order=orders[1])
+    with settings.force(structure=True, strassen=True):
+        assert_same(product(a, b)[0], a @ b)
+    for (i, p, j), (k, weighed, figures) in zip(blocks, sorted(guard_inputs), strict=True):
+        assert (k, weighed) == (p.sum(), pattern != "a depth dropped" or p is blocks[1][1])
+        expected = sorted([figures_of(a[i][:, p]), figures_of(b[p][:, j].T)])
+        np.testing.assert_allclose(figures, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

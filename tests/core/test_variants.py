@@ -53,6 +53,22 @@ def test_sizes_past_the_real_blocks(kernel, dtype, algorithm, levels):
 
 
 @every_kernel
+@every_dtype
+@pytest.mark.parametrize(("algorithm", "levels"), [("classical", None), ("ab", 1), ("abc", 2), ("naive", 1)])
+def test_long_runs_from_beyond_the_cache(kernel, dtype, algorithm, levels):
+    """These are packed in the order of memory. The runs end within a vector, and between two blocks."""
+    rng = np.random.default_rng(4)
+    times = 1 << (levels or 0)
+    wide = integers(rng, (11 * times, times, 2, 310), dtype)[..., :301]
+    forced = settings.force(caches=(32 << 10, 8 << 10, 16 << 20), routes=1)
+    with settings.override(kernel=kernel, algorithm=algorithm, levels=levels, threads=1), forced:
+        ran = check(rng, "ik,kabc->iabc", integers(rng, (125 * times, 11 * times), dtype), wide)
+        assert ran.algorithm == algorithm
+        ran = check(rng, "iabc,jabc->ij", wide, wide[:-times] + 1)
+        assert ran.algorithm == algorithm
+
+
+@every_kernel
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])
 @pytest.mark.parametrize(("algorithm", "levels"), [("abc", 0), ("ab", 0), *VARIANTS[1:]])
 @pytest.mark.usefixtures("small_blocks", "tiny_threads")
