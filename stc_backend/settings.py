@@ -91,10 +91,20 @@ class _Overrides:
         self.changes = changes
         self.applied = _defaults, _defaults._replace(**changes)
 
+    def __hash__(self) -> int:
+        return hash(tuple(self.changes.items()))
+
 
 _chosen_threads = _threads_from_environment()
 _defaults = _from_environment()
 _overrides: ContextVar[_Overrides | None] = ContextVar("stc_overrides", default=None)
+local_changes = _overrides.get
+
+
+def _change_defaults(**changes: Any) -> None:
+    global _defaults
+    _defaults = _defaults._replace(**changes)
+    native.forget_refusals()
 
 
 def active() -> Settings:
@@ -108,10 +118,9 @@ def active() -> Settings:
 
 def refreshed() -> Settings:
     """The active settings, after a look at the CPUs, which a process may change at any time."""
-    global _defaults
     if (affinity := native.affinity()) != _defaults.affinity:
         count = cpus.available()
-        _defaults = _defaults._replace(threads=_chosen_threads or count, cpus=count, affinity=affinity)
+        _change_defaults(threads=_chosen_threads or count, cpus=count, affinity=affinity)
     return active()
 
 
@@ -176,19 +185,16 @@ def set_options(
     structure: str = UNCHANGED,
 ) -> None:
     """Set the process's default options. The arguments are those of `options`."""
-    global _defaults
-    _defaults = _defaults._replace(
-        **_checked(algorithm=algorithm, levels=levels, accuracy=accuracy, structure=structure)
-    )
+    _change_defaults(**_checked(algorithm=algorithm, levels=levels, accuracy=accuracy, structure=structure))
 
 
 def set_num_threads(threads: int) -> None:
     """Set the most threads that one call may use, for the whole process."""
-    global _defaults, _chosen_threads
+    global _chosen_threads
     if operator.index(threads) < 1:
         raise ValueError(f"threads must be at least 1, not {threads}")
     _chosen_threads = operator.index(threads)
-    _defaults = _defaults._replace(threads=_chosen_threads)
+    _change_defaults(threads=_chosen_threads)
 
 
 def get_num_threads() -> int:

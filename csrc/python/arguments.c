@@ -1,7 +1,7 @@
 /* Reads a call's arguments into the bytes under which its plan is kept. */
 #include "python/glue.h"
 
-static int type_of(PyArrayObject *array) {
+int stc_type_of(PyArrayObject *array) {
     int number = PyArray_TYPE(array), type = STC_OTHER_TYPE;
     switch (number) {
     case NPY_FLOAT:
@@ -51,7 +51,7 @@ STC_METHOD(stc_py_layouts) {
     for (Py_ssize_t number = 0; number < arrays; number++) {
         PyArrayObject *array = array_at(args, operands, number);
         int rank = PyArray_NDIM(array);
-        *word++ = type_of(array), *word++ = rank;
+        *word++ = stc_type_of(array), *word++ = rank;
         for (int d = 0; d < rank; d++)
             word[d] = PyArray_DIM(array, d), word[rank + d] = PyArray_STRIDE(array, d);
         word += 2 * rank;

@@ -31,11 +31,20 @@ static inline int stc_numpy_type(int type) {
 /* arguments.c */
 STC_METHOD(stc_py_layouts);
 STC_METHOD(stc_py_tensordot_words);
+int stc_type_of(PyArrayObject *array);
 bool stc_may_overlap(PyArrayObject *x, PyArrayObject *y);
 
 /* sizes.c */
 STC_METHOD(stc_py_is_small);
-STC_METHOD(stc_py_gate);
+bool stc_is_small(PyObject *arguments, PyObject *least, PyObject *as_dot);
+
+/* refusals.c. A digest covers all in a call that its plan depends on, and is 0 if that cannot be told.
+ * The last two functions may run Python code, so a signal handler may leave an error set. */
+STC_METHOD(stc_py_watch_options);
+uint64_t stc_digest_call(PyObject *function, PyObject *arguments, PyObject *keywords);
+uint64_t stc_digest_loop(int type, const npy_intp *lengths, const npy_intp *steps); /* of matmul */
+bool stc_was_refused(uint64_t call);
+void stc_note_refusal(uint64_t call, PyObject *reason, PyObject *lasting);
 
 /* results.c */
 int stc_set_up_results(void);
@@ -47,6 +56,7 @@ STC_METHOD(stc_py_recycle_large_arrays);
 /* hooks.c */
 int stc_find_matmul_loops(void);
 STC_METHOD(stc_py_exchange);
+STC_METHOD(stc_py_gate);
 STC_METHOD(stc_py_hook_matmul);
 
 /* calls.c */

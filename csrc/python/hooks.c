@@ -17,8 +17,35 @@ STC_METHOD(stc_py_exchange) {
     Py_RETURN_TRUE;
 }
 
+enum { ORIGINAL, ATTEMPT, LASTING, LEAST, AS_DOT, GATE_PARTS };
+
+static PyObject *pass_gate(PyObject *gate, PyObject *arguments, PyObject *keywords) {
+    PyObject *original = PyTuple_GetItem(gate, ORIGINAL);
+    bool stays = Py_SIZE(arguments) > 1 &&
+                 stc_is_small(arguments, PyTuple_GetItem(gate, LEAST), PyTuple_GetItem(gate, AS_DOT));
+    uint64_t call = stays ? 0 : stc_digest_call(original, arguments, keywords);
+    if (!stays && !stc_was_refused(call) && !PyErr_Occurred()) {
+        PyObject *answer = PyObject_CallFunction(PyTuple_GetItem(gate, ATTEMPT), "OON", original, arguments,
+                                                 keywords ? Py_NewRef(keywords) : PyDict_New());
+        if (!answer || !PyUnicode_CheckExact(answer)) return answer;
+        stc_note_refusal(call, answer, PyTuple_GetItem(gate, LASTING));
+        Py_DECREF(answer);
+    }
+    return PyErr_Occurred() ? NULL : PyObject_Call(original, arguments, keywords);
+}
+
+STC_METHOD(stc_py_gate) {
+    static PyMethodDef method = {"gate", (PyCFunction)(void (*)(void))pass_gate,
+                                 METH_VARARGS | METH_KEYWORDS};
+    if (!stc_takes(count, GATE_PARTS)) return NULL;
+    PyObject *gate = PyTuple_Pack(GATE_PARTS, args[0], args[1], args[2], args[3], args[4]);
+    PyObject *function = gate ? PyCFunction_NewEx(&method, gate, NULL) : NULL;
+    Py_XDECREF(gate);
+    return function;
+}
+
 static PyUFuncGenericFunction originals[4];
-static PyObject *serve;
+static PyObject *serve, *lasting;
 static _Atomic double least_work = INFINITY;
 
 int stc_find_matmul_loops(void) {
@@ -60,20 +87,28 @@ static void put_off_error(void) {
     Py_XDECREF(kind), Py_XDECREF(traceback);
 }
 
-static bool was_served(int type, char **data, const npy_intp *lengths, const npy_intp *steps) {
-    if ((double)lengths[0] * (double)lengths[1] * (double)lengths[2] * (double)lengths[3] < least_work)
-        return false;
-    stc_float_state floats = stc_save_floats(); /* NumPy reads the flags of all its loops at the end */
-    PyGILState_STATE state = PyGILState_Ensure();
+static bool offer(int type, char **data, const npy_intp *lengths, const npy_intp *steps) {
+    uint64_t call = stc_digest_loop(type, lengths, steps);
+    if (stc_was_refused(call) || PyErr_Occurred()) return false;
     PyObject *views[3] = {0}, *answer = NULL;
     for (int x = STC_A; x <= STC_C && (!x || views[x - 1]); x++)
         views[x] = view_of(type, x, data, lengths, steps);
     if (views[STC_C])
         answer = PyObject_CallFunctionObjArgs(serve, views[STC_A], views[STC_B], views[STC_C], NULL);
-    if (!answer) put_off_error();
-    bool served = answer == Py_True;
+    bool served = answer && !PyUnicode_CheckExact(answer);
+    if (answer && !served) stc_note_refusal(call, answer, lasting);
     for (int x = STC_A; x <= STC_C; x++) Py_XDECREF(views[x]);
     Py_XDECREF(answer);
+    return served;
+}
+
+static bool was_served(int type, char **data, const npy_intp *lengths, const npy_intp *steps) {
+    if ((double)lengths[0] * (double)lengths[1] * (double)lengths[2] * (double)lengths[3] < least_work)
+        return false;
+    stc_float_state floats = stc_save_floats(); /* NumPy reads the flags of all its loops at the end */
+    PyGILState_STATE state = PyGILState_Ensure();
+    bool served = offer(type, data, lengths, steps);
+    if (PyErr_Occurred()) put_off_error();
     PyGILState_Release(state);
     stc_restore_floats(floats);
     return served;
@@ -91,10 +126,11 @@ LOOP(complex128_loop, STC_COMPLEX128)
 STC_METHOD(stc_py_hook_matmul) {
     static const PyUFuncGenericFunction OURS[] = {float32_loop, float64_loop, complex64_loop,
                                                   complex128_loop};
-    if (!stc_takes(count, 3)) return NULL;
+    if (!stc_takes(count, 4)) return NULL;
     bool hooks = args[1] != Py_None, done = true;
-    if (hooks) serve = Py_NewRef(args[1]); /* never released, as another thread may be inside it */
-    least_work = hooks ? PyFloat_AsDouble(args[2]) : INFINITY;
+    /* Never released, as another thread may be using them. */
+    if (hooks) serve = Py_NewRef(args[1]), lasting = Py_NewRef(args[2]);
+    least_work = hooks ? PyFloat_AsDouble(args[3]) : INFINITY;
     for (int type = STC_FLOAT32; type <= STC_COMPLEX128; type++) {
         int number = stc_numpy_type(type), signature[3] = {number, number, number};
         PyUFuncGenericFunction before;

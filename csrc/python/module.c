@@ -9,6 +9,7 @@ static PyMethodDef METHODS[] = {
     METHOD(tensordot_words),
     METHOD(is_small),
     METHOD(gate),
+    METHOD(watch_options),
     METHOD(configure),
     METHOD(plan),
     METHOD(address),

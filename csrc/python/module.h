@@ -11,3 +11,6 @@
 
 /* Adds those calls to the module with this id(), and loads NumPy's C API. */
 int stc_install(uintptr_t module);
+
+/* Makes the patch look afresh at the calls that it has left with NumPy. */
+void stc_forget_refusals(void);

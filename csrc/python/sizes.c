@@ -8,8 +8,10 @@ static PyArrayObject *array_among(PyObject *arguments, Py_ssize_t place) {
 
 static double product_of_sizes(PyObject *arguments) {
     double product = 1;
-    for (Py_ssize_t place = 0; place < Py_SIZE(arguments); place++)
-        if (array_among(arguments, place)) product *= (double)PyArray_SIZE(array_among(arguments, place));
+    for (Py_ssize_t place = 0; place < Py_SIZE(arguments); place++) {
+        PyArrayObject *array = array_among(arguments, place);
+        if (array) product *= (double)PyArray_SIZE(array);
+    }
     return product;
 }
 
@@ -49,27 +51,12 @@ static double dot_work(PyObject *arguments) {
     return (double)(PyArray_SIZE(a) / PyArray_DIM(a, PyArray_NDIM(a) - 1)) * (double)PyArray_SIZE(b);
 }
 
-static bool is_small(PyObject *arguments, PyObject *least, PyObject *as_dot) {
+bool stc_is_small(PyObject *arguments, PyObject *least, PyObject *as_dot) {
     return (as_dot == Py_True ? dot_work(arguments) : work_of(arguments)) < PyFloat_AsDouble(least);
 }
 
 STC_METHOD(stc_py_is_small) {
     if (!stc_takes(count, 3) || PyTuple_Size(args[0]) < 0) return NULL;
-    bool small = is_small(args[0], args[1], args[2]);
+    bool small = stc_is_small(args[0], args[1], args[2]);
     return PyErr_Occurred() ? NULL : PyBool_FromLong(small);
-}
-
-static PyObject *pass_gate(PyObject *gate, PyObject *arguments, PyObject *keywords) {
-    bool small =
-        Py_SIZE(arguments) > 1 && is_small(arguments, PyTuple_GetItem(gate, 2), PyTuple_GetItem(gate, 3));
-    return PyErr_Occurred() ? NULL : PyObject_Call(PyTuple_GetItem(gate, !small), arguments, keywords);
-}
-
-STC_METHOD(stc_py_gate) {
-    static PyMethodDef method = {"gate", (PyCFunction)(void (*)(void))pass_gate,
-                                 METH_VARARGS | METH_KEYWORDS};
-    PyObject *gate = stc_takes(count, 4) ? PyTuple_Pack(4, args[0], args[1], args[2], args[3]) : NULL;
-    PyObject *function = gate ? PyCFunction_NewEx(&method, gate, NULL) : NULL;
-    Py_XDECREF(gate);
-    return function;
 }

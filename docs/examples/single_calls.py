@@ -12,6 +12,7 @@ CALLS = [
     ("np.einsum('ij,jk->ik', a, b)", (4, 4), (4, 4)),
     ("np.tensordot(a, b, 1)", (4, 4), (4, 4)),
     ("np.einsum('i,i', a, b)", (1000,), (1000,)),
+    ("a @ b", (52, 52), (52, 52)),
     ("np.einsum('ij,jk->ik', a, b)", (64, 64), (64, 64)),
     ("np.tensordot(a, b, 1)", (64, 64), (64, 64)),
     ("np.einsum('ijk,kjl->li', a, b)", (300, 20, 200), (200, 20, 250)),

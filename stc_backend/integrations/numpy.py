@@ -18,7 +18,9 @@ from ..core.plan import Done, Plan
 from ..core.subscripts import Expression, parse, split_arguments, tensordot_subscripts
 from ..native.calls import TYPES, Arrays, is_small, tensordot_words
 from .redirect import (
+    CANNOT_WRITE,
     NO_GAIN,
+    NO_MEMORY,
     NOT_PLAIN,
     NOT_UNDERSTOOD,
     RAISED_FLAGS,
@@ -147,7 +149,7 @@ def _einsum(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
         return _einsum(original, (subscripts, *map(np.asarray, operands)), kwargs)
     done = cache.run(_try_einsum, call, operands, out)
     if done is None:
-        return NOT_UNDERSTOOD
+        return CANNOT_WRITE
     result, raised = done
     if optimize is not False:
         if raised and flags.wanted(raised):
@@ -190,8 +192,10 @@ def _tensordot(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
         return result_of(
             contraction.compute(text, (a, b), dtype, order=layout.c_order(len(text.split("->")[1])))
         )
-    except (TypeError, ValueError, MemoryError):
+    except (TypeError, ValueError):
         return NOT_UNDERSTOOD
+    except MemoryError:
+        return NO_MEMORY
 
 
 def _tensordot_arguments(a: Any, b: Any, axes: Any = 2) -> tuple[Any, Any, Any]:
@@ -211,15 +215,19 @@ def _plan_dot(summed: int, operands: Arrays, out: Any) -> Plan | None:
 _try_dot = _or_none(_plan_dot)
 
 
+def _run_product(planner: cache.Planner, call: Any, operands: Arrays, out: Any) -> Any:
+    if done := cache.run(planner, call, operands, out):
+        return result_of(done)
+    return CANNOT_WRITE if cache.find(planner, call, operands, out) else NO_GAIN
+
+
 def _dot(summed: int, original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
     if is_small(args, SMALL_PRODUCT, True):
         return TOO_SMALL
     takes_out = summed == -2
     if len(args) < 2 or len(args) + len(kwargs) > 2 + takes_out or (kwargs and "out" not in kwargs):
         return NOT_UNDERSTOOD
-    return result_of(
-        cache.run(_try_dot, summed, args[:2], args[2] if args[2:] else kwargs.get("out")), NO_GAIN
-    )
+    return _run_product(_try_dot, summed, args[:2], args[2] if args[2:] else kwargs.get("out"))
 
 
 def _plan_matmul(call: None, operands: Arrays, out: Any) -> Plan | None:
@@ -228,7 +236,7 @@ def _plan_matmul(call: None, operands: Arrays, out: Any) -> Plan | None:
 
 
 def _matmul(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
-    return result_of(cache.run(_plan_matmul, None, args, kwargs["out"]), NO_GAIN)
+    return _run_product(_plan_matmul, None, args, kwargs["out"])
 
 
 _KNOWN = (2, 0), (2, 5)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import native, settings
 from ..native import calls
 
 Function = Callable[..., Any]
@@ -30,6 +31,10 @@ NOT_PLAIN = "an operand is not a plain array"
 NOT_UNDERSTOOD = "stc does not take these arguments or types"
 NO_GAIN = "the model expects no gain over BLAS"
 RAISED_FLAGS = "an overflow, underflow or invalid value, which the original deals with"
+CANNOT_WRITE = "out is read-only, or overlaps an operand"
+NO_MEMORY = "stc is short of memory"
+
+calls.watch_options(settings.local_changes)
 
 
 class Target(NamedTuple):
@@ -39,6 +44,7 @@ class Target(NamedTuple):
     versions: tuple[tuple[int, int], tuple[int, int]]  # the oldest and the newest whose source has been read
     writes: tuple[str, int] = ("out", sys.maxsize)  # the keyword and the place of the argument that it fills
     small: Callable[[], tuple[float, bool]] | None = None  # see `calls.gate`; such calls skip `attempt`
+    lasting: tuple[str, ...] = (TOO_SMALL, NOT_PLAIN, NOT_UNDERSTOOD, NO_GAIN)  # and so do repeats of these
 
     @property
     def title(self) -> str:
@@ -58,8 +64,9 @@ def _forward(*args: Any, _stc_attempt: Attempt, _stc_original: Function, **kwarg
 def redirect(target: Target) -> Undo | None:
     """None, with nothing changed, if the function is not built as expected."""
     public: Any = getattr(sys.modules.get(target.module), target.name, None)
+    native.forget_refusals()
     if isinstance(public, np.ufunc):
-        return _exchange_loops(public, target.attempt)
+        return _exchange_loops(public, target)
     function: Any = getattr(public, "_implementation", public)
     if function is not public:
         return _exchange_implementation(public, function, target)
@@ -97,25 +104,19 @@ def _exchange_code(function: FunctionType, attempt: Attempt) -> Undo:
 
 def _exchange_implementation(dispatcher: Any, original: Function, target: Target) -> Undo | None:
     """For a function behind NumPy's dispatch."""
-    attempt = target.attempt
-
-    @functools.wraps(original)
-    def forward(*args: Any, **kwargs: Any) -> Any:
-        result = attempt(original, args, kwargs)
-        return original(*args, **kwargs) if type(result) is str else result
-
-    ours = calls.gate(original, forward, *target.small()) if target.small else forward
+    small = target.small() if target.small else (0, False)
+    ours = calls.gate(original, target.attempt, target.lasting, *small)
     if not calls.exchange(dispatcher, original, ours):
         return None
     return functools.partial(calls.exchange, dispatcher, ours, original)
 
 
-def _exchange_loops(matmul: Function, attempt: Attempt) -> Undo | None:
+def _exchange_loops(matmul: Function, target: Target) -> Undo | None:
     """NumPy checks, casts and broadcasts the arguments, and its loop hands each large batch on."""
 
-    def serve(a: Any, b: Any, out: Any) -> bool:
-        return type(attempt(matmul, (a, b), {"out": out})) is not str
+    def serve(a: Any, b: Any, out: Any) -> Any:
+        return target.attempt(matmul, (a, b), {"out": out})
 
-    if not calls.hook_matmul(matmul, serve, SMALL_PRODUCT):
+    if not calls.hook_matmul(matmul, serve, target.lasting, SMALL_PRODUCT):
         return None
-    return functools.partial(calls.hook_matmul, matmul, None, 0)
+    return functools.partial(calls.hook_matmul, matmul, None, (), 0)

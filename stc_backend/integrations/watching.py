@@ -108,4 +108,4 @@ def watched(target: Target, checks: bool) -> Target:
         finally:
             _state.unpatched = False
 
-    return target._replace(attempt=attempt, small=None)
+    return target._replace(attempt=attempt, small=None, lasting=())

@@ -16,6 +16,7 @@ MAX_AXES: int = lib.STC_MAX_AXES
 MAX_RAGGED: int = lib.STC_MAX_RAGGED
 
 affinity = lib.stc_affinity
+forget_refusals = lib.stc_forget_refusals
 blas_threads = lib.stc_blas_threads
 cache_bytes = lib.stc_cache_bytes
 

@@ -3,7 +3,7 @@
 import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,11 @@ tensordot_words: Callable[[Any, Any, Any, bool], bytes | None]
 # (arguments, least, as_dot) -> whether the call surely has fewer multiplications: as `np.dot`, where scalars
 # and two vectors count as small; as an einsum if subscripts come first; or else by the arrays' sizes
 is_small: Callable[[Arrays, float, bool], bool]
-# (for_small, for_large, least, as_dot) -> a function that passes each call on to one of the two
-gate: Callable[[Any, Any, float, bool], Any]
+# (original, attempt, lasting, least, as_dot) -> a function that offers each call to `attempt` before the
+# original, unless it is small, or one like it has been refused for a reason among `lasting`
+gate: Callable[[Any, Any, tuple[str, ...], float, bool], Any]
+# Takes the function that gives this thread's or task's options, as a refusal holds only under the same.
+watch_options: Callable[[Callable[[], Hashable]], None]
 # (expression, layouts, type, options) -> see stc_make_plan; None if it refuses
 plan: Callable[[bytes, Any, int, bytes], Handle]
 # (handle, operands, out[, alpha, beta, outcomes' address, only_scans]) -> the result and its floating-point
@@ -41,9 +44,9 @@ run: Callable[..., tuple[Any, int] | None]
 report_flags: Callable[[str, int], None]
 # (holder, old, new) -> whether exactly one of the holder's fields was `old`, and now is `new`
 exchange: Callable[[Any, Any, Any], bool]
-# (np.matmul, serve, least) -> whether its loops now ask `serve(a, b, out)` first, from `least`
-# multiplications on. With None, they are NumPy's again.
-hook_matmul: Callable[[Any, Callable[[Any, Any, Any], bool] | None, float], bool]
+# (np.matmul, serve, lasting, least) -> whether its loops now ask `serve(a, b, out)` first, as a gate would.
+# With None, they are NumPy's again.
+hook_matmul: Callable[[Any, Callable[[Any, Any, Any], Any] | None, tuple[str, ...], float], bool]
 # Makes this thread's large arrays reuse the pages of those that have just died, if NumPy allocates them.
 recycle_large_arrays: Callable[[], None]
 address: Callable[[Handle], int]

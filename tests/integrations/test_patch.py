@@ -4,6 +4,7 @@ import sys
 import textwrap
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import opt_einsum as oe
@@ -13,6 +14,7 @@ from numpy import dot, einsum, tensordot
 from support import integers, kernel_steps, run_python
 
 import stc
+from stc_backend.core import cache
 from stc_backend.integrations.redirect import Target, redirect
 
 RNG = np.random.default_rng(0)
@@ -355,6 +357,51 @@ def test_the_model_takes_batches_of_tiny_products_and_leaves_matrix_times_vector
     tiny, large = integers(rng, (20000, 3, 3)), integers(rng, (900, 900))
     assert assert_same_under_patch(lambda: tiny @ tiny)
     assert not assert_same_under_patch(lambda: large @ large[0])
+
+
+@pytest.mark.parametrize("product", [np.matmul, np.dot, np.inner])
+def test_a_refusal_is_remembered_for_the_same_layouts_and_settings(rng, product, monkeypatch):
+    a, asked, find = integers(rng, (60, 60)), [], cache.find
+    monkeypatch.setattr(cache, "find", lambda *arguments: asked.append(None) or find(*arguments))
+
+    def is_priced(x):
+        asked.clear()
+        np.testing.assert_array_equal(product(x, a), x[:, None].dot(a.T if product is np.inner else a)[:, 0])
+        return bool(asked)
+
+    with stc.patch():
+        assert is_priced(a) and not is_priced(a + 1)
+        assert is_priced(a.T) and is_priced(a[1:])
+        with stc.options(structure="dense"):
+            assert is_priced(a) and not is_priced(a)
+        assert is_priced(a) and not is_priced(a)
+        stc.set_options(structure="auto")
+        assert is_priced(a)
+
+
+def test_a_refusal_that_depends_on_values_or_addresses_is_not_remembered(no_thresholds):
+    def raises_on_overflow(product):
+        try:
+            product(A * 1e200, B * 1e200)
+        except FloatingPointError:
+            return True
+        return False
+
+    square, out = A[:, :50].copy(), np.empty((50, 50))
+    products = np.matmul, np.dot, partial(np.tensordot, axes=1)
+    with np.errstate(over="raise"):
+        expected = list(map(raises_on_overflow, products))
+    assert expected[0]  # the others only in later versions of NumPy
+    with stc.patch(), np.errstate(over="raise"):
+        for product, raises in zip(products, expected, strict=True):
+            assert raises_on_overflow(product) == raises
+            assert reaches_stc(partial(product, A, B))
+        for product in np.dot, partial(np.einsum, "ij,jk"):
+            with kernel_steps() as steps:
+                product(square, shared := square.copy(), out=shared)
+                assert not steps
+                product(square, square, out=out)
+                assert steps
 
 
 def test_an_exception_from_a_signal_handler_survives_matmuls_loop(no_thresholds, monkeypatch):
