@@ -1,37 +1,46 @@
 /* The inner loop of the search for zero blocks. */
-enum { MARK_AHEAD = 1024 };
+enum {
+    MARK_AHEAD = 1024 / ELEMENT_BYTES,
+    MARKED = 8 * REAL_BYTES /* rows at a time: a bit of a lane each */
+};
 
 #define BIT_OF(i, unused) ((real_bits)1 << i / PARTS)
 
-/* A bit for each of up to 32 rows that is not zero. `poison` turns NaN if one is not finite. */
-INLINE uint32_t mark_rows(const char *column, const stc_line *row, int64_t first, int64_t ahead,
-                          vec *poison) {
+/* A bit for each of up to MARKED rows that is not zero. `poison` turns NaN if one is not finite. */
+INLINE uint64_t mark_rows(bool adjacent, const char *column, const stc_line *row, int64_t first,
+                          int64_t ahead, vec *poison) {
     vec_bits found = {0};
-    int64_t count = stc_min(32, row->count - first);
-    UNROLL for (int i = 0; i < 32; i += LANES) {
+    int64_t count = adjacent ? MARKED : stc_min(MARKED, row->count - first);
+    const int64_t *offsets = row->offsets + first;
+    UNROLL for (int i = 0; i < MARKED; i += LANES) {
         if (i >= count) break;
-        const int64_t *offsets = row->offsets + first + i;
-        if (i * ELEMENT_BYTES % 64 == 0) prefetch_near(column, *offsets + ahead);
-        vec x = load_block(column, offsets, row->runs[(first + i) / LANES]);
+        int64_t offset = adjacent ? *offsets + i * ELEMENT_BYTES : offsets[i];
+        if (i * ELEMENT_BYTES % 64 == 0) prefetch_near(column, offset + ahead);
+        vec x = adjacent ? load(column + offset)
+                         : load_block(column, offsets + i, row->runs[(first + i) / LANES]);
         found |= (vec_bits)(x != 0) & (vec_bits){EACH(BIT_OF, 0)} << i;
         *poison = (vec)((vec_bits)*poison | (vec_bits)(x - x));
     }
-    uint32_t bits = 0;
+    uint64_t bits = 0;
     UNROLL for (int r = 0; r < REALS; r++)
-        bits |= (uint32_t)found[r];
-    return count < 32 ? bits & ((1u << count) - 1) : bits;
+        bits |= (uint64_t)found[r];
+    return bits & ~(uint64_t)0 >> (64 - count);
 }
 
 static bool mark_nonzeros(const stc_view *view, uint64_t *words, int64_t words_per_column) {
     const stc_line *row = &view->term->row, *col = &view->term->col;
-    bool long_runs = stc_has_stride(row->bundle, row->operand, row->start, row->count, ELEMENT_BYTES);
+    bool adjacent = stc_has_stride(row->bundle, row->operand, row->start, row->count, ELEMENT_BYTES);
+    int64_t lead = adjacent ? stc_min(MARK_AHEAD, row->count) : row->count;
     vec poison = {0};
     for (int64_t j = 0; j < col->count; j++, words += words_per_column) {
         const char *column = view->data + col->offsets[j];
-        int64_t ahead = long_runs ? MARK_AHEAD : col->offsets[j + 1] - col->offsets[j];
-        for (int64_t i = 0; i < row->count; i += 64) {
-            uint64_t high = i + 32 < row->count ? mark_rows(column, row, i + 32, ahead, &poison) : 0;
-            words[i / 64] |= high << 32 | mark_rows(column, row, i, ahead, &poison);
+        int64_t wrapped = col->offsets[j + 1] - col->offsets[j] + (lead - row->count) * ELEMENT_BYTES;
+        for (int64_t i = 0; i < row->count; i += MARKED) {
+            int64_t ahead = i + lead < row->count ? lead * ELEMENT_BYTES : wrapped;
+            uint64_t bits = adjacent && i + MARKED <= row->count
+                                ? mark_rows(true, column, row, i, ahead, &poison)
+                                : mark_rows(false, column, row, i, ahead, &poison);
+            words[i / 64] |= bits << i % 64;
         }
     }
     bool finite = true;
