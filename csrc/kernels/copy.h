@@ -54,6 +54,20 @@ INLINE void copy_blocks(int blocks, conversion how, int terms, const shifted_sum
     }
 }
 
+/* Several columns share the work of finding a block's runs. Past the last column, the offsets repeat. */
+static __attribute__((noinline)) void copy_irregular(const stc_view *view, int64_t i, char *to,
+                                                     const stc_panels panels) {
+    enum { SIDE = 8 };
+    const stc_line *row = &view->term->row, *col = &view->term->col;
+    const int64_t count = col->count, step = column_bytes(&panels);
+    for (int64_t p = 0; p < count; p += SIDE) {
+        vec x[SIDE];
+        load_blocks(SIDE, x, view->data, col->offsets + p, row->offsets + i, row->runs[i / LANES]);
+        UNROLL for (int j = 0; j < SIDE; j++)
+            if (p + j < count) put(to + (p + j) * step, x[j], &panels);
+    }
+}
+
 INLINE void copy_by_columns(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
                             const stc_panels panels) {
     const stc_line *row = &view->term->row, *col = &view->term->col;
@@ -68,12 +82,12 @@ INLINE void copy_by_columns(conversion how, int terms, const shifted_sum *sum, c
         } else if (terms) {
             gather_block(view, i, 0, col->count, to.at, &panels);
         } else {
-            for (int64_t p = 0; p < col->count; p++)
-                put(to.at + p * column_bytes(&panels),
-                    load_block(view->data + col->offsets[p], row->offsets + i, *runs), &panels);
+            copy_irregular(view, i, to.at, panels);
         }
     }
 }
+
+#define ACROSS_ROWS(i, offset) real_at(rows[i / PARTS] + (offset) + i % PARTS * REAL_BYTES)
 
 INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
                          const stc_panels panels, int64_t distance) {
@@ -91,8 +105,7 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
             if (p < 0 && terms) {
                 gather_block(view, i, ~p, ~p + 1, to.at, &panels);
             } else if (p < 0) {
-                put(to.at + ~p * step,
-                    load_block(view->data + col[~p], row->offsets + i, row->runs[i / LANES]), &panels);
+                put(to.at + ~p * step, (vec){EACH(ACROSS_ROWS, col[~p])}, &panels);
             } else {
                 vec square[LANES];
                 UNROLL for (int j = 0; j < LANES; j++)
