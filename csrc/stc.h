@@ -51,6 +51,7 @@ typedef struct stc_step {
     bool three_real;     /* a complex product in three real ones */
     bool unpacked_b;     /* the kernel reads B where it lies */
     bool fetches[3];     /* an operand is beyond the caches, so the kernel prefetches it as it computes */
+    bool streams;        /* C is written once and is too large to stay in cache, so stores bypass it */
 
     bool triangle; /* tiles that lie wholly above the diagonal of C are skipped */
 
@@ -207,6 +208,7 @@ typedef struct stc_call {
     int (*judge)(struct stc_call *, const stc_choice *, const stc_outcome *, uint64_t *admitted);
     stc_outcome *outcomes; /* one for each node, zeroed; may be NULL */
     bool only_scans;       /* computes no more than the guard must see, and never the result */
+    bool untouched;        /* the result's pages are new, so it holds zeros */
     int flags;             /* set by the call */
     int64_t wanted_bytes;  /* set with STC_NO_MEMORY */
 } stc_call;

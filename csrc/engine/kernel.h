@@ -16,11 +16,12 @@ typedef struct {
     int64_t m, n, k;
     stc_panels a, b;
     const stc_view *unpacked_b; /* stands in for `b`, unless NULL */
+    int64_t next_entry;         /* how far on its next batch entry lies, or 0 */
     const stc_view *c;          /* takes the product; if NULL, `stored` does */
     char *stored;               /* M, tile by tile */
     bool resume;                /* start from `stored`, not from zero */
     int64_t skew;               /* column j needs no row above j + skew */
-    bool fetches_c;             /* see stc_step */
+    bool fetches_c, streams;    /* see stc_step */
     const char *const *wanted;  /* cache lines that will be packed next, to fetch meanwhile; at least one */
     int64_t wanted_count;
 } stc_block;

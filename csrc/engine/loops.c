@@ -109,8 +109,6 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
     const stc_product *product = now->product;
     const bool *fetches = product->step->fetches;
     int64_t count = 0, n0 = now->n0, k0 = now->k0, shift[2] = {0, 0};
-    if (block->unpacked_b && fetches[STC_B] && i == 0)
-        count = stc_list_lines(block->unpacked_b, 0, 2 * product->kernel->nr, mine->wanted, MOST_WANTED);
     /* The kernel fetches a line in each turn, which is four real steps of a tile. */
     int64_t room = stc_ceil_div(block->m, product->kernel->mr) * stc_ceil_div(block->n, product->kernel->nr) *
                    block->k / 3;
@@ -129,7 +127,7 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
     for (int x = STC_A; x <= STC_B; x++) {
         if (!fetches[x] || !(x == STC_A ? new_a : new_b)) continue;
         const stc_view *view = look_at(&mine->view[x], &product->sum[x], starts[x], rows[x], k0, k);
-        int64_t more = stc_list_lines(view, shift[x], 0, mine->wanted + count, MOST_WANTED - count);
+        int64_t more = stc_list_lines(view, shift[x], mine->wanted + count, MOST_WANTED - count);
         count += more, mine->fetched[x] = more && count <= stc_min(room, MOST_WANTED - MOST_WANTED / 8);
     }
     return count;
@@ -149,6 +147,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
         .k = now->k,
         .a = panels_of(product->step, kernel, STC_A, now->k, mine->packed[STC_A]),
         .b = b_panels_from(now, j),
+        .next_entry = product->next_entry[STC_B],
     };
     block.skew = product->step->triangle ? now->n0 + j - i : -block.n;
     block.n = stc_min(block.n, block.m - block.skew);
@@ -176,7 +175,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
     }
-    block.fetches_c = product->step->fetches[STC_C];
+    block.fetches_c = product->step->fetches[STC_C], block.streams = product->step->streams;
     block.wanted = mine->wanted, mine->wanted[0] = block.a.data;
     bool ends_rows = index % now->tasks_per_block == now->tasks_per_block - 1;
     block.wanted_count =

@@ -155,7 +155,7 @@ int64_t stc_neighbour_distance(const stc_bundle *bundle, int operand, int elemen
     return bundle->tile[0] ? bundle->tile[0] : bundle->axes[0].length;
 }
 
-int64_t stc_list_lines(const stc_view *view, int64_t shift, int64_t first, const char **lines, int64_t room) {
+int64_t stc_list_lines(const stc_view *view, int64_t shift, const char **lines, int64_t room) {
     enum { LINE = 64, MOST_STARTS = 520 };
     int64_t count = 0, starts[MOST_STARTS];
     for (const stc_term *term = view->term; term < view->term + view->terms; term++) {
@@ -163,25 +163,25 @@ int64_t stc_list_lines(const stc_view *view, int64_t shift, int64_t first, const
         int64_t across = stc_least_stride(term->col.bundle, term->col.operand), step = stc_min(down, across);
         const stc_line *inner = across < down ? &term->col : &term->row,
                        *outer = across < down ? &term->row : &term->col;
-        int64_t from = across < down ? 0 : first, outer_from = across < down ? first : 0, found = 0;
-        if (step >= LINE || first >= term->row.count) continue;
+        int64_t found = 0;
+        if (step >= LINE) continue;
         uintptr_t base = (uintptr_t)view->data + (uintptr_t)shift,
-                  corner = base + (uintptr_t)outer->offsets[outer_from];
+                  corner = base + (uintptr_t)outer->offsets[0];
         /* An entry stands for its line if it is the first in it. In a long run, the others need no look. */
         int64_t skip =
             stc_has_stride(inner->bundle, inner->operand, inner->start, inner->count, step) ? LINE / step : 1;
-        for (int64_t i = from; i < inner->count && found < MOST_STARTS; i += skip) {
+        for (int64_t i = 0; i < inner->count && found < MOST_STARTS; i += skip) {
             starts[found] = inner->offsets[i];
             uintptr_t entry = corner + (uintptr_t)inner->offsets[i];
             found +=
-                skip > 1 || i == from ||
+                skip > 1 || i == 0 ||
                 (stc_is_listed(inner->bundle) ? entry / LINE != (corner + (uintptr_t)starts[found - 1]) / LINE
                                               : (int64_t)(entry % LINE) < step);
         }
         uintptr_t last = corner + (uintptr_t)inner->offsets[inner->count - 1];
         if (found < MOST_STARTS && last / LINE != (corner + (uintptr_t)starts[found - 1]) / LINE)
             starts[found++] = inner->offsets[inner->count - 1];
-        for (int64_t o = outer_from; o < outer->count && count + found <= room; o++, count += found)
+        for (int64_t o = 0; o < outer->count && count + found <= room; o++, count += found)
             for (int64_t i = 0; i < found; i++)
                 lines[count + i] = (char *)(base + (uintptr_t)(outer->offsets[o] + starts[i]));
     }

@@ -14,6 +14,9 @@
 #define WORD_MASK(from, to) _mm256_andnot_si256(WORDS_BELOW(from), WORDS_BELOW(to))
 #define LOAD_WORDS(into, p, from, to) _mm256_or_ps((__m256)(into), _mm256_maskload_ps(p, WORD_MASK(from, to)))
 
+#define STREAM(p, x) _mm256_stream_ps((float *)(p), (__m256)(x))
+#define END_STREAMS() _mm_sfence()
+
 /* A whole tile takes every register. Left to allot them, GCC moves and spills its vectors within the loop. */
 #if TYPE % 2
 #define SUFFIX "d "

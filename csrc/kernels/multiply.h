@@ -6,7 +6,8 @@
 #define B_STEP_BYTES (B_WIDTH * ELEMENT_BYTES)
 #define TURN_STEPS (4 / PARTS) /* of k, between two prefetches */
 
-enum { WHOLE = 256 }; /* a position in the list of wanted lines counts in these parts of an entry */
+enum { IN_PLACE_AHEAD = 8192 }; /* bytes of a B in place that are on their way from memory */
+enum { WHOLE = 256 };           /* a position in the list of wanted lines counts in these parts of an entry */
 
 /* Where the micro-kernel finds B: in panels, or in place with k's entries adjacent or not. */
 typedef enum { B_PACKED, B_ADJACENT, B_SCATTERED } b_layout;
@@ -26,7 +27,8 @@ typedef struct {
     tile *stored;
     const char *next_b;
     int64_t next_b_step, wanted_at, wanted_step;
-    bool real_factors, all_regular, fetches_c;
+    int64_t leap; /* from these columns of a B in place to those that the first tile fetches */
+    bool real_factors, all_regular, fetches_c, streams;
     bool lean; /* there is so little to fetch that turns may be twice as long */
 } strip;
 
@@ -92,6 +94,7 @@ INLINE void multiply_tiles(int vectors, int columns, b_layout layout, bool lean,
             UNROLL for (int line = 0; line < (int)sizeof(tile); line += 64)
                 prefetch_far(stored + 1, line);
         }
+        const int64_t leap = layout != B_PACKED && i == 0 ? now->leap : 0;
         bool wraps = i + MR >= block->m; /* a tile fetches the next one's C */
         int terms = now->fetches_c ? c->terms : 0;
         for (int64_t turns = all_turns; turns > 0;) {
@@ -100,6 +103,10 @@ INLINE void multiply_tiles(int vectors, int columns, b_layout layout, bool lean,
             do {
                 if (layout == B_PACKED) prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
                 prefetch_far(wanted[(uint64_t)wanted_at / WHOLE], 0), wanted_at += wanted_step;
+                UNROLL for (int j = 0; j < columns; j++)
+                    if (leap)
+                        prefetch_far(at.b_column[j],
+                                     leap + (layout == B_SCATTERED ? at.depth[j % TURN_STEPS] : 0));
                 UNROLL for (int p = 0; p < steps; p++)
                     add_outer_product(vectors, columns, layout, &sum, &at);
             } while (--turns > until);
@@ -113,7 +120,7 @@ INLINE void multiply_tiles(int vectors, int columns, b_layout layout, bool lean,
             EACH_VECTOR stored->column[j][v] = sum.column[j][v];
         } else if (now->columns == columns &&
                    (now->all_regular || (now->real_factors && is_regular(c, i, vectors)))) {
-            write_regular(vectors, columns, c, &sum, i, j0);
+            write_regular(vectors, columns, c, &sum, i, j0, now->streams);
         } else {
             tile product;
             EACH_VECTOR product.column[j][v] = sum.column[j][v];
@@ -144,6 +151,15 @@ static __attribute__((noinline)) void narrow_strip(strip *now) { multiply_strip(
 static __attribute__((noinline)) void adjacent_strip(strip *now) { multiply_strip(NR, B_ADJACENT, now); }
 static __attribute__((noinline)) void scattered_strip(strip *now) { multiply_strip(NR, B_SCATTERED, now); }
 
+/* A small B fetches the next entry of the batch, and any other some later columns. */
+INLINE int64_t leap_from(const stc_block *block, int64_t j) {
+    int64_t strip_bytes = block->k * ELEMENT_BYTES * NR;
+    if (block->next_entry && strip_bytes * block->n <= 4 * IN_PLACE_AHEAD * NR) return block->next_entry;
+    int64_t ahead = NR * stc_max(1, IN_PLACE_AHEAD / (int)strip_bytes);
+    const int64_t *column = block->unpacked_b->term->row.offsets + j;
+    return j + ahead < block->n ? column[ahead] - *column : (column[1] - *column) * ahead;
+}
+
 static void multiply(const stc_block *block) {
     const stc_view *c = block->c, *unpacked = block->unpacked_b;
     int64_t turns = block->k / TURN_STEPS, strip_turns = stc_max(1, stc_ceil_div(block->m, MR) * turns);
@@ -156,6 +172,7 @@ static void multiply(const stc_block *block) {
         now.real_factors = has_real_factors(c);
         now.all_regular = now.real_factors && is_regular(c, 0, (int)stc_ceil_div(block->m, LANES));
         now.fetches_c = block->fetches_c;
+        now.streams = block->streams && now.all_regular && c->terms == 1 && is_aligned(c);
     }
     const stc_line *k = unpacked ? &unpacked->term->col : NULL;
     bool adjacent = k && stc_has_stride(k->bundle, STC_B, k->start, k->count, ELEMENT_BYTES);
@@ -163,6 +180,7 @@ static void multiply(const stc_block *block) {
         now.columns = (int)stc_min(NR, block->n - now.j);
         if (unpacked) {
             now.next_b = now.b = unpacked->data;
+            now.leap = leap_from(block, now.j);
             adjacent ? adjacent_strip(&now) : scattered_strip(&now);
             continue;
         }
@@ -171,6 +189,7 @@ static void multiply(const stc_block *block) {
         now.next_b = panel + block->b.panel_bytes + now.j % B_WIDTH * block->b.panel_bytes / B_WIDTH;
         now.columns > NR / 2 ? wide_strip(&now) : narrow_strip(&now);
     }
+    if (now.streams) END_STREAMS();
 }
 
 static double burn(int64_t rounds) {

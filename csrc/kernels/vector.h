@@ -64,6 +64,10 @@ typedef vec unaligned_vec __attribute__((aligned(REAL_BYTES), may_alias));
 
 INLINE vec load(const char *p) { return *(const unaligned_vec *)p; }
 INLINE void store(char *p, vec x) { *(unaligned_vec *)p = x; }
+#ifndef STREAM /* a store that bypasses the caches, to an aligned vector */
+#define STREAM(p, x) store(p, x)
+#define END_STREAMS() (void)0
+#endif
 INLINE real real_at(const char *p) { return *(const real *)p; }
 INLINE vec splat(real x) { return (vec){EACH(SAME, x)}; }
 

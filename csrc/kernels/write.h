@@ -26,6 +26,35 @@ INLINE void scatter_both_parts(char *base, const int64_t *offsets, int count, ve
     for (int i = 0; i < count; i++) memcpy(base + offsets[i], held[i], sizeof held[i]);
 }
 
+INLINE bool is_mostly_scattered(const uint32_t *runs) {
+    int scattered = 0;
+    UNROLL for (int v = 0; v < TILE_VECTORS; v++) {
+#ifdef STORE_WORDS
+        if (few_runs(runs[v])) continue;
+#endif
+        scattered += runs[v] != REGULAR;
+    }
+    return 2 * scattered > TILE_VECTORS;
+}
+
+/* A whole tile, entry by entry, with the columns' addresses in registers. */
+INLINE void scatter_tile(bool adds, const stc_view *c, const stc_term *term, const tile *product, int64_t i,
+                         int64_t j0) {
+    const int64_t *rows = term->row.offsets + i;
+    char *column[NR];
+    UNROLL for (int j = 0; j < NR; j++)
+        column[j] = c->data + term->col.offsets[j0 + j];
+    for (int r = 0; r < MR; r++) {
+        const int64_t row = rows[r];
+        UNROLL for (int j = 0; j < NR; j++) {
+            const real *from = (const real *)product->column[j] + r * PARTS;
+            real *to = (real *)(column[j] + row);
+            if (!adds) memcpy(to, from, ELEMENT_BYTES);
+            for (int part = 0; adds && part < PARTS; part++) to[part] += from[part];
+        }
+    }
+}
+
 /* From a tile in memory, whatever C is like. */
 static __attribute__((noinline)) void write_back(const stc_view *c, const tile *product, int64_t i,
                                                  int vectors, int64_t j0, int columns) {
@@ -35,6 +64,13 @@ static __attribute__((noinline)) void write_back(const stc_view *c, const tile *
         const stc_scalar weight = term->weight, keep = term->keep;
         bool both_parts = PARTS == 1 && c->type != TYPE,
              real_factors = !both_parts && weight.im == 0 && keep.im == 0;
+        bool by_entries = real_factors && weight.re == 1 && columns == NR && i + MR <= term->row.count &&
+                          is_mostly_scattered(runs);
+        if (by_entries && (keep.re == 0 || keep.re == 1)) {
+            keep.re == 0 ? scatter_tile(false, c, term, product, i, j0)
+                         : scatter_tile(true, c, term, product, i, j0);
+            continue;
+        }
         for (int v = 0; v < vectors; v++, rows += LANES) {
             if (real_factors && weight.re == 1 && keep.re == 0)
                 store_blocks(columns, &product->column[0][v], TILE_VECTORS, c->data, cols, rows, runs[v]);
@@ -53,8 +89,8 @@ static __attribute__((noinline)) void write_back(const stc_view *c, const tile *
 }
 
 /* Straight from the registers, into blocks of C that are all regular, with real factors. */
-INLINE void write_regular(int vectors, int columns, const stc_view *c, const tile *sum, int64_t i,
-                          int64_t j0) {
+INLINE void write_regular(int vectors, int columns, const stc_view *c, const tile *sum, int64_t i, int64_t j0,
+                          bool streams) {
     for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
         const int64_t *cols = term->col.offsets + j0;
         char *row[TILE_VECTORS];
@@ -66,6 +102,8 @@ INLINE void write_regular(int vectors, int columns, const stc_view *c, const til
         const real weight = (real)term->weight.re, keep = (real)term->keep.re;
         if (keep != 0) {
             EACH_VECTOR store(row[v] + col[j], load(row[v] + col[j]) * keep + sum->column[j][v] * weight);
+        } else if (streams) {
+            EACH_VECTOR STREAM(row[v] + col[j], sum->column[j][v] * weight);
         } else {
             EACH_VECTOR store(row[v] + col[j], sum->column[j][v] * weight);
         }
@@ -87,6 +125,15 @@ INLINE bool is_regular(const stc_view *c, int64_t i, int vectors) {
     for (const stc_term *term = c->term; term < c->term + c->terms; term++)
         for (int v = 0; v < vectors; v++) differs |= term->row.runs[i / LANES + v] ^ REGULAR;
     return !differs;
+}
+
+/* Whether every vector of a view's only term starts on a multiple of its size. */
+static bool is_aligned(const stc_view *c) {
+    const stc_line *row = &c->term->row, *col = &c->term->col;
+    uintptr_t bits = (uintptr_t)c->data;
+    for (int64_t i = 0; i < row->count; i += LANES) bits |= (uintptr_t)row->offsets[i];
+    for (int64_t j = 0; j < col->count; j++) bits |= (uintptr_t)col->offsets[j];
+    return bits % VECTOR_BYTES == 0;
 }
 
 INLINE bool has_real_factors(const stc_view *c) {

@@ -113,7 +113,9 @@ STC_METHOD(stc_py_run) {
     bool recounts = plan->seconds >= RECOUNT_CPUS_SECONDS && !python.call.only_scans;
     if (recounts && stc_affinity() != plan->options.affinity) Py_RETURN_NONE;
 
-    PyObject *result = out != Py_None || python.call.only_scans ? Py_NewRef(out) : stc_new_result(plan);
+    PyObject *result = out != Py_None || python.call.only_scans
+                           ? Py_NewRef(out)
+                           : stc_new_result(plan, &python.call.untouched);
     if (!result) return NULL;
     char *few[FEW_OPERANDS + 1];
     char **data =

@@ -42,7 +42,7 @@ static bool set_handler(PyObject *wanted, PyObject **before) {
     return *before;
 }
 
-PyObject *stc_new_result(const stc_plan *plan) {
+PyObject *stc_new_result(const stc_plan *plan, bool *untouched) {
     npy_intp shape[STC_MAX_AXES], strides[STC_MAX_AXES], bytes = stc_type_bytes(plan->type);
     for (int d = 0; d < plan->rank; d++) bytes *= shape[d] = plan->shape[d], strides[d] = plan->strides[d];
     PyObject *theirs = NULL, *ours;
@@ -50,6 +50,7 @@ PyObject *stc_new_result(const stc_plan *plan) {
     PyArray_Descr *dtype = PyArray_DescrFromType(stc_numpy_type(plan->type));
     PyObject *result = PyArray_NewFromDescr(&PyArray_Type, dtype, plan->rank, shape, strides, NULL, 0, NULL);
     if (!theirs) return result;
+    *untouched = result && stc_is_untouched(PyArray_DATA((PyArrayObject *)result));
 
     PyObject *kind, *error, *traceback;
     PyErr_Fetch(&kind, &error, &traceback);

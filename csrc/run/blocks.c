@@ -145,7 +145,7 @@ static int run_part(search *s, stc_step step, int32_t root) {
 static int run_listed(search *s) {
     stc_job *job = &s->job;
     stc_scalar beta = job->beta;
-    stc_scale(&s->whole, job->data[STC_C], beta, job->watch);
+    if (!job->untouched) stc_scale(&s->whole, job->data[STC_C], beta, job->watch);
     job->beta = beta.re == 0 && beta.im == 0 ? ZERO : ONE;
     stc_parallel((stc_team){s->whole.threads, job->watch}, s->small, small_block_task, s);
     for (int32_t block = s->small; block < s->count && !s->status; block++)

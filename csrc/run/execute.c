@@ -71,7 +71,8 @@ static int run_node(execution *run, int number, const stc_loop *loop, const int6
                    &run->watch,
                    &outcome,
                    last_link > 0,
-                   run->done};
+                   run->done,
+                   last && call->untouched};
     int status = run_choice(&job, choice);
     outcome.borrowed = run->watch.borrowed > borrowed;
 

@@ -11,6 +11,7 @@ typedef struct {
     stc_outcome *outcome;
     bool on_path;    /* one of several steps, whose flags tell whether the path has lost the result */
     bool only_looks; /* fills in the outcome, and writes nothing */
+    bool untouched;  /* C holds zeros, unless beta keeps what it holds */
 } stc_job;
 
 /* Runs the first variant that the guard admits and that has its workspace. */

@@ -17,7 +17,7 @@ enum {
 
 typedef struct {
     int64_t bytes; /* with this header */
-    bool mapped, for_result, swept;
+    bool mapped, for_result, swept, used;
 } block;
 
 static struct {
@@ -149,7 +149,7 @@ void stc_workspace_give(void *memory) {
         release_kind(true, kept.bytes + spare->bytes - STC_KEPT_BYTES);
         if (kept.count == SLOTS) release_kind(true, 1);
         while (kept.count == SLOTS || kept.bytes + spare->bytes > STC_KEPT_BYTES) release(remove_at(0));
-        spare->swept = false;
+        spare->swept = false, spare->used = true;
         kept.blocks[kept.count++] = spare;
         kept.bytes += spare->bytes;
     }
@@ -162,6 +162,11 @@ void *stc_result_take(int64_t bytes, bool fresh) { return take(bytes, true, fres
 
 int64_t stc_block_bytes(const void *memory) {
     return ((const block *)((const char *)memory - HEADER_BYTES))->bytes - HEADER_BYTES;
+}
+
+bool stc_is_untouched(const void *memory) {
+    const block *found = (const block *)((const char *)memory - HEADER_BYTES);
+    return found->mapped && !found->used;
 }
 
 void stc_release_workspace(void) {

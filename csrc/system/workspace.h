@@ -12,6 +12,9 @@ void *stc_result_take(int64_t bytes, bool fresh);
 void stc_workspace_give(void *memory); /* of either kind */
 int64_t stc_block_bytes(const void *memory);
 
+/* Whether a block that has just been taken has new pages, which hold zeros. */
+bool stc_is_untouched(const void *memory);
+
 /* From this size on, a result has pages of its own, and starts one cache line into a huge one. */
 enum { STC_MAPPED_FROM_BYTES = 2 << 20 };
 static inline bool stc_is_mapped(const void *memory) {

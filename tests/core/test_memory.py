@@ -146,6 +146,23 @@ def test_intermediates_take_a_few_mib_where_no_path_was_asked_for(scale):
     """)
 
 
+def test_zero_blocks_leave_new_pages_alone_and_clear_used_ones():
+    run("""
+        a, b = np.zeros((64, 4000)), integers(rng, (64, 4000))
+        a[:, :100] = integers(rng, (64, 100))
+        expected = a[:, :100].T @ b
+        before = mib("VmRSS")
+        result = stc.einsum("ki,kj->ij", a, b, order="C")
+        assert (mib("VmRSS") - before) * 2**20 < result.nbytes / 2
+        assert (result[:100] == expected).all() and not result[100:].any()
+        address, result[:] = result.ctypes.data, np.nan
+        del result
+        result = stc.einsum("ki,kj->ij", a, b, order="C")
+        assert result.ctypes.data == address
+        assert (result[:100] == expected).all() and not result[100:].any()
+    """)
+
+
 def test_a_dead_results_pages_serve_the_next_and_then_go_back():
     run("""
         import time
