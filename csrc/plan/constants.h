@@ -22,7 +22,7 @@
 #define REREAD 0.5                 /* share, for a block that is read again from L3: fitted */
 #define REREAD_FAR 1.1             /* share, for one that has left L3 since: fitted */
 #define PREFETCHED 0.2             /* share of C's traffic that prefetching fails to hide: the paper's lambda */
-#define IN_PLACE_TRAFFIC 0.88      /* share, for a B that the micro-kernel reads as it computes: fitted */
+#define IN_PLACE_TRAFFIC 0.65      /* share, for a B that the micro-kernel reads as it computes: tried on 3,000 thin products */
 #define PACKED_OVERLAP 0.22        /* share of the shorter of arithmetic and traffic that the longer hides: fitted */
 #define STREAMING_OVERLAP 0.4      /* the same on the streaming routes: fitted */
 #define STREAMED_READ 0.39         /* share, for an operand of a streaming route: fitted */
@@ -88,6 +88,8 @@
 #define DISTINCT_CYCLES 3.5        /* looking up one column among those staged */
 #define DOT_STRETCH_CYCLES 12      /* adding across the lanes, for each entry and stretch of k */
 #define DOT_TERM_SHARE 1.2         /* of a term's cycles, where the vectors run along k */
+#define DOT_REREAD_SHARE 2.4       /* the same, where both operands come again and again from L2: timed on Zen 3 */
+#define DOT_REREADS 5              /* times that each row of both is read, from which that holds: tried on thin products */
 #define DOT_GATHER_CYCLES 3.7      /* on top of an access to a scattered stretch */
 #define ACROSS_LINES_CYCLES 0.99   /* each element of it that has a cache line to itself */
 #define ALIASED_CYCLES 7.6         /* the same, where those lines share a few sets of the cache */

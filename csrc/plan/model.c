@@ -252,8 +252,10 @@ static cost dot_cost(const stc_step *s, const stc_machine *machine) {
     double m = (double)s->m.size, k = (double)s->k.size;
     double m_turns = turns(m / (double)s->m_parts, (double)s->mc) * (double)s->m_parts;
     double stretches = k / (double)stretch, vectors = stretches * turns((double)stretch, kernel->lanes);
+    double rows = stc_most(stc_distinct(&s->m, STC_A, m), stc_distinct(&s->m, STC_B, m));
+    double share = m >= DOT_REREADS * rows ? DOT_REREAD_SHARE : DOT_TERM_SHARE;
     double cycles =
-        m * (vectors * term_cycles(s) * DOT_TERM_SHARE + stretches * DOT_STRETCH_CYCLES + DOT_ENTRY_CYCLES);
+        m * (vectors * term_cycles(s) * share + stretches * DOT_STRETCH_CYCLES + DOT_ENTRY_CYCLES);
     cycles += m_turns * stretches * DOT_BLOCK_CYCLES + 3 * m * index_cycles(&s->m);
     bool scattered[2];
     for (int x = STC_A; x <= STC_B; x++)
