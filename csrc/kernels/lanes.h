@@ -92,32 +92,33 @@ INLINE void fetch_lanes(const lane_source *source, const char *start, int64_t at
         if (line < source->step) prefetch_near(start, at * source->step + 64 * line + source->ahead);
 }
 
-/* The last vector has `count` lanes. */
-INLINE void add_lanes(int vectors, int count, const lane_job *job, int64_t j, int64_t block, int64_t p,
-                      vec *sum) {
+/* The last vector has `count` lanes, and starts `back` bytes early. */
+INLINE void add_lanes(int vectors, int count, int back, const lane_job *job, int64_t j, int64_t block,
+                      int64_t p, vec *sum) {
     const char *x = job->x.data + job->x.n[j] + job->x.k[p] + block * VECTOR_BYTES * job->x.step;
     const char *y = job->y.data + job->y.n[j] + job->y.k[p] + block * VECTOR_BYTES * job->y.step;
     UNROLL for (int v = 0; v < vectors; v++) {
         int at = v * VECTOR_BYTES, lanes = v < vectors - 1 ? LANES : count;
         if (at % 64 == 0) fetch_lanes(&job->x, x, at), fetch_lanes(&job->y, y, at);
+        if (v == vectors - 1) at -= back;
         sum[v] = add_product(sum[v], load_lanes(job->x.step, x, at, lanes),
                              load_lanes(job->y.step, y, at, lanes), job->y_is_one);
     }
 }
 
 /* `direct`: the block holds all of k, and is plain. */
-INLINE void multiply_lanes(int vectors, int count, bool direct, const lane_job *job, int64_t j, int64_t block,
-                           vec *sums) {
+INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const lane_job *job, int64_t j,
+                           int64_t block, vec *sums) {
     vec sum[LANE_VECTORS];
     UNROLL for (int v = 0; v < vectors; v++)
         sum[v] = !direct && job->resume ? sums[block + v] : (vec){0};
     int64_t p = 0;
-    do add_lanes(vectors, count, job, j, block, p, sum);
+    do add_lanes(vectors, count, back, job, j, block, p, sum);
     while ((p += job->leap) < job->depth);
     UNROLL for (int v = 0; v < vectors; v++) {
         int64_t at = block + v;
         if (direct) {
-            char *c = job->c + job->c_n[j] + at * VECTOR_BYTES;
+            char *c = job->c + job->c_n[j] + at * VECTOR_BYTES - (v == vectors - 1 ? back : 0);
             prefetch_far(c, 1024);
             v < vectors - 1 || count == LANES ? store(c, sum[v]) : store_first(c, sum[v], count);
         } else if (job->c) {
@@ -176,14 +177,16 @@ INLINE void multiply_lane_block(int x_step, int y_step, bool direct, lane_job jo
                 if (rows == r) block = add_rows(r, &job, j, whole, !direct && job.resume ? sums : NULL, to);
         }
         for (; block + LANE_VECTORS <= whole; block += LANE_VECTORS)
-            multiply_lanes(LANE_VECTORS, LANES, direct, &job, j, block, sums);
+            multiply_lanes(LANE_VECTORS, LANES, 0, direct, &job, j, block, sums);
         /* What is left shares one pass over k. */
         UNROLL for (int left = 0; left < LANE_VECTORS; left++) {
             if (whole - block != left) continue;
-            if (rest)
-                multiply_lanes(left + 1, rest, direct, &job, j, block, sums);
+            if (rest && direct && (left || whole)) /* computing some lanes twice costs less than a mask */
+                multiply_lanes(left + 1, LANES, (LANES - rest) * ELEMENT_BYTES, direct, &job, j, block, sums);
+            else if (rest)
+                multiply_lanes(left + 1, rest, 0, direct, &job, j, block, sums);
             else if (left)
-                multiply_lanes(left, LANES, direct, &job, j, block, sums);
+                multiply_lanes(left, LANES, 0, direct, &job, j, block, sums);
         }
     }
 }
