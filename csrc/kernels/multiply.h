@@ -151,11 +151,12 @@ static __attribute__((noinline)) void narrow_strip(strip *now) { multiply_strip(
 static __attribute__((noinline)) void adjacent_strip(strip *now) { multiply_strip(NR, B_ADJACENT, now); }
 static __attribute__((noinline)) void scattered_strip(strip *now) { multiply_strip(NR, B_SCATTERED, now); }
 
-/* A small B fetches the next entry of the batch, and any other some later columns. */
+/* A small B fetches the next entry of the batch, and any other later columns: at least two cache lines
+ * on, in case its memory runs along them. */
 INLINE int64_t leap_from(const stc_block *block, int64_t j) {
     int64_t strip_bytes = block->k * ELEMENT_BYTES * NR;
     if (block->next_entry && strip_bytes * block->n <= 4 * IN_PLACE_AHEAD * NR) return block->next_entry;
-    int64_t ahead = NR * stc_max(1, IN_PLACE_AHEAD / (int)strip_bytes);
+    int64_t ahead = NR * stc_max(stc_ceil_div(2 * 64, NR * ELEMENT_BYTES), IN_PLACE_AHEAD / (int)strip_bytes);
     const int64_t *column = block->unpacked_b->term->row.offsets + j;
     return j + ahead < block->n ? column[ahead] - *column : (column[1] - *column) * ahead;
 }

@@ -6,6 +6,8 @@ enum {
     PANEL_BYTES = 12 << 20, /* the most that packed B takes, for all threads together */
     LONGEST_BLOCK = 4096,
     THIN_SIDE = 16,
+    ACROSS_FROM_K =
+        20, /* in shallower tiles, packing a B that runs along n is as fast as reading it in place */
 };
 
 /* The kernel's vectors run along A's rows. */
@@ -75,7 +77,9 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
 static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine) {
     bool along_k = stc_least_stride(&step->k, STC_B) < stc_least_stride(&step->n, STC_B);
     double bytes = (double)step->k.size * (double)step->n.size * stc_type_bytes(step->type[STC_B]);
-    return step->m.size <= step->mc && (along_k || bytes <= (double)machine->l1) &&
+    bool thin =
+        step->m.size <= stc_max(THIN_SIDE, stc_product_kernel(step)->mr) && step->k.size >= ACROSS_FROM_K;
+    return step->m.size <= step->mc && (thin || along_k || bytes <= (double)machine->l1) &&
            step->type[STC_B] == step->type[STC_C];
 }
 
