@@ -98,7 +98,6 @@
 #define CONVERT_CYCLES 8           /* converting one element */
 
 /* ---- The plain loop of a long column, in cycles, all estimated and not fitted ---- */
-#define ROW_TERM_SHARE 0.7         /* of a term's cycles, as the factor stays in a register */
 #define ROWS_VECTOR_CYCLES 1       /* loading and storing a vector of sums */
 #define ROWS_CYCLES 20             /* starting the loop, and what is left after it */
 #define ROW_CYCLES 5               /* more for each index of k in it */

@@ -222,7 +222,7 @@ static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
     if (s->kc <= STC_LANE_STREAMS && s->mc >= STC_LONG_COLUMN * kernel->lanes &&
         (k > (double)s->kc || stc_has_partials(s) ||
          stc_run_length(&s->m, STC_C, kernel->element_bytes) >= s->m.size))
-        column = vectors * (k * term_cycles(s) * ROW_TERM_SHARE + k_turns * ROWS_VECTOR_CYCLES) +
+        column = vectors * (k * term_cycles(s) + k_turns * ROWS_VECTOR_CYCLES) +
                  m_turns * (k * ROW_CYCLES + k_turns * ROWS_CYCLES) + 3 * index_cycles(&s->n);
     if (k == 1)
         column = vectors * (term_cycles(s) +
