@@ -6,8 +6,7 @@ enum {
     PANEL_BYTES = 12 << 20, /* the most that packed B takes, for all threads together */
     LONGEST_BLOCK = 4096,
     THIN_SIDE = 16,
-    ACROSS_FROM_K =
-        20, /* in shallower tiles, packing a B that runs along n is as fast as reading it in place */
+    ACROSS_FROM_K = 20, /* a shallower B that runs along n is as soon packed as read in place */
 };
 
 /* The kernel's vectors run along A's rows. */
