@@ -33,11 +33,12 @@ static void orient(stc_schedule *schedule, const stc_problem *problem, const stc
     stc_set_blocks(step, machine, STC_MAX_KC);
 }
 
-/* Whether the tiles of a strip fill cache lines of C one after another. */
-static bool has_whole_lines(const stc_step *step) {
+/* Short columns of C that follow each other are streams within one page, which the CPU does not fetch ahead.
+ * On long ones, streaming stores gain little at best, and at worst take twice the time. */
+static bool has_short_columns(const stc_step *step) {
     int64_t bytes = stc_type_bytes(step->type[STC_C]), run = stc_run_length(&step->m, STC_C, bytes);
-    return run * bytes >= STC_LONG_RUN_BYTES ||
-           (run >= step->m.size && step->n.rank && step->n.axes->stride[STC_C] == step->m.size * bytes);
+    return run >= step->m.size && step->m.size < STC_LONG_RUN_BYTES / bytes && step->n.rank &&
+           step->n.axes->stride[STC_C] == step->m.size * bytes;
 }
 
 /* A sliver of B stays in L1, and a block of A in L2. */
@@ -69,7 +70,7 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes;
     }
     step->fetches[STC_C] &= depth * parts_of_a > 32; /* in shallower tiles, asking costs more than waiting */
-    step->streams = !step->fetches[STC_C] && step->kc >= step->k.size && has_whole_lines(step) &&
+    step->streams = !step->fetches[STC_C] && step->kc >= step->k.size && has_short_columns(step) &&
                     batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]) > (double)machine->l3;
 }
 

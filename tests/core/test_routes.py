@@ -122,7 +122,7 @@ def test_long_columns_over_few_rows(rng, kernel, dtype, length):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("rows", [48, 1104])
+@pytest.mark.parametrize("rows", [48, 120, 1104])
 @pytest.mark.parametrize(("start", "gap"), [(0, 0), (1, 0), (0, 1)])
 @pytest.mark.usefixtures("tiny_threads")
 def test_stores_that_bypass_the_cache_suit_any_alignment(rng, kernel, dtype, rows, start, gap):
@@ -135,7 +135,7 @@ def test_stores_that_bypass_the_cache_suit_any_alignment(rng, kernel, dtype, row
         found = plan.of_expression(parse("ki,kj->ji", [a.shape, b.shape]), (a, b), a.dtype, out)
         step = found.described.nodes.choices.variants
         assert step.m.size == rows or dtype != "float64"  # a vector of one element may run either way
-        assert step.streams == (step.m.size == rows and (rows > 48 or not gap))
+        assert step.streams == (step.m.size == rows and rows < 1104 and not gap)
         stc.einsum("ki,kj->ji", a, b, out=out)
     np.testing.assert_array_equal(out, b.T @ a)
     assert np.count_nonzero(room) == np.count_nonzero(out)
