@@ -21,6 +21,7 @@ typedef struct {
     char *stored;               /* M, tile by tile */
     bool resume;                /* start from `stored`, not from zero */
     int64_t skew;               /* column j needs no row above j + skew */
+    bool has_b_near;            /* a B in place needs no fetching */
     bool fetches_c, streams;    /* see stc_step */
     const char *const *wanted;  /* cache lines that will be packed next, to fetch meanwhile; at least one */
     int64_t wanted_count;
@@ -47,6 +48,7 @@ typedef struct {
     int64_t packed_block; /* which block of A `packed` holds */
 } stc_scratch;
 
+enum { STC_THIN_SIDE = 16 };    /* up to here, a product has too little arithmetic to hide its reads */
 enum { STC_LANE_VECTORS = 4 };  /* of sums that the lanes route keeps in registers */
 enum { STC_LANE_STREAMS = 4 };  /* indices of k that it reads side by side */
 enum { STC_LONG_COLUMN = 8 };   /* vectors, from which it sets up a plain loop over those */

@@ -4,6 +4,7 @@ enum {
     CACHE_LINE = 64,
     PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
+    LEAST_TASK_COLUMNS = 16,
     MOST_WANTED = 8192, /* cache lines that one block fetches for the next */
 };
 
@@ -120,7 +121,7 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
             n0 = 0, shift[STC_A] = product->next_entry[STC_A], shift[STC_B] = product->next_entry[STC_B];
             new_a = shift[STC_A], new_b = new_b && shift[STC_B];
         }
-        if (!now->alone) return count;
+        if (!now->alone) return 0;
     }
     int64_t k = stc_min(now->kc, product->k - k0), starts[2] = {i, n0};
     int64_t rows[2] = {stc_min(now->mc, product->m - i), stc_min(now->pack_columns, product->n - n0)};
@@ -175,6 +176,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
     }
+    block.has_b_near = !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE;
     block.fetches_c = product->step->fetches[STC_C], block.streams = product->step->streams;
     block.wanted = mine->wanted, mine->wanted[0] = block.a.data;
     bool ends_rows = index % now->tasks_per_block == now->tasks_per_block - 1;
@@ -189,18 +191,27 @@ static int64_t even_piece(int64_t length, int64_t limit, int64_t unit, int64_t m
     return stc_round_up(stc_ceil_div(length, pieces), unit);
 }
 
+static int64_t task_columns(const turn *now, int threads) {
+    if (threads == 1) return now->n;
+    int64_t blocks = stc_ceil_div(now->product->m, now->mc);
+    int64_t fine = stc_max(LEAST_TASK_COLUMNS, now->n * blocks / (STC_TASKS_PER_THREAD * threads));
+    return even_piece(now->n, stc_min(fine, TASK_COLUMNS), now->product->kernel->b_width,
+                      blocks == 1 ? threads : 1);
+}
+
 static void run_loops(const stc_product *product, stc_team team, stc_scratch *scratch) {
     const stc_step *step = product->step;
     const stc_kernel *kernel = product->kernel;
     int64_t nc = even_piece(product->n, step->nc, kernel->b_width, 1);
     int64_t kc = stc_min(step->kc, even_piece(product->k, step->kc, kernel->lanes, 1));
     turn now = {.product = product, .scratch = scratch, .nc = nc, .kc = kc, .alone = team.threads == 1};
-    now.mc = even_piece(product->m, step->mc, kernel->mr, team.threads);
     now.unpacked_b = step->unpacked_b && product->sum[STC_B].terms == 1;
+    /* With B in place, threads rather share out columns, which they can cut finer than rows. */
+    now.mc = even_piece(product->m, step->mc, kernel->mr, now.unpacked_b ? 1 : team.threads);
     for (now.n0 = 0; now.n0 < product->n; now.n0 += nc) {
         now.n = stc_min(nc, product->n - now.n0);
         now.pack_columns = even_piece(now.n, PACK_COLUMNS, kernel->b_width, team.threads);
-        now.task_columns = team.threads > 1 ? even_piece(now.n, TASK_COLUMNS, kernel->b_width, 1) : now.n;
+        now.task_columns = task_columns(&now, team.threads);
         now.tasks_per_block = stc_ceil_div(now.n, now.task_columns);
         for (now.k0 = 0; now.k0 < product->k && !stc_stopped(team.watch); now.k0 += kc) {
             now.k = stc_min(kc, product->k - now.k0);

@@ -62,6 +62,10 @@ bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_
 /* The smallest stride that is not 0, or INT64_MAX. */
 int64_t stc_least_stride(const stc_bundle *bundle, int operand);
 
+static inline bool stc_lacks(const stc_bundle *bundle, int operand) {
+    return stc_least_stride(bundle, operand) == INT64_MAX;
+}
+
 /* How many indices apart this operand's neighbours in memory are: 1, unless the bundle's first axis
  * was picked for another operand. */
 int64_t stc_neighbour_distance(const stc_bundle *bundle, int operand, int element_bytes);

@@ -39,7 +39,7 @@ static void stage_operand(lane_source *source, staging *stage, const stc_slice *
     stc_view *view = &scratch->view[x];
     stc_line *col = &view->term->col;
     const lane_source staged = {scratch->packed[x], stage->n, stage->k, .step = 1};
-    if (resumes && stc_least_stride(&step->k, x) == INT64_MAX) { /* the last block's copy serves again */
+    if (resumes && stc_lacks(&step->k, x)) { /* the last block's copy serves again */
         *source = staged;
         return;
     }

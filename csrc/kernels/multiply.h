@@ -12,6 +12,11 @@ enum { WHOLE = 256 };           /* a position in the list of wanted lines counts
 /* Where the micro-kernel finds B: in panels, or in place with k's entries adjacent or not. */
 typedef enum { B_PACKED, B_ADJACENT, B_SCATTERED } b_layout;
 
+/* How much a tile fetches as it computes: all that is asked; with B packed, so little that turns may be twice
+ * as long; or with B in place, nothing. Where another thread shares the core, each instruction beside the
+ * FMAs costs time. */
+typedef enum { BUSY, LEAN, BARE } pace;
+
 /* Where the micro-kernel has got to along k. */
 typedef struct {
     const char *a, *b, *b_column[NR];
@@ -29,7 +34,7 @@ typedef struct {
     int64_t next_b_step, wanted_at, wanted_step;
     int64_t leap; /* from these columns of a B in place to those that the first tile fetches */
     bool real_factors, all_regular, fetches_c, streams;
-    bool lean; /* there is so little to fetch that turns may be twice as long */
+    bool has_rest; /* there is so little to fetch that tiles need not be BUSY */
 } strip;
 
 INLINE void add_outer_product(int vectors, int columns, b_layout layout, tile *sum, cursor *at) {
@@ -71,18 +76,18 @@ INLINE void prefetch_tile(const stc_view *c, const stc_term *term, int64_t i, in
 }
 
 /* The tiles of one height from row i on. */
-INLINE void multiply_tiles(int vectors, int columns, b_layout layout, bool lean, strip *now, int64_t i,
+INLINE void multiply_tiles(int vectors, int columns, b_layout layout, pace how, strip *now, int64_t i,
                            int64_t end) {
     const stc_block *block = now->block;
     const stc_view *c = block->c;
-    const int steps = TURN_STEPS << lean;
+    const int lean = how != BUSY, steps = TURN_STEPS << lean;
     const char *const *wanted = block->wanted, *a = block->a.data + i / MR * block->a.panel_bytes;
     const int64_t j0 = now->j, all_turns = block->k / steps;
     const int64_t next_b_step = now->next_b_step << lean, wanted_step = now->wanted_step << lean;
     uintptr_t next_b = (uintptr_t)now->next_b;
     int64_t wanted_at = now->wanted_at;
     for (; i < end; i += MR, a += block->a.panel_bytes) {
-        tile sum, *stored = now->stored;
+        tile sum, *stored = how == BARE ? NULL : now->stored;
         EACH_VECTOR sum.column[j][v] = (vec){0};
         cursor at = {a, now->b, .depth = layout != B_PACKED ? block->unpacked_b->term->col.offsets : NULL};
         UNROLL for (int j = 0; j < columns; j++)
@@ -94,15 +99,16 @@ INLINE void multiply_tiles(int vectors, int columns, b_layout layout, bool lean,
             UNROLL for (int line = 0; line < (int)sizeof(tile); line += 64)
                 prefetch_far(stored + 1, line);
         }
-        const int64_t leap = layout != B_PACKED && i == 0 ? now->leap : 0;
+        const int64_t leap = layout != B_PACKED && how == BUSY && i == 0 ? now->leap : 0;
         bool wraps = i + MR >= block->m; /* a tile fetches the next one's C */
-        int terms = now->fetches_c ? c->terms : 0;
+        int terms = how != BARE && now->fetches_c ? c->terms : 0;
         for (int64_t turns = all_turns; turns > 0;) {
             if (terms) prefetch_tile(c, &c->term[--terms], wraps ? 0 : i + MR, wraps ? j0 + NR : j0);
             int64_t until = terms ? stc_max(0, turns - stc_max(1, all_turns / STC_MAX_TERMS)) : 0;
             do {
                 if (layout == B_PACKED) prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
-                prefetch_far(wanted[(uint64_t)wanted_at / WHOLE], 0), wanted_at += wanted_step;
+                if (how != BARE)
+                    prefetch_far(wanted[(uint64_t)wanted_at / WHOLE], 0), wanted_at += wanted_step;
                 UNROLL for (int j = 0; j < columns; j++)
                     if (leap)
                         prefetch_far(at.b_column[j],
@@ -113,10 +119,10 @@ INLINE void multiply_tiles(int vectors, int columns, b_layout layout, bool lean,
         }
         for (int p = 0; p < block->k % steps; p++) add_outer_product(vectors, columns, layout, &sum, &at);
 
-        if (block->resume) {
+        if (how != BARE && block->resume) {
             EACH_VECTOR sum.column[j][v] += stored->column[j][v];
         }
-        if (!c) {
+        if (how != BARE && !c) {
             EACH_VECTOR stored->column[j][v] = sum.column[j][v];
         } else if (now->columns == columns &&
                    (now->all_regular || (now->real_factors && is_regular(c, i, vectors)))) {
@@ -130,20 +136,22 @@ INLINE void multiply_tiles(int vectors, int columns, b_layout layout, bool lean,
     now->next_b = (char *)next_b, now->wanted_at = wanted_at;
 }
 
-/* Where another thread shares the core, each instruction beside the FMAs costs time. */
 static __attribute__((noinline)) void lean_tiles(strip *now, int64_t i, int64_t end) {
-    multiply_tiles(TILE_VECTORS, NR, B_PACKED, true, now, i, end);
+    multiply_tiles(TILE_VECTORS, NR, B_PACKED, LEAN, now, i, end);
+}
+
+static __attribute__((noinline)) void bare_tiles(strip *now, int64_t i, int64_t end) {
+    multiply_tiles(TILE_VECTORS, NR, B_ADJACENT, BARE, now, i, end);
 }
 
 INLINE void multiply_strip(int columns, b_layout layout, strip *now) {
     int64_t m = now->block->m, vectors = stc_ceil_div(m, LANES), tall = vectors / TILE_VECTORS * MR;
     int64_t top = stc_max(0, now->j + now->block->skew) / MR * MR;
-    if (top < tall && columns == NR && layout == B_PACKED && now->lean)
-        lean_tiles(now, top, tall);
-    else if (top < tall)
-        multiply_tiles(TILE_VECTORS, columns, layout, false, now, top, tall);
-    if (vectors % TILE_VECTORS == 2) multiply_tiles(2, columns, layout, false, now, tall, m);
-    if (vectors % TILE_VECTORS == 1) multiply_tiles(1, columns, layout, false, now, tall, m);
+    int64_t busy = !now->has_rest || columns < NR ? tall : now->leap ? stc_min(MR, tall) : 0;
+    if (top < busy) multiply_tiles(TILE_VECTORS, columns, layout, BUSY, now, top, busy);
+    if ((top = stc_max(top, busy)) < tall) (layout != B_PACKED ? bare_tiles : lean_tiles)(now, top, tall);
+    if (vectors % TILE_VECTORS == 2) multiply_tiles(2, columns, layout, BUSY, now, tall, m);
+    if (vectors % TILE_VECTORS == 1) multiply_tiles(1, columns, layout, BUSY, now, tall, m);
 }
 
 static __attribute__((noinline)) void wide_strip(strip *now) { multiply_strip(NR, B_PACKED, now); }
@@ -168,7 +176,6 @@ static void multiply(const stc_block *block) {
     now.next_b_step = unpacked ? 0 : block->b.panel_bytes * NR / B_WIDTH / strip_turns;
     now.wanted_step =
         stc_min(WHOLE, (block->wanted_count - 1) * WHOLE / (strip_turns * stc_ceil_div(block->n, NR)));
-    now.lean = now.wanted_step <= WHOLE / 2 && now.next_b_step <= 48 && turns >= 16;
     if (c) {
         now.real_factors = has_real_factors(c);
         now.all_regular = now.real_factors && is_regular(c, 0, (int)stc_ceil_div(block->m, LANES));
@@ -177,11 +184,13 @@ static void multiply(const stc_block *block) {
     }
     const stc_line *k = unpacked ? &unpacked->term->col : NULL;
     bool adjacent = k && stc_has_stride(k->bundle, STC_B, k->start, k->count, ELEMENT_BYTES);
+    now.has_rest = unpacked ? adjacent && block->wanted_count == 1 && !block->stored && !now.fetches_c
+                            : now.wanted_step <= WHOLE / 2 && now.next_b_step <= 48 && turns >= 16;
     for (; now.j < block->n; now.j += NR) {
         now.columns = (int)stc_min(NR, block->n - now.j);
         if (unpacked) {
             now.next_b = now.b = unpacked->data;
-            now.leap = leap_from(block, now.j);
+            now.leap = block->has_b_near ? 0 : leap_from(block, now.j);
             adjacent ? adjacent_strip(&now) : scattered_strip(&now);
             continue;
         }

@@ -9,7 +9,7 @@ enum {
     GRAM_FROM_DEPTH = 48,
     BLAS_FROM_SIDE = 16,  /* a thinner product only streams */
     SMALL_STEP = 1 << 13, /* multiplications, on which pricing a second schedule would not repay itself */
-    SMALL_PRODUCT = 1 << 18,
+    SMALL_PRODUCT = 1 << 16,
 };
 
 /* How rounding errors grow beyond a classical real product's. tests/core/test_guard_limit.py holds them. */

@@ -51,6 +51,7 @@
 /* ---- The packed route ---- */
 #define KERNEL_EFFICIENCY 0.95     /* share of the FMA peak: the micro-kernel, timed alone on Zen 3 */
 #define IN_PLACE_SLOWDOWN 1.1      /* factor on the micro-kernel when B is unpacked: fitted */
+#define BARE_SLOWDOWN 1.04         /* the same where k is adjacent and most tiles fetch nothing: timed on squares of 64 to 700 */
 #define LONE_VECTOR_WAIT 1.6       /* vectors' time that a tile of one vector waits for its loads: fitted */
 #define SCATTERED_B_CYCLES 0.2     /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
 #define TILE_CYCLES 97             /* cycles to start a tile and to store it: fitted */

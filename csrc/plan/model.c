@@ -119,15 +119,16 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double k_turns = turns(k / (double)s->k_parts, (double)s->kc) * (double)s->k_parts;
     double a_packs =
         m > mc || k > (double)s->kc ? stc_most((double)s->n_parts, turns(n, nc)) : (double)s->n_parts;
-    double b_packs = (double)s->m_parts;
+    double b_packs = s->unpacked_b ? stc_most((double)s->m_parts, turns(m, mc)) : (double)s->m_parts;
     bool in_table = levels == s->levels, stores = s->variant != STC_ABC && in_table && k_turns > 1;
     double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
 
     double fmas = (vectors + LONE_VECTOR_WAIT * ((int64_t)vectors % tile_vectors == 1)) * columns * k * parts;
     double cycles = products * fmas / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
-    if (s->unpacked_b && stc_run_length(&s->k, STC_B, bytes[STC_B]) < s->kc)
+    bool adjacent = stc_run_length(&s->k, STC_B, bytes[STC_B]) >= s->kc;
+    if (s->unpacked_b && !adjacent)
         cycles += products * turns(vectors, tile_vectors) * columns * k * SCATTERED_B_CYCLES;
-    if (s->unpacked_b) cycles *= IN_PLACE_SLOWDOWN;
+    if (s->unpacked_b) cycles *= adjacent && vectors > tile_vectors ? BARE_SLOWDOWN : IN_PLACE_SLOWDOWN;
     cycles += products * k_turns * turns(vectors, tile_vectors) * turns(n, nr) * TILE_CYCLES;
     cycles += products * k_turns * (turns(m, mc) + turns(n, nc)) * BLOCK_CYCLES;
     cycles +=
@@ -158,7 +159,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (s->variant == STC_NAIVE && in_table) traffic += packed_bytes * (2 + a_packs) * (m + n) * k * REREAD;
 
     total->cycles += cycles, total->memory_bytes += traffic;
-    total->barriers += 2 * products * k_turns * turns(n, nc) * s->shared;
+    total->barriers += (2 - s->unpacked_b) * products * k_turns * turns(n, nc) * s->shared;
 }
 
 static cost packed_cost(const stc_step *s, const stc_machine *machine) {
@@ -236,8 +237,7 @@ static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
     for (int x = STC_A; x <= STC_B; x++) {
         if (!s->staged[x]) continue;
         double staged = vectors * staging_cycles(s, x, kernel) + m_turns * COLUMN_CYCLES;
-        int64_t lacked = stc_run_length(&s->k, x, 0);
-        double copies = lacked >= s->k.size ? 1 : k / (double)stc_min(s->kc, lacked);
+        double copies = stc_lacks(&s->k, x) ? 1 : k / (double)stc_min(s->kc, stc_run_length(&s->k, x, 0));
         cycles += n_turns * (stc_distinct(&s->n, x, (double)s->nc) * copies * staged +
                              m_turns * k_turns * STAGE_CYCLES);
         cycles += n_turns * m * index_cycles(&s->m) * (s->m.rank > 1) + n * DISTINCT_CYCLES;

@@ -5,7 +5,6 @@
 enum {
     PANEL_BYTES = 12 << 20, /* the most that packed B takes, for all threads together */
     LONGEST_BLOCK = 4096,
-    THIN_SIDE = 16,
     ACROSS_FROM_K = 20, /* a shallower B that runs along n is as soon packed as read in place */
 };
 
@@ -65,11 +64,11 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     double entries[3] = {rows * (double)step->k.size, cols * (double)step->k.size, rows * cols};
     for (int x = STC_A; x <= STC_C; x++) {
         /* A thin product has too little arithmetic to fetch behind, and copies from L3 faster without. */
-        bool thin = x != STC_C && (x == STC_A ? cols : rows) <= THIN_SIDE;
+        bool thin = x != STC_C && (x == STC_A ? cols : rows) <= STC_THIN_SIDE;
         int64_t near_bytes = x == STC_C ? machine->l2 : stc_max(2 * machine->l2, thin * machine->l3 / 2);
         step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes;
     }
-    step->fetches[STC_C] &= depth * parts_of_a > 32; /* in shallower tiles, asking costs more than waiting */
+    step->fetches[STC_C] &= depth * parts_of_a > STC_SHALLOW_K; /* or asking costs more than waiting */
     step->streams = !step->fetches[STC_C] && step->kc >= step->k.size && has_short_columns(step) &&
                     batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]) > (double)machine->l3;
 }
@@ -78,9 +77,10 @@ static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine
     bool along_k = stc_least_stride(&step->k, STC_B) < stc_least_stride(&step->n, STC_B);
     double bytes = (double)step->k.size * (double)step->n.size * stc_type_bytes(step->type[STC_B]);
     bool thin =
-        step->m.size <= stc_max(THIN_SIDE, stc_product_kernel(step)->mr) && step->k.size >= ACROSS_FROM_K;
-    return step->m.size <= step->mc && (thin || along_k || bytes <= (double)machine->l1) &&
-           step->type[STC_B] == step->type[STC_C];
+        step->m.size <= stc_max(STC_THIN_SIDE, stc_product_kernel(step)->mr) && step->k.size >= ACROSS_FROM_K;
+    bool rereads_cheaply = along_k && !step->fetches[STC_B]; /* once for each block of A */
+    return (step->m.size <= step->mc || rereads_cheaply) &&
+           (thin || along_k || bytes <= (double)machine->l1) && step->type[STC_B] == step->type[STC_C];
 }
 
 static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {

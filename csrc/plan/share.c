@@ -2,9 +2,7 @@
 #include "plan/routes.h"
 
 enum {
-    TASKS_PER_THREAD = 8, /* enough to even out cores that run at different speeds */
     MAX_PARTIAL_BYTES = 32 << 20,
-    SHALLOW_K = 32,
     SHORT_COLUMN_BYTES = 16 << 10,
 };
 
@@ -16,7 +14,7 @@ bool stc_has_partials(const stc_step *step) {
 
 /* How many parts to cut a length into that has room for `most`: as many for each thread. */
 static int64_t parts(double most, int threads) {
-    return threads * (int64_t)stc_most(1, stc_least(TASKS_PER_THREAD, most / threads));
+    return threads * (int64_t)stc_most(1, stc_least(STC_TASKS_PER_THREAD, most / threads));
 }
 
 /* Each part of k sums into a C of its own, and the merge adds those up in order. */
@@ -37,7 +35,7 @@ static void share_packed(stc_step *step, int threads) {
     } else if (n >= 16 * threads * k && 4 * n >= m && !stc_needs_guard(step)) {
         /* C is most of the traffic, and whole columns of it are written in the order of memory. */
         step->n_parts = parts(n / stc_most(m / 16, 8 * k), threads);
-    } else if (k <= SHALLOW_K && n >= 48 * threads && column_bytes < SHORT_COLUMN_BYTES * threads &&
+    } else if (k <= STC_SHALLOW_K && n >= 48 * threads && column_bytes < SHORT_COLUMN_BYTES * threads &&
                !stc_needs_guard(step)) {
         step->n_parts = parts(n / 512, threads); /* or threads would fetch each other's lines of C */
     } else if (stc_needs_guard(step) || longest < 2 * threads * second) {
@@ -67,7 +65,7 @@ static void share_streaming(stc_step *step, int threads, const stc_machine *mach
                          stc_least_stride(&step->n, STC_C) > stc_least_stride(&step->m, STC_C);
     double column_work = (double)step->m.size * (double)step->k.size * bytes;
     for (int x = STC_A; x <= STC_B && column_work > (double)machine->l2 / 2; x++) /* each would read it all */
-        keeps_columns &= stc_least_stride(&step->n, x) < STC_FAR || stc_least_stride(&step->m, x) == STC_FAR;
+        keeps_columns &= !stc_lacks(&step->n, x) || stc_lacks(&step->m, x);
     if (n_room >= threads || keeps_columns)
         step->n_parts = parts(n_room, threads);
     else if (m_room >= threads && !keeps_rows)

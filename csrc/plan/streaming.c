@@ -16,7 +16,7 @@ int64_t stc_even_run(const stc_bundle *bundle, int operand, int64_t bytes) {
 }
 
 static bool is_constant(const stc_bundle *bundle, int operand) {
-    return bundle->size > 1 && stc_least_stride(bundle, operand) == STC_FAR;
+    return bundle->size > 1 && stc_lacks(bundle, operand);
 }
 
 /* The kernel takes only one operand as a constant. It can read a stride of two in place, but the shuffles are

@@ -14,7 +14,7 @@ static void *allocate(void *context, size_t bytes) {
 
 static void *allocate_zeros(void *context, size_t count, size_t each) {
     void *memory = __builtin_mul_overflow(count, each, &count) ? NULL : allocate(context, count);
-    return memory ? memset(memory, 0, count) : NULL;
+    return memory && !stc_is_untouched(memory) ? memset(memory, 0, count) : memory;
 }
 
 static void release(void *context, void *memory, size_t bytes) {

@@ -25,6 +25,8 @@ typedef struct {
     stc_watch *watch;
 } stc_team;
 
+enum { STC_TASKS_PER_THREAD = 8 }; /* enough to even out cores that run at different speeds */
+
 typedef void (*stc_task)(void *context, int64_t index, int thread);
 
 int64_t stc_now_ns(void);
