@@ -100,6 +100,10 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
         const char *rows[LANES];
         UNROLL for (int j = 0; j < LANES; j++)
             rows[j] = view->data + row->offsets[i + j];
+        if (!terms && count == view->term->col.count) { /* no squares */
+            for (int p = 0; p < count; p++) put(to.at + p * step, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
+            continue;
+        }
         for (int move = 0; move < count; move++) {
             int64_t p = moves[move];
             if (p < 0 && terms) {

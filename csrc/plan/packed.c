@@ -40,6 +40,14 @@ static bool has_short_columns(const stc_step *step) {
            step->n.axes->stride[STC_C] == step->m.size * bytes;
 }
 
+/* A block picks its entries out of long runs along k. The CPU follows those, and they would overflow L2 if
+ * fetched a block ahead. */
+static bool is_gathered_in_order(const stc_step *step, int operand) {
+    return operand != STC_C && stc_is_listed(&step->k) &&
+           stc_least_stride(&step->k, operand) <
+               stc_least_stride(operand == STC_A ? &step->m : &step->n, operand);
+}
+
 /* A sliver of B stays in L1, and a block of A in L2. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest) {
     const stc_kernel *kernel = stc_product_kernel(step);
@@ -66,7 +74,8 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         /* A thin product has too little arithmetic to fetch behind, and copies from L3 faster without. */
         bool thin = x != STC_C && (x == STC_A ? cols : rows) <= STC_THIN_SIDE;
         int64_t near_bytes = x == STC_C ? machine->l2 : stc_max(2 * machine->l2, thin * machine->l3 / 2);
-        step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes;
+        step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes &&
+                           !is_gathered_in_order(step, x);
     }
     step->fetches[STC_C] &= depth * parts_of_a > STC_SHALLOW_K; /* or asking costs more than waiting */
     step->streams = !step->fetches[STC_C] && step->kc >= step->k.size && has_short_columns(step) &&

@@ -12,6 +12,7 @@ enum {
     BAND_WORDS = 1 << 17, /* that stay in cache until they are joined */
     FEWEST_BANDS = 64,    /* so that giving up after the first costs little */
     TASK_WORDS = 512,
+    EXAMPLES = 8, /* joined lines that the next is compared with: one for each sector */
 };
 static const double HOPELESS = 0.8; /* the share of both sides that one component takes */
 
@@ -120,6 +121,35 @@ static void join_line(reader *r, stc_graph *graph, int32_t node, const uint64_t 
     }
 }
 
+typedef struct {
+    int count;
+    const uint64_t *bits[EXAMPLES];
+    int32_t node[EXAMPLES];
+} examples;
+
+/* Whether a line has non-zeros, and only where the example has. */
+static bool lies_within(const uint64_t *bits, const uint64_t *example, int64_t words) {
+    uint64_t inside = 0;
+    for (int64_t w = 0; w < words; w++) {
+        if (bits[w] & ~example[w]) return false;
+        inside |= bits[w];
+    }
+    return inside;
+}
+
+/* Lines of one sector look alike, and all but the first connect nothing new. */
+static void add_line(reader *r, stc_graph *graph, int32_t node, const uint64_t *bits, examples *seen) {
+    for (int e = 0; e < stc_min(seen->count, EXAMPLES); e++) {
+        if (!lies_within(bits, seen->bits[e], r->words)) continue;
+        stc_join(graph, node, seen->node[e]), graph->marks[node] |= (uint8_t)(1 << r->operand);
+        return;
+    }
+    join_line(r, graph, node, bits);
+    if (!(graph->marks[node] >> r->operand & 1)) return;
+    int slot = seen->count++ % EXAMPLES;
+    seen->bits[slot] = bits, seen->node[slot] = node;
+}
+
 static void read_bands(reader *r, stc_graph *graph, int64_t count, stc_watch *watch) {
     r->band += r->band_count, r->band_count = stc_min(stc_min(count, most_bands(r)), r->bands - r->band);
     int64_t groups = groups_in(r, r->band_count);
@@ -128,10 +158,11 @@ static void read_bands(reader *r, stc_graph *graph, int64_t count, stc_watch *wa
     memset(r->bits, 0, (size_t)(groups * GROUP * r->words) * sizeof *r->bits);
     stc_parallel((stc_team){r->step->threads, watch}, r->chunks * stc_ceil_div(groups, r->task_groups),
                  mark_task, r);
+    examples seen = {0};
     for (int64_t line = 0; line < groups * GROUP; line++) {
         int64_t index = first_line(r, line / GROUP) + line % GROUP;
         if (index < r->outer->size)
-            join_line(r, graph, r->first_outer + (int32_t)index, r->bits + line * r->words);
+            add_line(r, graph, r->first_outer + (int32_t)index, r->bits + line * r->words, &seen);
     }
 }
 
