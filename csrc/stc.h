@@ -12,6 +12,7 @@ enum { STC_UINT8 = 10, STC_UINT16, STC_UINT32, STC_UINT64, STC_OTHER_TYPE };
 enum { STC_BYTES_SWAPPED = 16, STC_UNALIGNED = 32 }; /* added to a type */
 enum { STC_PACKED, STC_LANES, STC_DOT, STC_CONVERT, STC_BLAS };
 enum { STC_ABC, STC_AB, STC_NAIVE, STC_CLASSICAL, STC_AUTO };
+enum { STC_222, STC_323, STC_233, STC_332 }; /* schemes, by their blocks along m, k and n */
 enum { STC_DENSE, STC_ZERO_BLOCKS, STC_GRAM };
 enum { STC_OK, STC_NO_MEMORY, STC_INTERRUPTED, STC_REFUSED, STC_TOO_LARGE };
 enum { STC_OVERFLOW = 1, STC_UNDERFLOW = 2, STC_INVALID = 4 }; /* floating-point flags */
@@ -48,6 +49,7 @@ typedef struct stc_step {
     bool far_apart; /* a block takes indices of k that lie far apart, each a stream in the order of memory */
 
     int variant, levels; /* no levels: classical */
+    int scheme;          /* any but Strassen's has one level */
     bool three_real;     /* a complex product in three real ones */
     bool unpacked_b;     /* the kernel reads B where it lies */
     bool fetches[3];     /* an operand is beyond the caches, so the kernel prefetches it as it computes */
@@ -88,6 +90,7 @@ typedef struct {
     bool threads;    /* uses every thread on any work */
     bool three_real; /* leaves "auto" only variants with three real products */
     int variants;    /* a mask of those left to "auto", with bit 3 * levels + variant */
+    int scheme;      /* unless Strassen's, the only one left to "auto" */
     int routes;      /* a mask of the routes to favour */
     bool blas;       /* hands every product over */
     bool unpacked_b; /* among packed ones, favours those that read B in place */
@@ -220,12 +223,17 @@ void stc_prefer_huge_pages(uintptr_t start, int64_t bytes);
 
 /* ---- Facts ---- */
 
-/* How many products a Strassen table has, and how many blocks of A, B and C they name in all. */
+typedef struct {
+    int levels, scheme;
+    bool three_real;
+} stc_table;
+
+/* How many products a table has, and how many blocks of A, B and C they name in all. */
 typedef struct {
     int products, blocks[3];
 } stc_counts;
 
-stc_counts stc_count_table(int levels, bool three_real);
+stc_counts stc_count_table(stc_table table);
 
 /* The scatter vector: the offsets of `count` indices of a bundle, from `start` on. */
 void stc_scatter(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t *offsets);

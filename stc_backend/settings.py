@@ -34,6 +34,7 @@ class Forced(NamedTuple):
     threads: bool = False  # even more than there are CPUs
     three_real: bool = False
     variants: int = 0
+    scheme: int = 0
     routes: int = 0
     blas: bool = False
     unpacked_b: bool = False

@@ -25,4 +25,25 @@ int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes
 void stc_include_row(stc_magnitudes *into, const stc_step *step, int operand, double sum, double squares);
 #define STC_NO_ROWS ((stc_magnitudes){__builtin_inf(), 0, 0})
 
+static inline stc_table stc_table_of(const stc_step *step) {
+    return (stc_table){step->levels, step->scheme, step->three_real};
+}
+
+typedef struct {
+    int64_t m, n, k;
+} stc_sides;
+
+/* Into how many blocks a table cuts each side. */
+static inline stc_sides stc_cuts(stc_table table) {
+    int64_t side = 1 << table.levels;
+    if (table.scheme == STC_222) return (stc_sides){side, side, side};
+    return (stc_sides){3 - (table.scheme == STC_233), 3 - (table.scheme == STC_332), 3 - (table.scheme == STC_323)};
+}
+
+/* The sides of one block of a step's table. */
+static inline stc_sides stc_block_sides(const stc_step *step) {
+    stc_sides cuts = stc_cuts(stc_table_of(step));
+    return (stc_sides){step->m.size / cuts.m, step->n.size / cuts.n, step->k.size / cuts.k};
+}
+
 static inline bool stc_needs_guard(const stc_step *step) { return step->levels || step->three_real; }

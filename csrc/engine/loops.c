@@ -1,5 +1,7 @@
 #include "loops.h"
 
+#include "engine.h"
+
 enum {
     CACHE_LINE = 64,
     PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
@@ -47,7 +49,7 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
     int64_t mc = stc_round_up(step->mc, kernel->mr), nc = stc_round_up(step->nc, kernel->b_width);
     int64_t rows[3] = {mc, nc, mc}, cols[3] = {step->kc, step->kc, nc};
     for (int x = STC_A; x <= STC_C; x++)
-        for (int t = 0; t < 1 << step->levels; t++) {
+        for (int t = 0; t < (step->scheme == STC_222 ? 1 << step->levels : STC_MAX_TERMS); t++) {
             scratch->view[x].term[t].row = stc_carve_line(arena, rows[x], x, kernel->lanes, step->type[x]);
             scratch->view[x].term[t].col = stc_carve_line(arena, cols[x], x, 0, step->type[x]);
         }
@@ -59,8 +61,8 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
 
     stc_panels b = panels_of(step, kernel, STC_B, step->kc, NULL);
     scratch->packed[STC_B] = stc_carve(arena, nc / b.width * b.panel_bytes);
-    int64_t m = step->m.size >> step->levels, n = step->n.size >> step->levels,
-            k = step->k.size >> step->levels;
+    const stc_sides block = stc_block_sides(step);
+    int64_t m = block.m, n = block.n, k = block.k;
     bool stores = step->variant != STC_ABC && k > step->kc;
     scratch->stored = stc_carve(arena, matrix_bytes(kernel, stores * stc_round_up(m, kernel->mr), nc));
     if (step->variant != STC_NAIVE) return;

@@ -3,7 +3,7 @@
 #include "system/workspace.h"
 
 enum {
-    STC_MAX_TERMS = 4, /* blocks in one sum, at two levels */
+    STC_MAX_TERMS = 4, /* blocks in one sum of any table */
     STC_MAX_LANES = 16,
     STC_EVERY_SECOND = 1 << 30, /* among a whole block's runs: its elements are two apart */
 };

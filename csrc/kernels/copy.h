@@ -172,6 +172,7 @@ static __attribute__((noinline)) bool copy(const stc_view *view, const stc_panel
     bool mixed = PARTS == 1 && view->type == TYPE + STC_COMPLEX64;
     if (view->type != TYPE && !mixed) return false;
     shifted_sum sum;
+    sum.shift[3] = 0, sum.weight[3] = (vec){0}; /* three terms run as four; only finite data has three */
     for (int t = 0; t < view->terms; t++) {
         const stc_term *term = &first[t];
         if (t && !(is_shifted(&term->row, &first->row) && is_shifted(&term->col, &first->col))) return false;
@@ -186,7 +187,7 @@ static __attribute__((noinline)) bool copy(const stc_view *view, const stc_panel
         copy_as(SAME_TYPE, 0, sum, view, panels, distance);
     else if (!mixed && view->terms == 2)
         copy_as(SAME_TYPE, 2, sum, view, panels, distance);
-    else if (!mixed && view->terms == 4)
+    else if (!mixed && view->terms >= 3)
         copy_as(SAME_TYPE, 4, sum, view, panels, distance);
     else
         return false;

@@ -1,9 +1,12 @@
 #include "plan/choice.h"
 
+#include <math.h>
+
 #include "plan/constants.h"
 
 enum {
     STRASSEN_FROM = 128, /* no shorter side of a block is worth pricing */
+    THIRDS_FROM = 256,
     LEAST_KC = 96,
     GRAM_FROM_SIDE = 48, /* below these, mirroring costs more than the tiles that it saves */
     GRAM_FROM_DEPTH = 48,
@@ -13,12 +16,13 @@ enum {
 };
 
 /* How rounding errors grow beyond a classical real product's. tests/core/test_guard_limit.py holds them. */
-static const double GROWTH_PER_LEVEL = 3, GROWTH_OF_COMPLEX = 1.5, GROWTH_OF_THREE_REAL = 2.5;
+static const double GROWTH_PER_LEVEL[] = {[STC_222] = 3, [STC_323] = 5, [STC_233] = 4, [STC_332] = 4};
+static const double GROWTH_OF_COMPLEX = 1.5, GROWTH_OF_THREE_REAL = 2.5;
 
 double stc_error_growth(const stc_step *step) {
-    int64_t k = stc_max(1, step->k.size >> step->levels), turns = stc_ceil_div(k, step->kc);
+    int64_t k = stc_max(1, stc_block_sides(step).k), turns = stc_ceil_div(k, step->kc);
     double growth = (double)k / (double)turns + (double)turns + 2 * step->levels + 2;
-    for (int level = 0; level < step->levels; level++) growth *= GROWTH_PER_LEVEL;
+    for (int level = 0; level < step->levels; level++) growth *= GROWTH_PER_LEVEL[step->scheme];
     if (stc_is_complex(step->type[STC_C]))
         growth *= step->three_real ? GROWTH_OF_THREE_REAL : GROWTH_OF_COMPLEX;
     return growth / (double)step->k.size;
@@ -130,9 +134,9 @@ static void price(stc_step *step, const stc_options *options) {
 }
 
 /* Strassen's threads never split k, so a variant writes the real C. */
-static stc_step variant_of(stc_step step, int variant, int levels, bool three_real,
-                           const stc_options *options) {
-    step.variant = variant, step.levels = levels, step.three_real = three_real, step.unpacked_b = false;
+static stc_step variant_of(stc_step step, int variant, stc_table table, const stc_options *options) {
+    step.levels = table.levels, step.scheme = table.scheme, step.three_real = table.three_real;
+    step.variant = variant, step.unpacked_b = false;
     stc_share(&step, step.threads, &options->machine);
     price(&step, options);
     return step;
@@ -141,14 +145,14 @@ static stc_step variant_of(stc_step step, int variant, int levels, bool three_re
 /* The caller's variant, then a leaner one for when its workspace cannot be had. */
 static void list_forced(variant_list *list, const stc_step *classical, const stc_options *options) {
     stc_step wanted =
-        variant_of(*classical, options->algorithm, options->levels ? options->levels : 1, false, options);
+        variant_of(*classical, options->algorithm, (stc_table){options->levels ? options->levels : 1}, options);
     if (!options->levels) {
-        stc_step deeper = variant_of(*classical, options->algorithm, 2, false, options);
+        stc_step deeper = variant_of(*classical, options->algorithm, (stc_table){2}, options);
         if (deeper.seconds < wanted.seconds) wanted = deeper;
     }
     list->at[list->count++] = wanted;
     if (wanted.variant != STC_ABC)
-        list->at[list->count++] = variant_of(*classical, STC_ABC, wanted.levels, false, options);
+        list->at[list->count++] = variant_of(*classical, STC_ABC, stc_table_of(&wanted), options);
 }
 
 /* A variant, and then the same with smaller blocks of k, which the guard admits on more data. */
@@ -163,21 +167,38 @@ static void list_with_shorter_sums(variant_list *list, stc_step step, const stc_
     }
 }
 
-static void list_fast(variant_list *list, const stc_step *classical, const stc_options *options) {
+static bool may_use(int variant, stc_table table, const stc_step *classical, const stc_options *options) {
     const stc_forced *forced = &options->forced;
     const int *type = classical->type;
-    int64_t shortest = stc_min(stc_min(classical->m.size, classical->n.size), classical->k.size);
-    bool all_complex =
-        stc_is_complex(type[STC_C]) && type[STC_A] == type[STC_C] && type[STC_B] == type[STC_C];
-    for (int levels = 0; levels <= 2 && shortest >> levels >= (forced->strassen ? 1 : STRASSEN_FROM);
-         levels++) {
-        if (levels && options->levels && levels != options->levels) continue;
-        for (int variant = STC_ABC; variant <= (levels ? STC_NAIVE : STC_AB); variant++) {
-            if (forced->variants && !(forced->variants >> (3 * levels + variant) & 1)) continue;
-            for (int three_real = !levels || forced->three_real; three_real <= all_complex; three_real++)
-                list_with_shorter_sums(list, variant_of(*classical, variant, levels, three_real, options),
-                                       options);
-        }
+    bool all_complex = stc_is_complex(type[STC_C]) && type[STC_A] == type[STC_C] && type[STC_B] == type[STC_C];
+    if (table.three_real ? !all_complex : !table.levels || forced->three_real) return false;
+    if (table.levels && options->levels && table.levels != options->levels) return false;
+    if (forced->variants && !(forced->variants >> (3 * table.levels + variant) & 1)) return false;
+    if ((forced->strassen || forced->scheme) && table.scheme != forced->scheme) return false;
+    const stc_sides cuts = stc_cuts(table);
+    int64_t shortest = stc_min(stc_min(classical->m.size / cuts.m, classical->n.size / cuts.n), classical->k.size / cuts.k);
+    return shortest >= (forced->strassen ? 1 : table.scheme == STC_222 ? STRASSEN_FROM : THIRDS_FROM);
+}
+
+static void list_fast(variant_list *list, const stc_step *classical, const stc_options *options) {
+    if (!options->forced.strassen && stc_min(stc_min(classical->m.size, classical->n.size), classical->k.size) < STRASSEN_FROM) return;
+    for (int three_real = 0; three_real <= 1; three_real++) {
+        /* The schemes with thirds differ too little for the guard to need more than one. */
+        stc_step thirds = {.seconds = INFINITY};
+        for (int scheme = STC_323; scheme <= STC_332; scheme++)
+            for (int variant = STC_ABC; variant <= STC_AB; variant++) {
+                const stc_table table = {1, scheme, three_real};
+                if (!may_use(variant, table, classical, options)) continue;
+                stc_step step = variant_of(*classical, variant, table, options);
+                if (step.workspace <= STC_KEPT_BYTES && step.seconds < thirds.seconds) thirds = step;
+            }
+        if (thirds.levels) list_with_shorter_sums(list, thirds, options);
+        for (int levels = 0; levels <= 2; levels++)
+            for (int variant = STC_ABC; variant <= (levels ? STC_NAIVE : STC_AB); variant++) {
+                const stc_table table = {levels, STC_222, three_real};
+                if (may_use(variant, table, classical, options))
+                    list_with_shorter_sums(list, variant_of(*classical, variant, table, options), options);
+            }
     }
 }
 

@@ -86,8 +86,8 @@ static double from_memory(double bytes, const stc_machine *machine) {
     return in_l2 * FROM_L2 + (in_l3 - in_l2) * FROM_L3 + 1 - in_l3;
 }
 
-/* What a byte of one operand of the packed route costs. `block` is the bytes of one block of the table. */
-static double byte_cost(const stc_step *s, const stc_machine *machine, int operand, double block, int levels,
+/* What a byte of one operand of the packed route costs. It has `blocks` of `block` bytes. */
+static double byte_cost(const stc_step *s, const stc_machine *machine, int operand, double block, double blocks,
                         side rows, side cols) {
     int bytes = stc_type_bytes(s->type[operand]);
     double penalty = burst_penalty(operand, bytes, (side[]){rows, cols}, 2);
@@ -95,22 +95,23 @@ static double byte_cost(const stc_step *s, const stc_machine *machine, int opera
     bool interleaved = s->batch.size > 1 && llabs(s->batch.axes->stride[operand]) < LINE_BYTES;
     if (interleaved && block * stc_least(penalty, LINE_BYTES / bytes) < (double)machine->l2 / 2)
         penalty = stc_least(penalty, INTERLEAVED_PENALTY);
-    return penalty * from_memory(block * (1 << 2 * levels) * (double)s->batch.size, machine);
+    return penalty * from_memory(block * blocks * (double)s->batch.size, machine);
 }
 
 /* How many blocks' worth of an operand come from memory, if the table reads `reads` of them. */
-static double block_reads(double reads, double block, int levels, const stc_machine *machine) {
-    double blocks = 1 << 2 * levels;
+static double block_reads(double reads, double block, double blocks, const stc_machine *machine) {
     return blocks + (reads - blocks) * (block * blocks <= (double)machine->l3 ? REREAD : REREAD_FAR);
 }
 
-/* Adds one batch entry's product of these sizes, which the levels divide. */
+/* Adds one batch entry's product of these sizes, which the table divides. */
 static void add_packed(cost *total, const stc_step *s, const stc_machine *machine, int64_t rows, int64_t cols,
-                       int64_t depth, int levels) {
-    double m = (double)(rows >> levels), n = (double)(cols >> levels), k = (double)(depth >> levels);
-    if (!m || !n || !k) return;
+                       int64_t depth, stc_table fast) {
+    if (!rows || !cols || !depth) return;
+    const stc_sides cuts = stc_cuts(fast);
+    double m = (double)(rows / cuts.m), n = (double)(cols / cuts.n), k = (double)(depth / cuts.k);
+    const double blocks[3] = {(double)(cuts.m * cuts.k), (double)(cuts.n * cuts.k), (double)(cuts.m * cuts.n)};
     const stc_kernel *kernel = stc_product_kernel(s);
-    const stc_counts table = stc_count_table(levels, s->three_real);
+    const stc_counts table = stc_count_table(fast);
     const double products = table.products, mc = (double)s->mc, nc = (double)s->nc, nr = kernel->nr;
     int bytes[3], lanes = kernel->lanes, tile_vectors = kernel->isa.tile_vectors;
     for (int x = STC_A; x <= STC_C; x++) bytes[x] = stc_type_bytes(s->type[x]);
@@ -120,7 +121,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double a_packs =
         m > mc || k > (double)s->kc ? stc_most((double)s->n_parts, turns(n, nc)) : (double)s->n_parts;
     double b_packs = s->unpacked_b ? stc_most((double)s->m_parts, turns(m, mc)) : (double)s->m_parts;
-    bool in_table = levels == s->levels, stores = s->variant != STC_ABC && in_table && k_turns > 1;
+    bool in_table = fast.levels == s->levels, stores = s->variant != STC_ABC && in_table && k_turns > 1;
     double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
 
     double fmas = (vectors + LONE_VECTOR_WAIT * ((int64_t)vectors % tile_vectors == 1)) * columns * k * parts;
@@ -146,12 +147,12 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double a = m * k * bytes[STC_A], b = k * n * bytes[STC_B], c = m * n * bytes[STC_C];
     double packed_bytes = products * kernel->element_bytes;
     side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
-    double traffic = block_reads(table.blocks[STC_A] * a_packs, a, levels, machine) * a *
-                     byte_cost(s, machine, STC_A, a, levels, m_side, k_side);
-    traffic += block_reads(table.blocks[STC_B] * b_packs, b, levels, machine) * b *
-               byte_cost(s, machine, STC_B, b, levels, n_side, k_side) *
+    double traffic = block_reads(table.blocks[STC_A] * a_packs, a, blocks[STC_A], machine) * a *
+                     byte_cost(s, machine, STC_A, a, blocks[STC_A], m_side, k_side);
+    traffic += block_reads(table.blocks[STC_B] * b_packs, b, blocks[STC_B], machine) * b *
+               byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) *
                (s->unpacked_b ? IN_PLACE_TRAFFIC : 1);
-    traffic += c_passes * c * byte_cost(s, machine, STC_C, c, levels, m_side, (side){&s->n, kernel->nr}) *
+    traffic += c_passes * c * byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
                (k > HIDING_DEPTH ? 2 * PREFETCHED : stc_least(EXPOSED_MOST, EXPOSED_DEPTH / k));
     if (!s->unpacked_b && k * stc_least(n, nc) / k_turns * kernel->element_bytes > (double)machine->l2)
         traffic += packed_bytes * k * n * REREAD / 2; /* packed B goes out to L3 */
@@ -163,13 +164,16 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
 }
 
 static cost packed_cost(const stc_step *s, const stc_machine *machine) {
-    int64_t m = s->m.size, n = s->n.size, k = s->k.size, mask = -((int64_t)1 << s->levels);
+    const stc_table fast = stc_table_of(s), classical = {.three_real = s->three_real};
+    const stc_sides cuts = stc_cuts(fast);
+    int64_t m = s->m.size, n = s->n.size, k = s->k.size;
+    const stc_sides core = {m - m % cuts.m, n - n % cuts.n, k - k % cuts.k};
     cost total = {0};
-    add_packed(&total, s, machine, m & mask, n & mask, k & ~mask, 0);
+    add_packed(&total, s, machine, core.m, core.n, k - core.k, classical);
     total.memory_bytes = 0; /* that fringe writes C as its pages are first touched */
-    add_packed(&total, s, machine, m & mask, n & mask, k & mask, s->levels);
-    add_packed(&total, s, machine, m & ~mask, n, k, 0);
-    add_packed(&total, s, machine, m & mask, n & ~mask, k, 0);
+    add_packed(&total, s, machine, core.m, core.n, core.k, fast);
+    add_packed(&total, s, machine, m - core.m, n, k, classical);
+    add_packed(&total, s, machine, core.m, n - core.n, k, classical);
     double batch = (double)s->batch.size;
     return (cost){total.cycles * batch, total.memory_bytes * batch, total.barriers * batch};
 }

@@ -51,11 +51,11 @@ static bool is_gathered_in_order(const stc_step *step, int operand) {
 /* A sliver of B stays in L1, and a block of A in L2. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest) {
     const stc_kernel *kernel = stc_product_kernel(step);
-    int64_t bytes = kernel->element_bytes, side = 1 << step->levels;
+    int64_t bytes = kernel->element_bytes;
     int64_t parts_of_a = stc_is_complex(step->type[STC_C]) && !step->three_real ? 2 : 1;
     /* The fringes, which are up to a table's side long, use these blocks too. */
-    int64_t m = stc_max(side, step->m.size / side), n = stc_max(side, step->n.size / side);
-    int64_t k = stc_max(side, step->k.size / side);
+    const stc_sides cuts = stc_cuts(stc_table_of(step)), block = stc_block_sides(step);
+    int64_t m = stc_max(cuts.m, block.m), n = stc_max(cuts.n, block.n), k = stc_max(cuts.k, block.k);
 
     int64_t sliver_bytes = kernel->nr > 4 ? machine->l1 * 2 / 3 : machine->l1 / 2;
     step->kc = stc_min(stc_min(k, deepest), sliver_bytes / (kernel->nr * stc_max(8, bytes)));

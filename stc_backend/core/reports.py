@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .. import guard
-from ..native import ALGORITHMS, ROUTES, STRUCTURES, TYPE_NAMES
+from ..native import ALGORITHMS, ROUTES, SCHEMES, STRUCTURES, TYPE_NAMES
 from ..settings import Settings
 from ..step import CandidateReport, StepReport
 from .forms import Form
@@ -26,6 +26,7 @@ def _mechanism(variant: Any) -> str:
         "B in place": variant.unpacked_b,
         "batched": variant.batch_parts > 1 and route == "packed",
         "split k": variant.merge,
+        SCHEMES[variant.scheme]: variant.scheme,
         "3 real products": variant.three_real,
     }
     return ", ".join([route, *(name for name, applies in extras.items() if applies)])
