@@ -44,14 +44,19 @@ class Verdict(NamedTuple):
     spread: float
     obstacle: str = ""  # why the spread is infinite
     finite: bool = True  # and far from overflow
+    own_spread: float = math.inf  # beside an entry's own row and column, whatever the others hold
+
+    def spread_for(self, variant: Variant) -> float:
+        """Three real products alone mix no two rows, and no two columns."""
+        return self.spread if variant.levels else self.own_spread
 
     def admits(self, variant: Variant, accuracy: str) -> bool:
-        return self.finite and (accuracy == "normwise" or self.spread <= limit(variant))
+        return self.finite and (accuracy == "normwise" or self.spread_for(variant) <= limit(variant))
 
     def objection(self, variant: Variant) -> str:
         return self.obstacle or (
-            f"some entries of |A||B| may be {self.spread:.3g} times smaller than Strassen's error scale, "
-            f"and the limit is {limit(variant):.3g}"
+            f"some entries of |A||B| may be {self.spread_for(variant):.3g} times smaller than Strassen's "
+            f"error scale, and the limit is {limit(variant):.3g}"
         )
 
 
@@ -85,7 +90,9 @@ def judge(variant: Variant, outcome: Any) -> Verdict:
     variation = math.sqrt(math.prod(max(0, x.max_peakness * (1 + SCAN_ERROR) - 1) for x in (a, b)))
     if variation >= 1:
         return Verdict(math.inf, "the data is sparse or graded, so entries of |A||B| may be tiny or zero")
-    return Verdict(rms / (smallest * (1 - variation)))
+    spread = rms / (smallest * (1 - variation))
+    own_spread = math.sqrt(a.max_peakness * b.max_peakness) / (1 - variation)
+    return Verdict(spread, own_spread=min(spread, own_spread))
 
 
 def admitted(choice: Any, outcome: Any, accuracy: str) -> int:

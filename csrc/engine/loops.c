@@ -7,7 +7,7 @@ enum {
     PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
     LEAST_TASK_COLUMNS = 16,
-    MOST_WANTED = 8192, /* cache lines that one block fetches for the next */
+    MOST_WANTED = 16384, /* cache lines that one block fetches for the next */
 };
 
 /* One turn of the loops over n and k, which the team's tasks share. */

@@ -1,6 +1,6 @@
 /* Packs what needs no prefetching, so that only the count of instructions matters. The terms must be shifted
  * copies of the first, so that one address serves them all. */
-enum { SELF_FETCHED_BYTES = 1024 };
+enum { SELF_FETCHED_BYTES = 1024, ALIASED_SQUARES = 8, L1_WAYS = 8, L1_WAY_BYTES = 4096 };
 
 typedef struct {
     int64_t shift[STC_MAX_TERMS];
@@ -89,12 +89,34 @@ INLINE void copy_by_columns(conversion how, int terms, const shifted_sum *sum, c
 
 #define ACROSS_ROWS(i, offset) real_at(rows[i / PARTS] + (offset) + i % PARTS * REAL_BYTES)
 
+/* Rows a multiple of a page apart share a set of L1, which cannot hold a line of each for every term. So one
+ * row at a time is summed, for several squares. */
+INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *const *rows,
+                                 const int64_t *col, const int16_t *moves, char *to, const stc_panels *panels,
+                                 int64_t leap) {
+    vec squares[ALIASED_SQUARES][LANES];
+    for (int j = 0; j < LANES; j++) UNROLL
+        for (int s = 0; s < ALIASED_SQUARES; s++)
+            squares[s][j] = add_terms(terms, sum, rows[j] + col[moves[s]]);
+    for (int s = 0; s < ALIASED_SQUARES; s++) {
+        vec square[LANES];
+        UNROLL for (int j = 0; j < LANES; j++)
+            square[j] = squares[s][j];
+        transpose(square);
+        UNROLL for (int j = 0; j < LANES; j++)
+            put(to + moves[s] * column_bytes(panels) + j * leap, square[j], panels);
+    }
+}
+
 INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
                          const stc_panels panels, int64_t distance) {
     const stc_line *row = &view->term->row;
     const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = distance * step;
     int16_t moves[STC_MAX_KC];
-    int count = cover_columns(view, distance, moves);
+    int count = cover_columns(view, distance, moves), aliased = 0;
+    if (how == SAME_TYPE && terms * LANES > L1_WAYS && panels.from_cache &&
+        (row->offsets[1] - row->offsets[0]) % L1_WAY_BYTES == 0)
+        while (aliased < count && moves[aliased] >= 0) aliased++;
     panel_cursor to = {panels.data, 0};
     for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels)) {
         const char *rows[LANES];
@@ -104,7 +126,10 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
             for (int p = 0; p < count; p++) put(to.at + p * step, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
             continue;
         }
-        for (int move = 0; move < count; move++) {
+        int move = 0;
+        for (; move + ALIASED_SQUARES <= aliased; move += ALIASED_SQUARES)
+            copy_aliased_squares(terms, sum, rows, col, moves + move, to.at, &panels, leap);
+        for (; move < count; move++) {
             int64_t p = moves[move];
             if (p < 0 && terms) {
                 gather_block(view, i, ~p, ~p + 1, to.at, &panels);

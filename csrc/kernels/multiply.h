@@ -62,17 +62,20 @@ INLINE void add_outer_product(int vectors, int columns, b_layout layout, tile *s
         at->b_column[j] += layout == B_ADJACENT ? ELEMENT_BYTES : 0;
 }
 
-/* One term's tile of C. Past the block's end, the offsets repeat. */
-INLINE void prefetch_tile(const stc_view *c, const stc_term *term, int64_t i, int64_t j) {
-    const char *row = c->data + term->row.offsets[i];
-    UNROLL for (int column = 0; column < NR; column++) {
-        const int64_t col = term->col.offsets[j + column];
-        UNROLL for (int line = 0; line < SPAN_BYTES; line += 64)
-            prefetch_far(row, col + line);
-        if (c->type == TYPE) continue;
-        UNROLL for (int line = SPAN_BYTES; line < 2 * SPAN_BYTES; line += 64)
-            prefetch_far(row, col + line);
-    }
+enum { SPAN_LINES = (SPAN_BYTES + 63) / 64, TILE_LINES = 2 * SPAN_LINES * NR * STC_MAX_TERMS };
+
+/* Lists the cache lines of a tile of C, and returns their count. Neighbours in memory come far apart, or the
+ * CPU would take them for a stream and fetch on past the tile. Past the block's end, the offsets repeat. */
+INLINE int64_t list_tile(const stc_view *c, int64_t i, int64_t j, uintptr_t *restrict lines) {
+    int64_t count = 0;
+    for (int line = 0; line < (c->type == TYPE ? SPAN_BYTES : 2 * SPAN_BYTES); line += 64)
+        for (const stc_term *term = c->term; term < c->term + c->terms; term++, count += NR) {
+            const uintptr_t row = (uintptr_t)c->data + (uintptr_t)(term->row.offsets[i] + line);
+            const int64_t *restrict cols = term->col.offsets + j;
+            UNROLL for (int column = 0; column < NR; column++)
+                lines[count + column] = row + (uintptr_t)cols[column];
+        }
+    return count;
 }
 
 /* The tiles of one height from row i on. */
@@ -100,22 +103,22 @@ INLINE void multiply_tiles(int vectors, int columns, b_layout layout, pace how, 
                 prefetch_far(stored + 1, line);
         }
         const int64_t leap = layout != B_PACKED && how == BUSY && i == 0 ? now->leap : 0;
-        bool wraps = i + MR >= block->m; /* a tile fetches the next one's C */
-        int terms = how != BARE && now->fetches_c ? c->terms : 0;
-        for (int64_t turns = all_turns; turns > 0;) {
-            if (terms) prefetch_tile(c, &c->term[--terms], wraps ? 0 : i + MR, wraps ? j0 + NR : j0);
-            int64_t until = terms ? stc_max(0, turns - stc_max(1, all_turns / STC_MAX_TERMS)) : 0;
-            do {
-                if (layout == B_PACKED) prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
-                if (how != BARE)
-                    prefetch_far(wanted[(uint64_t)wanted_at / WHOLE], 0), wanted_at += wanted_step;
-                UNROLL for (int j = 0; j < columns; j++)
-                    if (leap)
-                        prefetch_far(at.b_column[j],
-                                     leap + (layout == B_SCATTERED ? at.depth[j % TURN_STEPS] : 0));
-                UNROLL for (int p = 0; p < steps; p++)
-                    add_outer_product(vectors, columns, layout, &sum, &at);
-            } while (--turns > until);
+        /* A tile fetches the next one's C, a line in each turn. All at once, they would hold it up. */
+        uintptr_t lines[TILE_LINES], *line = lines, *last = lines;
+        bool wraps = i + MR >= block->m;
+        if (how != BARE && now->fetches_c)
+            last += list_tile(c, wraps ? 0 : i + MR, wraps ? j0 + NR : j0, lines);
+        while (last - line > all_turns) prefetch_far((char *)*line++, 0);
+        for (int64_t turns = all_turns; turns > 0; turns--) {
+            if (line < last) prefetch_far((char *)*line++, 0);
+            if (layout == B_PACKED) prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
+            if (how != BARE) prefetch_far(wanted[(uint64_t)wanted_at / WHOLE], 0), wanted_at += wanted_step;
+            UNROLL for (int j = 0; j < columns; j++)
+                if (leap)
+                    prefetch_far(at.b_column[j],
+                                 leap + (layout == B_SCATTERED ? at.depth[j % TURN_STEPS] : 0));
+            UNROLL for (int p = 0; p < steps; p++)
+                add_outer_product(vectors, columns, layout, &sum, &at);
         }
         for (int p = 0; p < block->k % steps; p++) add_outer_product(vectors, columns, layout, &sum, &at);
 

@@ -16,7 +16,7 @@ enum {
 };
 
 /* How rounding errors grow beyond a classical real product's. tests/core/test_guard_limit.py holds them. */
-static const double GROWTH_PER_LEVEL[] = {[STC_222] = 3, [STC_323] = 5, [STC_233] = 4, [STC_332] = 4};
+static const double GROWTH_PER_LEVEL[] = {[STC_222] = 3, [STC_323] = 7, [STC_233] = 4, [STC_332] = 4};
 static const double GROWTH_OF_COMPLEX = 1.5, GROWTH_OF_THREE_REAL = 2.5;
 
 double stc_error_growth(const stc_step *step) {
@@ -144,8 +144,8 @@ static stc_step variant_of(stc_step step, int variant, stc_table table, const st
 
 /* The caller's variant, then a leaner one for when its workspace cannot be had. */
 static void list_forced(variant_list *list, const stc_step *classical, const stc_options *options) {
-    stc_step wanted =
-        variant_of(*classical, options->algorithm, (stc_table){options->levels ? options->levels : 1}, options);
+    stc_step wanted = variant_of(*classical, options->algorithm,
+                                 (stc_table){options->levels ? options->levels : 1}, options);
     if (!options->levels) {
         stc_step deeper = variant_of(*classical, options->algorithm, (stc_table){2}, options);
         if (deeper.seconds < wanted.seconds) wanted = deeper;
@@ -170,18 +170,22 @@ static void list_with_shorter_sums(variant_list *list, stc_step step, const stc_
 static bool may_use(int variant, stc_table table, const stc_step *classical, const stc_options *options) {
     const stc_forced *forced = &options->forced;
     const int *type = classical->type;
-    bool all_complex = stc_is_complex(type[STC_C]) && type[STC_A] == type[STC_C] && type[STC_B] == type[STC_C];
+    bool all_complex =
+        stc_is_complex(type[STC_C]) && type[STC_A] == type[STC_C] && type[STC_B] == type[STC_C];
     if (table.three_real ? !all_complex : !table.levels || forced->three_real) return false;
     if (table.levels && options->levels && table.levels != options->levels) return false;
     if (forced->variants && !(forced->variants >> (3 * table.levels + variant) & 1)) return false;
     if ((forced->strassen || forced->scheme) && table.scheme != forced->scheme) return false;
     const stc_sides cuts = stc_cuts(table);
-    int64_t shortest = stc_min(stc_min(classical->m.size / cuts.m, classical->n.size / cuts.n), classical->k.size / cuts.k);
+    int64_t shortest =
+        stc_min(stc_min(classical->m.size / cuts.m, classical->n.size / cuts.n), classical->k.size / cuts.k);
     return shortest >= (forced->strassen ? 1 : table.scheme == STC_222 ? STRASSEN_FROM : THIRDS_FROM);
 }
 
 static void list_fast(variant_list *list, const stc_step *classical, const stc_options *options) {
-    if (!options->forced.strassen && stc_min(stc_min(classical->m.size, classical->n.size), classical->k.size) < STRASSEN_FROM) return;
+    if (!options->forced.strassen &&
+        stc_min(stc_min(classical->m.size, classical->n.size), classical->k.size) < STRASSEN_FROM)
+        return;
     for (int three_real = 0; three_real <= 1; three_real++) {
         /* The schemes with thirds differ too little for the guard to need more than one. */
         stc_step thirds = {.seconds = INFINITY};

@@ -20,7 +20,7 @@
 #define L3_SHARE 0.36              /* of L3 that one array can count on, beside two others and other cores: fitted */
 #define INTERLEAVED_PENALTY 9.7    /* factor, at most, where the next batch entry uses the rest of each line: fitted */
 #define REREAD 0.5                 /* share, for a block that is read again from L3: fitted */
-#define REREAD_FAR 1.1             /* share, for one that has left L3 since: fitted */
+#define REREAD_FAR 0.75            /* share, for one that has left L3 since: timed on the tables, at 2,000 to 6,000 a side */
 #define PREFETCHED 0.2             /* share of C's traffic that prefetching fails to hide: the paper's lambda */
 #define IN_PLACE_TRAFFIC 0.65      /* share, for a B that the micro-kernel reads as it computes: tried on 3,000 thin products */
 #define PACKED_OVERLAP 0.22        /* share of the shorter of arithmetic and traffic that the longer hides: fitted */
@@ -56,6 +56,7 @@
 #define SCATTERED_B_CYCLES 0.2     /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
 #define TILE_CYCLES 97             /* cycles to start a tile and to store it: fitted */
 #define BLOCK_CYCLES 1000          /* cycles to set up one block's views: fitted */
+#define FURTHER_TERM 0.6           /* share of packing one block, for each further one in a sum: timed on Zen 3 */
 #define UPDATE_CYCLES 3            /* cycles to add a vector to C once more: estimated, and checked on Strassen's variants */
 #define BOTH_PARTS_CYCLES 12       /* cycles to add a real vector to a complex C: likewise */
 #define GUARD_SECONDS 40e-6        /* s: the guard's verdict in Python, estimated */

@@ -87,8 +87,8 @@ static double from_memory(double bytes, const stc_machine *machine) {
 }
 
 /* What a byte of one operand of the packed route costs. It has `blocks` of `block` bytes. */
-static double byte_cost(const stc_step *s, const stc_machine *machine, int operand, double block, double blocks,
-                        side rows, side cols) {
+static double byte_cost(const stc_step *s, const stc_machine *machine, int operand, double block,
+                        double blocks, side rows, side cols) {
     int bytes = stc_type_bytes(s->type[operand]);
     double penalty = burst_penalty(operand, bytes, (side[]){rows, cols}, 2);
     /* Memory that one batch entry fetches in vain serves the next, if it stays in L2 until then. */
@@ -109,7 +109,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (!rows || !cols || !depth) return;
     const stc_sides cuts = stc_cuts(fast);
     double m = (double)(rows / cuts.m), n = (double)(cols / cuts.n), k = (double)(depth / cuts.k);
-    const double blocks[3] = {(double)(cuts.m * cuts.k), (double)(cuts.n * cuts.k), (double)(cuts.m * cuts.n)};
+    const double blocks[3] = {(double)(cuts.m * cuts.k), (double)(cuts.n * cuts.k),
+                              (double)(cuts.m * cuts.n)};
     const stc_kernel *kernel = stc_product_kernel(s);
     const stc_counts table = stc_count_table(fast);
     const double products = table.products, mc = (double)s->mc, nc = (double)s->nc, nr = kernel->nr;
@@ -132,10 +133,11 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (s->unpacked_b) cycles *= adjacent && vectors > tile_vectors ? BARE_SLOWDOWN : IN_PLACE_SLOWDOWN;
     cycles += products * k_turns * turns(vectors, tile_vectors) * turns(n, nr) * TILE_CYCLES;
     cycles += products * k_turns * (turns(m, mc) + turns(n, nc)) * BLOCK_CYCLES;
-    cycles +=
-        table.blocks[STC_A] * a_packs * vectors * k * pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes);
+    double packs[2]; /* a sum is transposed and stored once for all its terms */
+    for (int x = STC_A; x <= STC_B; x++) packs[x] = products + (table.blocks[x] - products) * FURTHER_TERM;
+    cycles += packs[STC_A] * a_packs * vectors * k * pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes);
     if (!s->unpacked_b)
-        cycles += table.blocks[STC_B] * b_packs * turns(n, lanes) * k *
+        cycles += packs[STC_B] * b_packs * turns(n, lanes) * k *
                   pack_cycles(&s->n, &s->k, STC_B, bytes[STC_B], lanes);
     cycles += c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
     cycles += (c_passes - 1) * vectors * n * (s->three_real ? BOTH_PARTS_CYCLES : UPDATE_CYCLES);
@@ -152,7 +154,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     traffic += block_reads(table.blocks[STC_B] * b_packs, b, blocks[STC_B], machine) * b *
                byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) *
                (s->unpacked_b ? IN_PLACE_TRAFFIC : 1);
-    traffic += c_passes * c * byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
+    traffic += c_passes * c *
+               byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
                (k > HIDING_DEPTH ? 2 * PREFETCHED : stc_least(EXPOSED_MOST, EXPOSED_DEPTH / k));
     if (!s->unpacked_b && k * stc_least(n, nc) / k_turns * kernel->element_bytes > (double)machine->l2)
         traffic += packed_bytes * k * n * REREAD / 2; /* packed B goes out to L3 */

@@ -113,9 +113,10 @@ static void *check_kernel(void *argument) {
                          .nc = 20,     .kc = 9,      .threads = 3,       .batch_parts = 1,
                          .m_parts = 1, .n_parts = 1, .k_parts = 1};
         int64_t x = turn ? 19 : 32;
-        for (int variant = 0; variant < 7; variant++) {
+        for (int variant = 0; variant < 10; variant++) {
             stc_step step = base;
-            step.shared = true, step.levels = (variant + 2) / 3,
+            step.scheme = variant < 7 ? STC_222 : variant - 6;
+            step.shared = true, step.levels = step.scheme ? 1 : (variant + 2) / 3;
             step.variant = step.levels ? variant % 3 : STC_ABC;
             step.three_real = stc_is_complex(type) && (variant + turn) % 2;
             check(step, x, 3, 27, 43, turn, turn);

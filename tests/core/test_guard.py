@@ -5,6 +5,7 @@ import pytest
 from support import DTYPES, STRASSEN, assert_within_promise, prefer_strassen, recorded_steps
 
 import stc
+from stc_backend import settings
 
 
 def decades(n, dtype=float):
@@ -109,6 +110,17 @@ def test_unguarded_strassen_would_break_it(rng, family):
     a, b = HARD_FAMILIES[family](rng, *rng.normal(size=(2, N, N)))
     with stc.options(algorithm="abc", levels=2), pytest.raises(AssertionError):
         assert_within_promise(product(a, b)[0], a, b)
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_three_real_products_take_rows_and_columns_in_any_units(rng, dtype):
+    a, b = rng.normal(size=(2, N, N)) + 1j * rng.normal(size=(2, N, N))
+    units = np.logspace(-6, 6, N)
+    a, b = (a * units[:, None]).astype(dtype), (b * units).astype(dtype)
+    with settings.force(strassen=True, three_real=True):
+        result, step = product(a, b)
+    assert "3 real products" in step.route and step.levels == 0
+    assert_within_promise(result, a, b)
 
 
 @pytest.mark.usefixtures("eager")

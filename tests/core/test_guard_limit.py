@@ -8,6 +8,7 @@ import pytest
 from support import assert_within_promise, prefer_strassen
 
 import stc
+from stc_backend import native
 from stc_backend.settings import force
 
 N, K = 256, 2048
@@ -47,6 +48,26 @@ def test_small_rows_beside_large_ones(rng, levels, dtype):
         check_at_the_edge(
             lambda factor: (np.where(small[:, None], a / factor, a), b.T), lambda step: step.levels == levels
         )
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
+@pytest.mark.parametrize("scheme", [1, 2, 3])
+@pytest.mark.parametrize("side", ["rows", "columns"])
+def test_small_lines_beside_large_ones_in_thirds(rng, scheme, side, dtype):
+    depth, lines = 1536, 264  # which halves and thirds divide
+    k = int(native.SCHEMES[scheme].split("x")[1])
+    values = rng.uniform(1, 1.03, (4, lines, k)) * rng.choice([-1, 1] if "float" in dtype else [1], (4, lines, k))
+    w, x, y, z = np.repeat(values, depth // k, axis=2)
+    a, b = np.array((w, 1.3 * x) if "float" in dtype else (w + 1j * x, y + 1j * z), dtype)
+    # Line i is small in block i mod 6 of the sixths, which gives each half and each third its turn.
+    small = (np.arange(lines) // (lines // 6) == np.arange(lines) % 6)[:, None]
+
+    def operands(factor):
+        shrunk = np.where(small, a / factor, a)
+        return (shrunk, b.T) if side == "rows" else (b, shrunk.T)
+
+    with force(strassen=True, scheme=scheme):
+        check_at_the_edge(operands, lambda step: native.SCHEMES[scheme] in step.route)
 
 
 @pytest.mark.parametrize("levels", [0, 1, 2])

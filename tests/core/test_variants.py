@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from exact import KERNELS, check, random_contraction
-from support import DTYPES, integers
+from support import DTYPES, integers, recorded_steps
 
 import stc
 from stc_backend import native, settings
@@ -81,6 +81,43 @@ def test_three_real_products(kernel, dtype, algorithm, levels):
         for _ in range(3):
             ran = check(rng, *random_contraction(rng, dtype, smallest=20, largest=130))
             assert "3 real products" in ran.route and ran.levels == levels
+
+
+@pytest.mark.parametrize(("scheme", "levels"), [(0, 1), (0, 2), (1, 1), (2, 1), (3, 1)])
+def test_each_table_is_exact(scheme, levels):
+    """A table is bilinear, so it is right on all matrices if it is on every pair that have a single 1."""
+    side = 6 if scheme else 4
+    units = np.eye(side**2).reshape(-1, side, side)
+    a, b = np.repeat(units, len(units), axis=0), np.tile(units, (len(units), 1, 1))
+    only_this = settings.force(strassen=True, scheme=scheme)
+    with only_this, stc.options(accuracy="normwise", levels=levels), recorded_steps() as steps:
+        np.testing.assert_array_equal(stc.einsum("bik,bkj->bij", a, b), a @ b)
+    assert steps[0].levels == levels and ("blocks" in steps[0].route) == bool(scheme)
+
+
+@every_kernel
+@every_dtype
+@pytest.mark.parametrize("scheme", [1, 2, 3])
+@pytest.mark.usefixtures("small_blocks", "tiny_threads")
+def test_schemes_with_thirds(kernel, dtype, scheme):
+    """Only auto takes these, so it is left no other choice."""
+    rng = np.random.default_rng([5, scheme, DTYPES.index(dtype)])
+    for algorithm, three_real in itertools.product(["abc", "ab"], {False, "complex" in dtype}):
+        bit = 3 + native.ALGORITHMS.index(algorithm)
+        only_this = settings.force(strassen=True, scheme=scheme, three_real=three_real, variants=1 << bit)
+        with settings.override(kernel=kernel, threads=2, accuracy="normwise"), only_this:
+            ran = check(rng, *random_contraction(rng, dtype, smallest=20, largest=130))
+        assert native.SCHEMES[scheme] in ran.route and ran.algorithm == algorithm
+
+
+@every_kernel
+@every_dtype
+@pytest.mark.parametrize("levels", [1, 2])
+def test_sums_of_rows_that_lie_whole_pages_apart(kernel, dtype, levels):
+    rng = np.random.default_rng(6)
+    a, b = (integers(rng, (rows, 1024), dtype)[:, :1000] for rows in (70, 45))
+    with settings.override(kernel=kernel, algorithm="ab", levels=levels):
+        assert check(rng, "ik,jk->ij", a, b).levels == levels
 
 
 @every_kernel

@@ -19,8 +19,8 @@ def scatter(bundle, operand, lanes, itemsize):
     return list(offsets), list(runs)
 
 
-def table_counts(levels, three_real):
-    counts = lib.stc_count_table(levels, three_real)
+def table_counts(levels, three_real, scheme=lib.STC_222):
+    counts = lib.stc_count_table((levels, scheme, three_real))
     return counts.products, *counts.blocks
 
 
@@ -60,3 +60,6 @@ def test_counts_come_from_the_tables():
     assert table_counts(1, False) == (7, 12, 12, 12)
     assert table_counts(2, False) == (49, 144, 144, 144)
     assert table_counts(1, True) == (21, 36, 36, 36)
+    assert table_counts(1, False, lib.STC_323) == (15, 32, 32, 30)
+    assert table_counts(1, False, lib.STC_233) == (15, 32, 30, 32)
+    assert table_counts(1, False, lib.STC_332) == (15, 30, 32, 32)
