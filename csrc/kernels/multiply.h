@@ -143,18 +143,29 @@ static __attribute__((noinline)) void lean_tiles(strip *now, int64_t i, int64_t 
     multiply_tiles(TILE_VECTORS, NR, B_PACKED, LEAN, now, i, end);
 }
 
-static __attribute__((noinline)) void bare_tiles(strip *now, int64_t i, int64_t end) {
-    multiply_tiles(TILE_VECTORS, NR, B_ADJACENT, BARE, now, i, end);
+/* The rows below the whole tiles. */
+INLINE void multiply_rest(int columns, b_layout layout, pace how, strip *now, int64_t tall) {
+    int64_t m = now->block->m;
+    if (m - tall > LANES)
+        multiply_tiles(2, columns, layout, how, now, tall, m);
+    else if (m > tall)
+        multiply_tiles(1, columns, layout, how, now, tall, m);
+}
+
+static __attribute__((noinline)) void bare_tiles(strip *now, int64_t i, int64_t tall) {
+    multiply_tiles(TILE_VECTORS, NR, B_ADJACENT, BARE, now, i, tall);
+    multiply_rest(NR, B_ADJACENT, BARE, now, tall);
 }
 
 INLINE void multiply_strip(int columns, b_layout layout, strip *now) {
-    int64_t m = now->block->m, vectors = stc_ceil_div(m, LANES), tall = vectors / TILE_VECTORS * MR;
+    int64_t tall = stc_ceil_div(now->block->m, LANES) / TILE_VECTORS * MR;
     int64_t top = stc_max(0, now->j + now->block->skew) / MR * MR;
-    int64_t busy = !now->has_rest || columns < NR ? tall : now->leap ? stc_min(MR, tall) : 0;
+    bool lean = layout == B_PACKED && columns == NR && now->has_rest;
+    bool bare = layout == B_ADJACENT && now->has_rest && tall;
+    int64_t busy = lean ? 0 : !bare ? tall : now->leap ? MR : 0;
     if (top < busy) multiply_tiles(TILE_VECTORS, columns, layout, BUSY, now, top, busy);
-    if ((top = stc_max(top, busy)) < tall) (layout != B_PACKED ? bare_tiles : lean_tiles)(now, top, tall);
-    if (vectors % TILE_VECTORS == 2) multiply_tiles(2, columns, layout, BUSY, now, tall, m);
-    if (vectors % TILE_VECTORS == 1) multiply_tiles(1, columns, layout, BUSY, now, tall, m);
+    if (lean && top < tall) lean_tiles(now, top, tall);
+    bare ? bare_tiles(now, stc_max(top, busy), tall) : multiply_rest(columns, layout, BUSY, now, tall);
 }
 
 static __attribute__((noinline)) void wide_strip(strip *now) { multiply_strip(NR, B_PACKED, now); }
