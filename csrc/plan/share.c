@@ -3,6 +3,7 @@
 
 enum {
     MAX_PARTIAL_BYTES = 32 << 20,
+    AMPLE_COLUMNS = 1024, /* beside which packing A once more hardly counts */
     SHORT_COLUMN_BYTES = 16 << 10,
 };
 
@@ -29,16 +30,18 @@ static void share_packed(stc_step *step, int threads) {
     double longest = stc_most(m, stc_most(n, k));
     double second = stc_most(stc_least(m, n), stc_least(stc_most(m, n), k));
     double column_bytes = m * stc_type_bytes(step->type[STC_C]);
+    /* A few large parts end far apart if the cores differ in speed, and many would each pack B anew. */
+    bool has_few_parts = longest == m && m < 32 * threads * second && stc_least(n, k) >= STC_SHALLOW_K;
     int64_t batch = step->batch.size;
     if (batch >= 4 * threads || (batch % threads == 0 && m * n * k < 512.0 * 512 * 512)) {
         step->batch_parts = parts((double)batch, threads);
     } else if (n >= 16 * threads * k && 4 * n >= m && !stc_needs_guard(step)) {
         /* C is most of the traffic, and whole columns of it are written in the order of memory. */
-        step->n_parts = parts(n / stc_most(m / 16, 8 * k), threads);
+        step->n_parts = parts(n / stc_most(m / 16, stc_least(8 * k, AMPLE_COLUMNS)), threads);
     } else if (k <= STC_SHALLOW_K && n >= 48 * threads && column_bytes < SHORT_COLUMN_BYTES * threads &&
                !stc_needs_guard(step)) {
         step->n_parts = parts(n / 512, threads); /* or threads would fetch each other's lines of C */
-    } else if (stc_needs_guard(step) || longest < 2 * threads * second) {
+    } else if (stc_needs_guard(step) || longest < 2 * threads * second || has_few_parts) {
         step->shared = true;
     } else if (longest == m) {
         step->m_parts = parts(m / second / 8, threads);
