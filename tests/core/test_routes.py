@@ -80,12 +80,13 @@ def test_small_calls_wake_no_worker():
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     ("subscripts", "shapes"),
-    [("ba,cab->ca", [(50, 31), (1426, 31, 50)]), ("cb,bac->b", [(512, 5), (5, 541, 512)])],
+    [("ba,cab->ca", [(50, 31), (1426, 31, 50)]), ("cb,bac->b", [(512, 13), (13, 241, 512)])],
 )
 def test_a_small_operand_is_copied_into_the_order_of_a_large_one(rng, dtype, subscripts, shapes):
     a, b = (integers(rng, shape, dtype) for shape in shapes)
-    check(rng, subscripts, a, b)
-    explanation = stc.explain(subscripts, a, b)
+    with settings.force(caches=(32 << 10, 512 << 10, 32 << 20)):  # a larger L1 needs no copy
+        check(rng, subscripts, a, b)
+        explanation = stc.explain(subscripts, a, b)
     if dtype == "float32":
         assert explanation.peak - explanation.steps[0].workspace >= min(a.nbytes, b.nbytes)
 
