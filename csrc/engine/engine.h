@@ -37,7 +37,8 @@ typedef struct {
 static inline stc_sides stc_cuts(stc_table table) {
     int64_t side = 1 << table.levels;
     if (table.scheme == STC_222) return (stc_sides){side, side, side};
-    return (stc_sides){3 - (table.scheme == STC_233), 3 - (table.scheme == STC_332), 3 - (table.scheme == STC_323)};
+    return (stc_sides){3 - (table.scheme == STC_233), 3 - (table.scheme == STC_332),
+                       3 - (table.scheme == STC_323)};
 }
 
 /* The sides of one block of a step's table. */

@@ -11,7 +11,8 @@ static stc_scalar times(stc_scalar x, stc_scalar y) {
 }
 
 /* Runs every row of a table on a slice whose sizes the table's blocks divide. */
-static void run_table(const stc_slice *slice, stc_table table, int variant, stc_team team, stc_scratch *scratch) {
+static void run_table(const stc_slice *slice, stc_table table, int variant, stc_team team,
+                      stc_scratch *scratch) {
     if (!slice->m || !slice->n || !slice->k) return;
     const stc_step *step = slice->step;
     stc_product product;

@@ -17,8 +17,8 @@ static const table_entry STRASSEN[7] = {
     {{0, 0, 0, 1}, {-1, 0, 1, 0}, {1, 1, 0, 0}}, /* A22 (B21 - B11)        */
 };
 
-/* 3 x 2 blocks times 2 x 3 in 15 products, the count that Hopcroft and Kerr proved. It comes from a random walk
- * over the flip graph of Kauers and Moosbauer, annealed for the fewest terms. */
+/* 3 x 2 blocks times 2 x 3 in 15 products, the count that Hopcroft and Kerr proved. It comes from a random
+ * walk over the flip graph of Kauers and Moosbauer, annealed for the fewest terms. */
 static const table_entry THIRDS[15] = {
     {{0, 0, 1, 0, 0, 0}, {1, 0, 0, 0, 0, 0}, {-1, 1, 0, 0, 0, 0, 0, 1, 0}},
     {{0, 1, 0, 0, 0, 0}, {0, 1, 0, 0, -1, 0}, {1, 0, 0, -1, 0, 1, 0, 0, 0}},
@@ -59,8 +59,8 @@ void stc_table_row(stc_table table, int row, int operand, stc_sum *sum) {
     const stc_sides cuts = stc_cuts((stc_table){1, table.scheme});
     const int sides[] = {(int)cuts.m, (int)cuts.k, (int)cuts.n, (int)cuts.m}, width = sides[operand + 1];
     for (int level = 0; level < table.levels; level++, row /= 7) {
-        const int8_t *signs =
-            table.scheme == STC_222 ? STRASSEN[row % 7][operand] : THIRDS[row][(operand + table.scheme - STC_323) % 3];
+        const int8_t *signs = table.scheme == STC_222 ? STRASSEN[row % 7][operand]
+                                                      : THIRDS[row][(operand + table.scheme - STC_323) % 3];
         const stc_sum inner = *sum;
         sum->terms = 0;
         for (int block = 0; block < sides[operand] * width; block++) {

@@ -1,3 +1,4 @@
+#define _GNU_SOURCE
 #include "system/workspace.h"
 
 #include <signal.h>
@@ -45,15 +46,26 @@ static void release(block *spare) {
         free(spare);
 }
 
-/* Frees the oldest blocks of one kind, until they add up to `bytes`. */
+/* Gives back the end of a mapped block. */
+static void shorten(block *spare, int64_t bytes) {
+    if (bytes < spare->bytes) munmap((char *)spare + bytes, (size_t)(spare->bytes - bytes));
+    spare->bytes = bytes;
+}
+
+/* Frees `bytes` of the oldest blocks of one kind. A result's may keep its other pages. */
 static void release_kind(bool for_result, int64_t bytes) {
     for (int slot = 0; slot < kept.count && bytes > 0;) {
-        if (kept.blocks[slot]->for_result != for_result) {
+        block *spare = kept.blocks[slot];
+        if (spare->for_result != for_result) {
             slot++;
             continue;
         }
-        bytes -= kept.blocks[slot]->bytes;
-        release(remove_at(slot));
+        int64_t left = (spare->bytes - bytes) / HUGE_PAGE * HUGE_PAGE;
+        bytes -= spare->bytes;
+        if (for_result && spare->mapped && left > 0)
+            kept.bytes -= spare->bytes - left, shorten(spare, left);
+        else
+            release(remove_at(slot));
     }
 }
 
@@ -80,15 +92,21 @@ static block *map(int64_t bytes) {
     size_t before = -(uintptr_t)start % HUGE_PAGE;
     if (before) munmap(start, before);
     munmap(start + before + bytes, HUGE_PAGE - before);
-    stc_prefer_huge_pages((uintptr_t)start + before, bytes);
+#ifdef MADV_HUGEPAGE /* on all of it, as only a mapping that is alike throughout can grow */
+    madvise(start + before, (size_t)bytes, MADV_HUGEPAGE);
+#endif
     return (block *)(start + before);
+}
+
+static int64_t in_pages(int64_t bytes, bool for_result) {
+    return stc_round_up(bytes, for_result && bytes < 8 * HUGE_PAGE ? PAGE : HUGE_PAGE);
 }
 
 static block *allocate(int64_t bytes, bool for_result) {
     bool mapped = STC_MAPS && bytes >= (for_result ? STC_MAPPED_FROM_BYTES : HUGE_PAGE / 4);
     void *memory = NULL;
     if (mapped) {
-        bytes = stc_round_up(bytes, for_result && bytes < 8 * HUGE_PAGE ? PAGE : HUGE_PAGE);
+        bytes = in_pages(bytes, for_result);
         memory = map(bytes);
     } else if (posix_memalign(&memory, HEADER_BYTES, (size_t)bytes)) {
         return NULL;
@@ -97,8 +115,49 @@ static block *allocate(int64_t bytes, bool for_result) {
     return memory;
 }
 
+/* Takes the dead result that is nearest in size, if any is mapped. What it has too much stays kept. */
+static block *take_nearest(int64_t bytes) {
+    int best = -1;
+    double nearest = 0;
+    for (int slot = 0; slot < kept.count; slot++) {
+        const block *spare = kept.blocks[slot];
+        double likeness = (double)stc_min(bytes, spare->bytes) / (double)stc_max(bytes, spare->bytes);
+        if (spare->for_result && spare->mapped && likeness > nearest) best = slot, nearest = likeness;
+    }
+    if (best < 0) return NULL;
+    block *found = kept.blocks[best];
+    int64_t front = stc_round_up(bytes, HUGE_PAGE);
+    if (found->bytes - front >= HUGE_PAGE) {
+        block *rest = kept.blocks[best] = (block *)((char *)found + front);
+        *rest = *found, rest->bytes -= front, kept.bytes -= front, found->bytes = front;
+    } else {
+        remove_at(best);
+    }
+    shorten(found, stc_min(bytes, found->bytes));
+    return found;
+}
+
+/* Moves a block's pages to the start of a larger one, or else releases it. */
+static block *grow(block *small, int64_t bytes) {
+#ifdef MREMAP_FIXED
+    /* A failure may or may not unmap the place, whose addresses are then lost. So we first see that no limit
+     * on memory is near, and never fail twice. */
+    static atomic_bool has_failed;
+    block *place = has_failed ? NULL : map(2 * bytes);
+    if (place) munmap((char *)place + bytes, (size_t)bytes);
+    if (place &&
+        mremap(small, (size_t)small->bytes, (size_t)bytes, MREMAP_MAYMOVE | MREMAP_FIXED, place) == place) {
+        place->bytes = bytes;
+        return place;
+    }
+    if (place) has_failed = true;
+#endif
+    release(small);
+    return NULL;
+}
+
 static void *take(int64_t bytes, bool for_result, bool fresh) {
-    if (bytes > INT64_MAX / 2) return NULL;
+    if (bytes > INT64_MAX / 4) return NULL;
     bytes += HEADER_BYTES;
     int64_t most = for_result ? bytes + bytes / 8 + PAGE : INT64_MAX;
     int best = -1;
@@ -110,10 +169,14 @@ static void *take(int64_t bytes, bool for_result, bool fresh) {
             best = slot, most = spare->bytes - 1;
     }
     block *found = best < 0 ? NULL : remove_at(best);
-    /* What is kept makes way for a new large block, and so adds nothing to the peak. */
-    if (!found && bytes >= HUGE_PAGE) release_kind(true, bytes);
+    if (!found && for_result && !fresh && bytes >= STC_MAPPED_FROM_BYTES)
+        found = take_nearest(in_pages(bytes, true));
+    /* What is kept makes way for new pages, and so adds nothing to the peak. */
+    int64_t lacking = bytes - (found ? found->bytes : 0);
+    if (lacking >= HUGE_PAGE) release_kind(true, lacking);
     if (!found && !for_result) release_kind(false, bytes);
     unlock();
+    if (found && lacking > 0) found = grow(found, in_pages(bytes, true));
     if (!found) found = allocate(bytes, for_result);
     if (!found) stc_release_workspace(), found = allocate(bytes, for_result);
     return found ? (char *)found + HEADER_BYTES : NULL;
@@ -140,6 +203,8 @@ static void *sweep(void *unused) {
 
 void stc_workspace_give(void *memory) {
     block *spare = (block *)((char *)memory - HEADER_BYTES);
+    if (spare->for_result && spare->bytes > STC_KEPT_BYTES && spare->mapped)
+        shorten(spare, STC_KEPT_BYTES / 4 * 3); /* the rest is room for workspace */
     bool keep = STC_MAPS && spare->bytes <= STC_KEPT_BYTES;
     lock();
     pthread_t sweeper;
@@ -147,7 +212,8 @@ void stc_workspace_give(void *memory) {
         keep = kept.sweeping = stc_start_thread(&sweeper, sweep, NULL);
     if (keep) {
         release_kind(true, kept.bytes + spare->bytes - STC_KEPT_BYTES);
-        if (kept.count == SLOTS) release_kind(true, 1);
+        for (int slot = 0; slot < SLOTS && kept.count == SLOTS; slot++)
+            if (kept.blocks[slot]->for_result) release(remove_at(slot));
         while (kept.count == SLOTS || kept.bytes + spare->bytes > STC_KEPT_BYTES) release(remove_at(0));
         spare->swept = false, spare->used = true;
         kept.blocks[kept.count++] = spare;

@@ -56,7 +56,9 @@ def test_small_rows_beside_large_ones(rng, levels, dtype):
 def test_small_lines_beside_large_ones_in_thirds(rng, scheme, side, dtype):
     depth, lines = 1536, 264  # which halves and thirds divide
     k = int(native.SCHEMES[scheme].split("x")[1])
-    values = rng.uniform(1, 1.03, (4, lines, k)) * rng.choice([-1, 1] if "float" in dtype else [1], (4, lines, k))
+    values = rng.uniform(1, 1.03, (4, lines, k)) * rng.choice(
+        [-1, 1] if "float" in dtype else [1], (4, lines, k)
+    )
     w, x, y, z = np.repeat(values, depth // k, axis=2)
     a, b = np.array((w, 1.3 * x) if "float" in dtype else (w + 1j * x, y + 1j * z), dtype)
     # Line i is small in block i mod 6 of the sixths, which gives each half and each third its turn.

@@ -182,3 +182,46 @@ def test_a_dead_results_pages_serve_the_next_and_then_go_back():
             assert time.monotonic() < deadline
             time.sleep(0.1)
     """)
+
+
+def test_results_of_other_sizes_take_over_a_dead_ones_pages():
+    run("""
+        a = integers(rng, (4200, 4))
+
+        def filled_with(mark, rows):
+            result = stc.einsum("ik,jk->ij", a[:rows], a[:2000], order="C")
+            assert (result[::97] == a[:rows:97] @ a[:2000].T).all() and result.flags.owndata
+            result[...] = mark
+            return result
+
+        for rows in 150, 1000, 1500, 4200, 4000:  # the workspace of each, and then 61 MiB
+            filled_with(1, rows)
+        held = mib("VmRSS")
+        parts = [filled_with(mark, rows) for mark, rows in enumerate([1000, 150, 1500])]
+        assert abs(mib("VmRSS") - held) < 8, "the parts come out of the whole, whose rest stays kept"
+        assert all(part.min() == part.max() == mark for mark, part in enumerate(parts))
+        del parts
+        whole = filled_with(7, 4200)
+        assert abs(mib("VmRSS") - held) < 12 and whole.min() == whole.max() == 7
+    """)
+
+
+def test_a_grown_result_keeps_the_old_pages():
+    run("""
+        a, b = np.zeros((64, 6000)), integers(rng, (64, 2000))
+        a[:, :100] = integers(rng, (64, 100))
+        stc.einsum("ki,kj->ij", a[:, :3000] + 1, b, order="C")[...] = np.nan
+        held = mib("VmRSS")
+        result = stc.einsum("ki,kj->ij", a, b, order="C")
+        assert mib("VmRSS") - held > 30  # wholly new pages would stay untouched under the zero blocks
+        assert (result[:100] == a[:, :100].T @ b).all() and not result[100:].any()
+    """)
+
+
+def test_a_result_beyond_the_cap_leaves_no_more_than_the_cap():
+    run("""
+        a = integers(rng, (7000, 2))
+        before = mib("VmRSS")
+        assert stc.einsum("ik,jk->ij", a, -a).nbytes > 350 << 20
+        assert mib("VmRSS") - before < 256
+    """)
