@@ -48,6 +48,11 @@ typedef struct {
     int64_t packed_block; /* which block of A `packed` holds */
 } stc_scratch;
 
+/* Whether so many columns fill at least half of the memory from one row to the next. */
+static inline bool stc_rows_follow(int64_t stride, double columns, int bytes) {
+    return (double)stc_max(stride, -stride) <= 2 * columns * bytes;
+}
+
 enum { STC_THIN_SIDE = 16 };    /* up to here, a product has too little arithmetic to hide its reads */
 enum { STC_LANE_VECTORS = 4 };  /* of sums that the lanes route keeps in registers */
 enum { STC_LANE_STREAMS = 4 };  /* indices of k that it reads side by side */

@@ -118,11 +118,14 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
         (row->offsets[1] - row->offsets[0]) % L1_WAY_BYTES == 0)
         while (aliased < count && moves[aliased] >= 0) aliased++;
     panel_cursor to = {panels.data, 0};
-    for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels)) {
+    const char *data = view->data;
+    const int64_t *offsets = row->offsets, height = row->count;
+    const bool has_squares = count < view->term->col.count;
+    for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
         const char *rows[LANES];
         UNROLL for (int j = 0; j < LANES; j++)
-            rows[j] = view->data + row->offsets[i + j];
-        if (!terms && count == view->term->col.count) { /* no squares */
+            rows[j] = data + offsets[i + j];
+        if (!terms && !has_squares) {
             for (int p = 0; p < count; p++) put(to.at + p * step, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
             continue;
         }

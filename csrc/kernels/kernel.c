@@ -21,6 +21,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "write.h"
 #include "pack.h"
 #include "multiply.h"
+#include "stage.h"
 #include "lanes.h"
 #include "dot.h"
 #include "magnitudes.h"

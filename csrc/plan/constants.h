@@ -87,6 +87,8 @@
 #define LANE_BLOCK_CYCLES 260      /* setting up a block of m and n */
 #define LANE_DEPTH_CYCLES 54       /* setting up a block of k within it */
 #define STAGE_CYCLES 200           /* setting up the copy of a staged operand */
+#define FOLLOWING_SHARE 0.4        /* of packing's cycles, to stage short rows that follow each other: timed on Zen 3 */
+#define FOLLOWING_COLUMNS 64       /* columns that would add a whole share to that: tried on rows of 3 to 150 */
 #define DISTINCT_CYCLES 3.5        /* looking up one column among those staged */
 #define DOT_STRETCH_CYCLES 12      /* adding across the lanes, for each entry and stretch of k */
 #define DOT_TERM_SHARE 1.2         /* of a term's cycles, where the vectors run along k */

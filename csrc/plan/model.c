@@ -212,8 +212,13 @@ static double staging_cycles(const stc_step *s, int operand, const stc_kernel *k
     for (int d = 0; d < s->k.rank; d++) stc_add_axis(&axes, &s->k.axes[d]);
     for (int d = 0; d < s->n.rank && d < 2; d++) stc_add_axis(&axes, &s->n.axes[d]);
     stc_sort(&axes, operand, false);
-    return pack_cycles(&s->m, &(stc_bundle){axes.at, axes.count}, operand, kernel->element_bytes,
-                       kernel->lanes);
+    int bytes = kernel->element_bytes;
+    double columns =
+        stc_distinct(&s->k, operand, (double)s->kc) * stc_distinct(&s->n, operand, (double)s->nc);
+    bool follow = columns > 1 && s->m.axes->length >= stc_min(s->m.size, 4 * s->mc) &&
+                  stc_rows_follow(s->m.axes->stride[operand], columns, bytes);
+    return pack_cycles(&s->m, &(stc_bundle){axes.at, axes.count}, operand, bytes, kernel->lanes) *
+           (follow ? stc_least(1, FOLLOWING_SHARE + columns / FOLLOWING_COLUMNS) : 1);
 }
 
 static cost lanes_cost(const stc_step *s, const stc_machine *machine) {

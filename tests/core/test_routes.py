@@ -93,6 +93,18 @@ def test_a_small_operand_is_copied_into_the_order_of_a_large_one(rng, dtype, sub
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("layout", ["c", "reversed", "sliced"])
+def test_lists_of_points_and_of_small_matrices(rng, kernel, dtype, layout):
+    with settings.override(kernel=kernel), settings.force(**ROUTES["lanes"]), np.errstate(all="raise"):
+        for width in 3, 4, 5, 9, 17:  # under, at and over each kernel's square
+            points = LAYOUTS[layout](integers(rng, (1500 + width, width), dtype))
+            matrices = LAYOUTS[layout](integers(rng, (len(points), 2, width), dtype))
+            assert check(rng, "ac,c->a", points, points[0]).route == "lanes"
+            assert check(rng, "aic,ac->ai", matrices, points).route == "lanes"
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("route", ROUTES)
 def test_the_gaps_of_a_stride_of_two_are_ignored(rng, kernel, dtype, route):
     a, b = (LAYOUTS["strided"](integers(rng, (70, 67), dtype)) for _ in range(2))  # with NaN in the gaps

@@ -1,0 +1,105 @@
+/* Staging, for the lanes route: copies a block of an operand whose lanes are not neighbours in memory. */
+
+/* An operand as the inner loop sees it: its lanes for (j, p) start at data + n[j] + k[p]. */
+typedef struct {
+    const char *data;
+    const int64_t *n, *k;
+    int64_t ahead;
+    int step; /* from lane to lane, in elements: 1, 2, or 0 if all hold the same */
+} lane_source;
+
+typedef struct {
+    int count; /* of distinct offsets along n, each of which is copied once; 0 until they are found */
+    int64_t distinct[STC_MAX_LANES_NC];
+    int16_t slot[STC_MAX_LANES_NC];
+    int64_t n[STC_MAX_LANES_NC], k[STC_MAX_LANES_KC];
+} staging;
+
+static void find_distinct(staging *stage, const stc_line *n) {
+    enum { BUCKETS = 256 };
+    int16_t latest[BUCKETS] = {0}; /* a collision only costs a second copy */
+    for (int64_t j = 0; j < n->count; j++) {
+        int16_t *slot = &latest[(uint64_t)n->offsets[j] * 0x9e3779b97f4a7c15u >> 56];
+        if (!stage->count || stage->distinct[*slot] != n->offsets[j]) {
+            *slot = (int16_t)stage->count++;
+            stage->distinct[*slot] = n->offsets[j];
+        }
+        stage->slot[j] = *slot;
+    }
+}
+
+#define EVENLY(i, from) real_at(from + i / PARTS * stride + i % PARTS * REAL_BYTES)
+
+/* Rows that follow each other, as in a list of points or of small matrices, need no scatter vector. Each pass
+ * down the block fetches its share of the next. The last vector overlaps the one before. */
+static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m, int64_t stride, char *panel,
+                                                 int64_t step) {
+    int16_t moves[STC_MAX_KC];
+    const int count = cover_columns(view, 1, moves);
+    const uintptr_t pace = (uintptr_t)(LANES * stride / count);
+    uintptr_t next = (uintptr_t)view->data + (uintptr_t)(m * stride);
+    for (int move = 0; move < count; move++) {
+        const bool is_square = moves[move] >= 0;
+        const int64_t p = is_square ? moves[move] : ~moves[move];
+        const char *column = view->data + view->term->col.offsets[p];
+        char *to = panel + p * step;
+        for (int64_t i = 0; !is_square && i < m; i += LANES, next += pace) {
+            const int64_t row = stc_min(i, m - LANES);
+            prefetch_near((char *)next, 0);
+            store(to + row * ELEMENT_BYTES, (vec){EACH(EVENLY, column + row * stride)});
+        }
+        for (int64_t i = 0; is_square && i < m; i += LANES, next += pace) {
+            const int64_t row = stc_min(i, m - LANES);
+            vec square[LANES];
+            UNROLL for (int line = 0; line < LANES * VECTOR_BYTES; line += 64)
+                prefetch_near((char *)next, line);
+            UNROLL for (int j = 0; j < LANES; j++)
+                square[j] = load(column + (row + j) * stride);
+            transpose(square);
+            UNROLL for (int j = 0; j < LANES; j++)
+                store(to + j * step + row * ELEMENT_BYTES, square[j]);
+        }
+    }
+}
+
+/* Packs the lanes side by side, which transposes in registers where it can. */
+static void stage_operand(lane_source *source, staging *stage, const stc_slice *slice, stc_scratch *scratch,
+                          int x, int64_t m0, int64_t m, int64_t depth, bool resumes) {
+    const stc_step *step = slice->step;
+    stc_view *view = &scratch->view[x];
+    stc_line *col = &view->term->col;
+    const lane_source staged = {scratch->packed[x], stage->n, stage->k, .step = 1};
+    if (resumes && stc_lacks(&step->k, x)) { /* the last block's copy serves again */
+        *source = staged;
+        return;
+    }
+    if (!stage->count) find_distinct(stage, &scratch->n[x]);
+    int64_t depths[STC_MAX_LANES_KC], copies = 0; /* indices of k that the operand lacks share a copy */
+    for (int64_t p = 0; p < depth; p++) {
+        if (!p || source->k[p] != source->k[p - 1]) depths[copies++] = source->k[p];
+        stage->k[p] = copies - 1;
+    }
+    int64_t k_stride = stc_least_stride(&step->k, x), n_stride = stc_least_stride(&step->n, x);
+    int64_t k_step = k_stride < n_stride ? 1 : stage->count, n_step = k_stride < n_stride ? copies : 1;
+    col->count = stage->count * copies;
+    for (int64_t j = 0; j < stage->count; j++)
+        for (int64_t p = 0; p < copies; p++)
+            col->offsets[j * n_step + p * k_step] = stage->distinct[j] + depths[p];
+    for (int p = 0; p < 2 * PACK_COLUMNS; p++) col->offsets[col->count + p] = col->offsets[col->count - 1];
+    view->type = TYPE, view->terms = 1, view->term->weight = (stc_scalar){1, 0};
+    int64_t width = stc_round_up(m, LANES), stride = step->m.axes->stride[x];
+    bool by_rows = stc_min(k_stride, n_stride) < stc_least_stride(&step->m, x);
+    if (by_rows && m >= LANES && stc_rows_follow(stride, (double)col->count, ELEMENT_BYTES) &&
+        stc_has_stride(&step->m, x, m0, m, stride)) {
+        view->data = slice->data[x] + stc_offset(&step->m, x, m0);
+        stage_rows(view, m, stride, scratch->packed[x], width * ELEMENT_BYTES);
+    } else {
+        view->data = slice->data[x] + stc_line_slide(&view->term->row, &step->m, m0, m);
+        pack_along(view, &(stc_panels){.data = scratch->packed[x], .width = width}, by_rows);
+    }
+
+    for (int64_t j = 0; j < scratch->n[x].count; j++)
+        stage->n[j] = stage->slot[j] * n_step * width * ELEMENT_BYTES;
+    for (int64_t p = 0; p < depth; p++) stage->k[p] *= k_step * width * ELEMENT_BYTES;
+    *source = staged;
+}
