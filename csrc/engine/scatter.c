@@ -142,6 +142,14 @@ bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_
     return span == bundle->size || start % span + count <= span;
 }
 
+int64_t stc_period(const stc_bundle *bundle, int operand, int lanes) {
+    int64_t period = bundle->size;
+    for (int d = bundle->rank - 1; d > 0 && !bundle->axes[d].stride[operand]; d--)
+        period /= bundle->axes[d].length;
+    while (period % lanes && period < bundle->size) period = 2 * stc_min(period, INT64_MAX / 2);
+    return period;
+}
+
 int64_t stc_least_stride(const stc_bundle *bundle, int operand) {
     int64_t least = INT64_MAX;
     for (int d = 0; d < bundle->rank; d++)

@@ -59,6 +59,9 @@ int64_t stc_list_lines(const stc_view *view, int64_t shift, const char **lines, 
 /* Whether all offsets of a stretch are `stride` apart. */
 bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t stride);
 
+/* After how many indices, in whole vectors, an operand's offsets repeat; if never, at least the size. */
+int64_t stc_period(const stc_bundle *bundle, int operand, int lanes);
+
 /* The smallest stride that is not 0, or INT64_MAX. */
 int64_t stc_least_stride(const stc_bundle *bundle, int operand);
 

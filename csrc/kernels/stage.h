@@ -62,6 +62,15 @@ static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m
     }
 }
 
+/* Fills each column with copies of its first `period` vectors. */
+static void repeat_rows(vec *column, int64_t period, int64_t vectors, int64_t columns) {
+    for (; columns > 0; columns--, column += vectors)
+        for (int64_t first = 0; first < period; first++) {
+            const vec x = column[first];
+            for (int64_t v = first + period; v < vectors; v += period) column[v] = x;
+        }
+}
+
 /* Packs the lanes side by side, which transposes in registers where it can. */
 static void stage_operand(lane_source *source, staging *stage, const stc_slice *slice, stc_scratch *scratch,
                           int x, int64_t m0, int64_t m, int64_t depth, bool resumes) {
@@ -94,8 +103,10 @@ static void stage_operand(lane_source *source, staging *stage, const stc_slice *
         view->data = slice->data[x] + stc_offset(&step->m, x, m0);
         stage_rows(view, m, stride, scratch->packed[x], width * ELEMENT_BYTES);
     } else {
-        view->data = slice->data[x] + stc_line_slide(&view->term->row, &step->m, m0, m);
+        int64_t rows = stc_min(m, stc_period(&step->m, x, LANES));
+        view->data = slice->data[x] + stc_line_slide(&view->term->row, &step->m, m0, rows);
         pack_along(view, &(stc_panels){.data = scratch->packed[x], .width = width}, by_rows);
+        if (rows < m) repeat_rows((vec *)scratch->packed[x], rows / LANES, width / LANES, col->count);
     }
 
     for (int64_t j = 0; j < scratch->n[x].count; j++)

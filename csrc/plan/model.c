@@ -248,11 +248,13 @@ static cost lanes_cost(const stc_step *s, const stc_machine *machine) {
     if (k > STC_LANES_K) cycles += n_turns * m_turns * 2 * k * index_cycles(&s->k);
     for (int x = STC_A; x <= STC_B; x++) {
         if (!s->staged[x]) continue;
-        double staged = vectors * staging_cycles(s, x, kernel) + m_turns * COLUMN_CYCLES;
+        double packed = stc_least(1, (double)stc_period(&s->m, x, kernel->lanes) / (double)s->mc);
+        double staged = vectors * (packed * staging_cycles(s, x, kernel) + (1 - packed) * REPEAT_CYCLES) +
+                        m_turns * COLUMN_CYCLES;
         double copies = stc_lacks(&s->k, x) ? 1 : k / (double)stc_min(s->kc, stc_run_length(&s->k, x, 0));
         cycles += n_turns * (stc_distinct(&s->n, x, (double)s->nc) * copies * staged +
                              m_turns * k_turns * STAGE_CYCLES);
-        cycles += n_turns * m * index_cycles(&s->m) * (s->m.rank > 1) + n * DISTINCT_CYCLES;
+        cycles += n_turns * m * packed * index_cycles(&s->m) * (s->m.rank > 1) + n * DISTINCT_CYCLES;
     }
     return (cost){cycles, streamed_bytes(s, machine)};
 }

@@ -4,6 +4,7 @@
 enum {
     STREAM_AHEAD = 512, /* bytes */
     SHORT_ROW_BYTES = 512,
+    SHORT_PERIOD = 128,     /* lanes, which are too few for their staging to shape the blocks */
     SHARING_COLUMNS = 32,   /* about as many as a block has */
     ENOUGH_LANES = 512,     /* more of C's axes along the lanes gain nothing */
     MOST_PARTIALS = 1 << 17 /* elements that lanes along summed axes may leave */
@@ -83,8 +84,9 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
     bool *staged = step->staged, along_k = false, transposes = false;
     for (int x = STC_A; x <= STC_B; x++) {
         staged[x] = is_staged(step, x);
-        along_k |= staged[x] && stc_least_stride(k, x) < stc_least_stride(m, x);
-        transposes |= staged[x] && stc_least_stride(m, x) > 2 * bytes;
+        if (!staged[x] || stc_period(m, x, kernel->lanes) <= stc_min(m->size / 4, SHORT_PERIOD)) continue;
+        along_k |= stc_least_stride(k, x) < stc_least_stride(m, x);
+        transposes |= stc_least_stride(m, x) > 2 * bytes;
     }
     bool in_place = !staged[STC_A] && !staged[STC_B],
          one_stream = in_place && is_one_stream(step, machine, larger);

@@ -101,6 +101,9 @@ def test_lists_of_points_and_of_small_matrices(rng, kernel, dtype, layout):
             matrices = LAYOUTS[layout](integers(rng, (len(points), 2, width), dtype))
             assert check(rng, "ac,c->a", points, points[0]).route == "lanes"
             assert check(rng, "aic,ac->ai", matrices, points).route == "lanes"
+            frames = LAYOUTS[layout](integers(rng, (11, 700, width), dtype))
+            for kept in "a", "ac", "fac":  # the second operand repeats along the lanes
+                assert "lanes" in check(rng, f"fac,fc->{kept}", frames, points[:11]).route
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
