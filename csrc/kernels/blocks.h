@@ -112,6 +112,10 @@ INLINE vec load_spaced(const char *p, int step, int count) {
     return SHUFFLE(load_first(p, first), rest, SECOND_ELEMENT, 0);
 }
 
+/* `count` elements that lie `stride` bytes apart, then copies of the last. */
+#define STRIDED_REAL(i, p) real_at(p + stc_min(i / PARTS, count - 1) * stride + i % PARTS * REAL_BYTES)
+INLINE vec load_strided(const char *p, int64_t stride, int count) { return (vec){EACH(STRIDED_REAL, p)}; }
+
 INLINE void store_first(char *p, vec x, int count) {
 #ifdef STORE_WORDS
     STORE_WORDS((void *)p, x, 0, count * ELEMENT_WORDS);

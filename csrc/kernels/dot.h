@@ -5,7 +5,7 @@ enum {
 };
 
 /* SHARED is adjacent too, and the same for all entries of C. */
-typedef enum { ADJACENT, SHARED, EVERY_SECOND, SCATTERED, CONSTANT } spacing;
+typedef enum { ADJACENT, SHARED, EVERY_SECOND, STRIDED, SCATTERED, CONSTANT } spacing;
 
 /* One stretch of k in one operand. */
 typedef struct {
@@ -14,6 +14,7 @@ typedef struct {
     const int64_t *rows;
     const stc_line *k; /* if scattered */
     bool is_one;
+    int64_t stride; /* if strided */
 } dot_source;
 
 /* A complex dot keeps its four real sums apart until the end, which spares each term two shuffles. */
@@ -33,15 +34,18 @@ INLINE vec elements_of(dot_sum sum, bool y_is_one) {
            SHUFFLE(sum.alike, sum.crossed, IN_TURN, 1) * alternate(-1, 1);
 }
 
-INLINE vec load_along_k(spacing how, const char *row, const stc_line *k, int64_t p, int count) {
+INLINE vec load_along_k(spacing how, const char *row, const dot_source *from, int64_t p, int count) {
     int step = how == EVERY_SECOND ? 2 : 1;
     if (how <= EVERY_SECOND) return load_spaced(row + p * step * ELEMENT_BYTES, step, count);
-    vec x = how == CONSTANT ? splat_element(row) : load_block(row, k->offsets + p, k->runs[p / LANES]);
+    vec x = how == CONSTANT  ? splat_element(row)
+            : how == STRIDED ? load_strided(row + p * from->stride, from->stride, count)
+                             : load_block(row, from->k->offsets + p, from->k->runs[p / LANES]);
     return count == LANES ? x : keep_first(x, count);
 }
 
-INLINE void fetch_along_k(spacing how, const char *row, const stc_line *k, int64_t p) {
-    if (how == SCATTERED) prefetch_near(row, k->offsets[p] + 2 * DOT_AHEAD);
+INLINE void fetch_along_k(spacing how, const char *row, const dot_source *from, int64_t p) {
+    if (how == SCATTERED) prefetch_near(row, from->k->offsets[p] + 2 * DOT_AHEAD);
+    if (how == STRIDED) prefetch_near(row, p * from->stride + 2 * DOT_AHEAD);
     if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD);
     UNROLL for (int line = 0; line < 2; line++)
         if (how == EVERY_SECOND) prefetch_near(row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
@@ -58,9 +62,9 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
         y_row[d] = y->data + y->rows[y_how == SHARED ? 0 : i + d * leap];
     }
 #define ADD_TERM(into, d, p, count)                                                                          \
-    add_to_dot(&into, load_along_k(x_how, x_row[d], x->k, p, count),                                         \
-               load_along_k(y_how, y_row[d], y->k, p, count), y->is_one)
-#define FETCH(d, p) (fetch_along_k(x_how, x_row[d], x->k, p), fetch_along_k(y_how, y_row[d], y->k, p))
+    add_to_dot(&into, load_along_k(x_how, x_row[d], x, p, count),                                            \
+               load_along_k(y_how, y_row[d], y, p, count), y->is_one)
+#define FETCH(d, p) (fetch_along_k(x_how, x_row[d], x, p), fetch_along_k(y_how, y_row[d], y, p))
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
         for (; p + DOTS * LANES <= k; p += DOTS * LANES) UNROLL
@@ -137,6 +141,10 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
         bool gathered_once =
             source[!x].how <= EVERY_SECOND && m > 1 && source[x].rows[0] == source[x].rows[1];
         if (source[x].how == EVERY_SECOND && gathered_once) source[x].how = SCATTERED;
+        source[x].stride = bundle->axes->stride[x];
+        if (source[x].how == SCATTERED && source[!x].how == ADJACENT && !gathered_once &&
+            stc_has_stride(bundle, x, k0, k, source[x].stride))
+            source[x].how = STRIDED;
         bool scattered = source[x].how == SCATTERED;
         source[x].data +=
             scattered ? stc_line_slide(&scratch->k[x], bundle, k0, k) : stc_offset(bundle, x, k0);
@@ -160,6 +168,8 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
         add_all_dots(EVERY_SECOND, EVERY_SECOND, x, y, m, k, totals);
     else if (y->how == EVERY_SECOND)
         add_all_dots(ADJACENT, EVERY_SECOND, x, y, m, k, totals);
+    else if (y->how == STRIDED)
+        for (int64_t i = 0; i < m; i++) add_dots(1, ADJACENT, STRIDED, x, y, i, 0, k, totals);
     else if (y->how == SCATTERED)
         add_dots_sharing_y(ADJACENT, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
     else if (y->how == CONSTANT)

@@ -28,8 +28,6 @@ static void find_distinct(staging *stage, const stc_line *n) {
     }
 }
 
-#define EVENLY(i, from) real_at(from + i / PARTS * stride + i % PARTS * REAL_BYTES)
-
 /* Rows that follow each other, as in a list of points or of small matrices, need no scatter vector. Each pass
  * down the block fetches its share of the next. The last vector overlaps the one before. */
 static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m, int64_t stride, char *panel,
@@ -46,7 +44,7 @@ static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m
         for (int64_t i = 0; !is_square && i < m; i += LANES, next += pace) {
             const int64_t row = stc_min(i, m - LANES);
             prefetch_near((char *)next, 0);
-            store(to + row * ELEMENT_BYTES, (vec){EACH(EVENLY, column + row * stride)});
+            store(to + row * ELEMENT_BYTES, load_strided(column + row * stride, stride, LANES));
         }
         for (int64_t i = 0; is_square && i < m; i += LANES, next += pace) {
             const int64_t row = stc_min(i, m - LANES);

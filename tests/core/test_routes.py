@@ -108,6 +108,18 @@ def test_lists_of_points_and_of_small_matrices(rng, kernel, dtype, layout):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("step", [3, -1, -5])
+def test_dots_along_any_even_stride(rng, kernel, dtype, step):
+    a, b = integers(rng, (3, 100), dtype), np.full((3, 500), np.nan, dtype)[:, ::step]
+    with settings.override(kernel=kernel), settings.force(**ROUTES["dot"]):
+        for length in range(80, 98):  # every length of a last vector
+            b[:, :length] = a[::-1, :length]
+            assert check(rng, "ik,ik->i", a[:, :length], b[:, :length]).route == "dot"
+            assert check(rng, "ik,k->i", b[:, :length], a[0, :length]).route == "dot"
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("route", ROUTES)
 def test_the_gaps_of_a_stride_of_two_are_ignored(rng, kernel, dtype, route):
     a, b = (LAYOUTS["strided"](integers(rng, (70, 67), dtype)) for _ in range(2))  # with NaN in the gaps
