@@ -55,6 +55,10 @@ typedef struct stc_step {
     bool fetches[3];     /* an operand is beyond the caches, so the kernel prefetches it as it computes */
     bool streams;        /* C is written once and is too large to stay in cache, so stores bypass it */
 
+    /* Set for one run: powers of two, in C's type, that bring the rows of A and the columns of B to one size.
+     */
+    const char *scales[2];
+
     bool triangle; /* tiles that lie wholly above the diagonal of C are skipped */
 
     bool plain_sum; /* there is no B; a factor of 1 + 0i in its place would turn Inf into NaN */
@@ -89,6 +93,7 @@ typedef struct {
     bool structure;  /* searches for zero blocks at any size, and takes all that it finds */
     bool threads;    /* uses every thread on any work */
     bool three_real; /* leaves "auto" only variants with three real products */
+    bool scaling;    /* scales wherever that admits an earlier variant, which `strassen` alone never does */
     int variants;    /* a mask of those left to "auto", with bit 3 * levels + variant */
     int scheme;      /* unless Strassen's, the only one left to "auto" */
     int routes;      /* a mask of the routes to favour */
@@ -196,7 +201,8 @@ typedef struct {
     bool borrowed;    /* OpenBLAS's threads */
     bool handed_over; /* to BLAS */
     bool weighed;     /* the search for zero blocks has filled in `found`, so the guard reads nothing */
-    stc_magnitudes found[2];
+    bool scaled;      /* by stc_step's `scales` */
+    stc_magnitudes found[2], when_scaled[2];
     double alpha; /* its magnitude */
     int structure;
     int64_t blocks, strassen_blocks;

@@ -90,6 +90,9 @@ def judge(variant: Variant, outcome: Any) -> Verdict:
     variation = math.sqrt(math.prod(max(0, x.max_peakness * (1 + SCAN_ERROR) - 1) for x in (a, b)))
     if variation >= 1:
         return Verdict(math.inf, "the data is sparse or graded, so entries of |A||B| may be tiny or zero")
+    if outcome.scaled:
+        rms = math.sqrt(math.prod(found.max_square for found in outcome.when_scaled))
+        smallest = math.prod(found.min_mean for found in outcome.when_scaled)
     spread = rms / (smallest * (1 - variation))
     own_spread = math.sqrt(a.max_peakness * b.max_peakness) / (1 - variation)
     return Verdict(spread, own_spread=min(spread, own_spread))

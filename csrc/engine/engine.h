@@ -19,7 +19,15 @@ bool stc_is_matrix(const stc_step *step, int operand);
 /* C = A, along m, from any type but STC_OTHER_TYPE. */
 int stc_convert(const stc_step *step, const void *a, void *c, stc_watch *watch);
 
-int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes *result, stc_watch *watch);
+/* One operand's `scales` of stc_step, and the magnitudes that they lead to. */
+typedef struct {
+    char *scales;
+    stc_magnitudes found;
+} stc_scaling;
+
+/* `scaling` may be NULL. */
+int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes *result,
+             stc_scaling *scaling, stc_watch *watch);
 
 /* Takes in one row, from the sums of its magnitudes and of their squares. Start from STC_NO_ROWS. */
 void stc_include_row(stc_magnitudes *into, const stc_step *step, int operand, double sum, double squares);

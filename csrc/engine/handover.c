@@ -91,7 +91,7 @@ static void copy_task(void *context, int64_t index, int thread) {
     int64_t i = index % row_tasks * TASK_ROWS, j = index / row_tasks * TASK_COLUMNS;
     stc_view *view = &x->views[thread];
     view->data = x->tensor, view->type = x->step->type[x->operand], view->terms = 1;
-    view->term->weight = x->weight, view->term->keep = x->keep;
+    view->term->weight = x->weight, view->term->keep = x->keep, view->term->scales[0] = NULL;
     stc_line_set(&view->term->row, x->sides[0], x->start[0] + i, stc_min(TASK_ROWS, x->count[0] - i));
     stc_line_set(&view->term->col, x->sides[1], x->start[1] + j, stc_min(TASK_COLUMNS, x->count[1] - j));
     stc_panels dense = {x->copy + j * column + i * kernel->element_bytes, column / kernel->element_bytes};

@@ -80,6 +80,8 @@ static const stc_view *look_at(stc_view *view, const stc_sum *sum, int64_t row, 
         stc_line_set(&term->row, sum->rows, sum->term[t].row + row, rows);
         stc_line_set(&term->col, sum->cols, sum->term[t].col + col, cols);
         term->weight = sum->term[t].weight, term->keep = sum->term[t].keep;
+        term->scales[0] = sum->scales[0] ? sum->scales[0] + term->row.start * term->row.element_bytes : NULL;
+        term->scales[1] = sum->scales[1] ? sum->scales[1] + term->col.start * term->row.element_bytes : NULL;
     }
     return view;
 }

@@ -13,6 +13,7 @@ typedef struct {
         int64_t row, col;
         stc_scalar weight, keep;
     } term[STC_MAX_TERMS];
+    const char *scales[2]; /* of all the matrix's rows and columns, or NULL */
 } stc_sum;
 
 typedef struct {

@@ -14,7 +14,7 @@ enum {
 typedef struct {
     stc_view view;
     double *sums, *squares;
-    stc_magnitudes found;
+    stc_magnitudes found, when_scaled;
 } scanner;
 
 typedef struct {
@@ -26,6 +26,7 @@ typedef struct {
     int64_t task_rows, tasks_per_entry;
     scanner *scanners;
     stc_watch *watch;
+    char *scales;
 } scan_job;
 
 static void merge(stc_magnitudes *into, stc_magnitudes more) {
@@ -40,6 +41,17 @@ void stc_include_row(stc_magnitudes *into, const stc_step *step, int operand, do
     double entries = (double)step->k.size * (1 + stc_is_complex(step->type[operand]));
     double mean = sum / entries, square = squares / entries;
     merge(into, (stc_magnitudes){mean, square, square / (mean * mean)});
+}
+
+/* Stores the power of two that brings a row's mean square between 1/2 and 2, and returns it. */
+static double store_scale(const scan_job *job, int64_t row, double squares) {
+    double square = squares / (double)job->step->k.size, scale = 1;
+    if (square > 0 && square < INFINITY) scale = ldexp(1, -(int)ceil(ilogb(square) / 2.0));
+    if (job->step->type[STC_C] == STC_FLOAT32)
+        ((float *)job->scales)[row] = (float)scale;
+    else
+        ((double *)job->scales)[row] = scale;
+    return scale;
 }
 
 static void scan_task(void *context, int64_t index, int thread) {
@@ -62,8 +74,12 @@ static void scan_task(void *context, int64_t index, int thread) {
                      stc_min(depth, step->k.size - p));
         kernel->add_magnitudes(&mine->view, job->along_rows, mine->sums, mine->squares);
     }
-    for (int64_t i = 0; i < rows; i++)
-        stc_include_row(&mine->found, step, job->operand, mine->sums[i], mine->squares[i]);
+    for (int64_t i = 0; i < rows; i++) {
+        double sum = mine->sums[i], squares = mine->squares[i];
+        double scale = job->scales ? store_scale(job, first + i, squares) : 1;
+        stc_include_row(&mine->found, step, job->operand, sum, squares);
+        stc_include_row(&mine->when_scaled, step, job->operand, sum * scale, squares * scale * scale);
+    }
 }
 
 static scanner *carve(const stc_step *step, int operand, stc_arena *arena) {
@@ -75,19 +91,20 @@ static scanner *carve(const stc_step *step, int operand, stc_arena *arena) {
         one->view.term->col = stc_carve_line(arena, SHORT_SIDE, operand, 0, type);
         one->sums = stc_carve(arena, LONG_SIDE * sizeof(double));
         one->squares = stc_carve(arena, LONG_SIDE * sizeof(double));
-        one->found = STC_NO_ROWS;
+        one->found = one->when_scaled = STC_NO_ROWS;
     }
     return all;
 }
 
-int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes *result, stc_watch *watch) {
+int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes *result,
+             stc_scaling *scaling, stc_watch *watch) {
     stc_arena arena = {0};
     carve(step, operand, &arena);
     arena = (stc_arena){stc_workspace_take(arena.used), 0};
     if (!arena.memory) return STC_NO_MEMORY;
 
     scan_job job = {step, operand, data, operand == STC_A ? &step->m : &step->n, .watch = watch};
-    job.scanners = carve(step, operand, &arena);
+    job.scanners = carve(step, operand, &arena), job.scales = scaling ? scaling->scales : NULL;
     job.along_rows = stc_least_stride(job.rows, operand) < stc_least_stride(&step->k, operand);
     int64_t tasks =
         stc_round_up(stc_ceil_div(job.rows->size, job.along_rows ? LONG_SIDE : SHORT_SIDE), step->threads);
@@ -95,8 +112,11 @@ int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes
     job.tasks_per_entry = stc_ceil_div(job.rows->size, job.task_rows);
     stc_parallel((stc_team){step->threads, watch}, step->batch.size * job.tasks_per_entry, scan_task, &job);
 
-    *result = job.scanners->found;
-    for (int t = 1; t < step->threads; t++) merge(result, job.scanners[t].found);
+    scanner *all = job.scanners;
+    for (int t = 1; t < step->threads; t++)
+        merge(&all->found, all[t].found), merge(&all->when_scaled, all[t].when_scaled);
+    *result = all->found;
+    if (scaling) scaling->found = all->when_scaled;
     stc_workspace_give(arena.memory);
     return atomic_load(&watch->stopped) ? STC_INTERRUPTED : STC_OK;
 }

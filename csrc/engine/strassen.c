@@ -32,6 +32,8 @@ static void run_table(const stc_slice *slice, stc_table table, int variant, stc_
             stc_sum *sum = &product.sum[x];
             sum->data = slice->data[x], sum->type = step->type[x];
             sum->rows = rows[x].bundle, sum->cols = cols[x].bundle;
+            sum->scales[0] = table.levels ? step->scales[x == STC_B] : NULL;
+            sum->scales[1] = table.levels && x == STC_C ? step->scales[STC_B] : NULL;
             stc_table_row(table, row, x, sum);
             for (int t = 0; t < sum->terms; t++) {
                 sum->term[t].keep = ONE;

@@ -5,6 +5,7 @@ typedef enum {
     SAME_TYPE,
     WIDENED,     /* single precision into double */
     PROMOTED,    /* real, of either precision, into complex */
+    SCALED,      /* real, with a factor for each row */
     MIXED_PARTS, /* complex into real, as a weighted sum of the two parts */
 } conversion;
 
@@ -30,7 +31,7 @@ INLINE vec load_weighted(conversion how, const char *base, const int64_t *offset
         return (single ? (vec){EACH(GATHERED_REAL, float)} : (vec){EACH(GATHERED_REAL, real)}) *
                (real)weight.re;
     }
-    if (how == SAME_TYPE) return load_block(base, offsets, runs) * (real)weight.re;
+    if (how == SAME_TYPE || how == SCALED) return load_block(base, offsets, runs) * (real)weight.re;
     if (how == WIDENED) {
         if (runs != REGULAR) return (vec){EACH(GATHERED_SINGLE, offsets)} * (real)weight.re;
         single_vec x;
@@ -42,6 +43,11 @@ INLINE vec load_weighted(conversion how, const char *base, const int64_t *offset
                (vec){EACH(GATHERED_PART, 1)} * (real)weight.im;
     vec x = load(base + offsets[0]), y = load(base + offsets[0] + VECTOR_BYTES);
     return SHUFFLE(x, y, EVERY_OTHER, 0) * (real)weight.re + SHUFFLE(x, y, EVERY_OTHER, 1) * (real)weight.im;
+}
+
+/* The factors of a term's block of rows. Lanes past the end get the last row's, as they hold its entries. */
+INLINE vec row_scales(conversion how, const stc_term *term, int64_t i) {
+    return how == SCALED ? load_scales(term->scales[0], i, term->row.count) : splat(1);
 }
 
 INLINE void put(char *to, vec x, const stc_panels *panels) {
@@ -86,12 +92,13 @@ INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, con
             for (int t = 0; t < terms; t++) {
                 const int64_t *row = term[t].row.offsets, *col = term[t].col.offsets;
                 uint32_t runs = term[t].row.runs[block];
-                vec x[PACK_COLUMNS];
-                if (how == SAME_TYPE) load_blocks(PACK_COLUMNS, x, view->data, col + p, row + i, runs);
+                vec x[PACK_COLUMNS], factor = row_scales(how, &term[t], i) * (real)term[t].weight.re;
+                const bool is_as_stored = how == SAME_TYPE || how == SCALED;
+                if (is_as_stored) load_blocks(PACK_COLUMNS, x, view->data, col + p, row + i, runs);
                 UNROLL for (int j = 0; j < PACK_COLUMNS; j++) {
                     prefetch_source(how, view->data + row[row_ahead], col[col_ahead + j]);
-                    sum[j] += how == SAME_TYPE
-                                  ? x[j] * (real)term[t].weight.re
+                    sum[j] += is_as_stored
+                                  ? x[j] * factor
                                   : load_weighted(how, view->data + col[p + j], row + i, runs, &term[t]);
                 }
             }
@@ -149,7 +156,8 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
                 vec sum = splat(-0.0f);
                 for (int t = 0; t < terms; t++)
                     sum += load_weighted(how, view->data + term[t].col.offsets[~p], term[t].row.offsets + i,
-                                         term[t].row.runs[block], &term[t]);
+                                         term[t].row.runs[block], &term[t]) *
+                           row_scales(how, &term[t], i);
                 put(to.at + ~p * step, sum, &panels);
                 continue;
             }
@@ -164,7 +172,9 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
                 const int64_t *offsets = term[t].row.offsets;
                 UNROLL for (int j = 0; j < LANES; j++) {
                     prefetch_source(how, view->data + term[t].col.offsets[col_ahead], offsets[row_ahead + j]);
-                    square[j] += load_weighted(how, column, offsets + i + j, REGULAR, &term[t]);
+                    real scale =
+                        how == SCALED ? ((const real *)term[t].scales[0])[stc_min(i + j, rows - 1)] : 1;
+                    square[j] += load_weighted(how, column, offsets + i + j, REGULAR, &term[t]) * scale;
                 }
             }
             transpose(square);
@@ -202,6 +212,9 @@ static void pack_along(const stc_view *view, const stc_panels *panels, int64_t d
 static void pack(const stc_view *view, const stc_panels *panels) {
     const stc_line *row = &view->term->row, *col = &view->term->col;
     bool by_rows = stc_least_stride(col->bundle, col->operand) < stc_least_stride(row->bundle, row->operand);
-    pack_along(view, panels,
-               by_rows ? stc_neighbour_distance(col->bundle, col->operand, row->element_bytes) : 0);
+    int64_t distance = by_rows ? stc_neighbour_distance(col->bundle, col->operand, row->element_bytes) : 0;
+    if (PARTS == 1 && view->term->scales[0])
+        pack_as(SCALED, view->terms, view, panels, distance);
+    else
+        pack_along(view, panels, distance);
 }

@@ -55,10 +55,31 @@ INLINE void scatter_tile(bool adds, const stc_view *c, const stc_term *term, con
     }
 }
 
+/* Entries i and on of `count` scales. Lanes past the end get the last one. */
+INLINE vec load_scales(const char *scales, int64_t i, int64_t count) {
+    const char *first = scales + i * ELEMENT_BYTES;
+    return i + LANES <= count ? load(first) : load_strided(first, ELEMENT_BYTES, (int)(count - i));
+}
+
+/* Undoes what packing did to the rows and columns of one block. */
+static const tile *unscale(tile *to, const tile *from, const stc_term *term, int64_t i, int vectors,
+                           int64_t j0, int columns) {
+    for (int v = 0; v < vectors; v++) {
+        vec by_row = 1 / load_scales(term->scales[0], i + v * LANES, term->row.count);
+        for (int j = 0; j < columns; j++)
+            to->column[j][v] =
+                from->column[j][v] * by_row * (1 / real_at(term->scales[1] + (j0 + j) * REAL_BYTES));
+    }
+    return to;
+}
+
 /* From a tile in memory, whatever C is like. */
-static __attribute__((noinline)) void write_back(const stc_view *c, const tile *product, int64_t i,
-                                                 int vectors, int64_t j0, int columns) {
+static __attribute__((noinline)) void write_back(const stc_view *c, const tile *sum, int64_t i, int vectors,
+                                                 int64_t j0, int columns) {
     for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
+        tile own;
+        const tile *product =
+            PARTS == 1 && term->scales[0] ? unscale(&own, sum, term, i, vectors, j0, columns) : sum;
         const int64_t *rows = term->row.offsets + i, *cols = term->col.offsets + j0;
         const uint32_t *runs = term->row.runs + i / LANES;
         const stc_scalar weight = term->weight, keep = term->keep;
@@ -136,8 +157,9 @@ static bool is_aligned(const stc_view *c) {
     return bits % VECTOR_BYTES == 0;
 }
 
+/* One for each term, and none for each row. */
 INLINE bool has_real_factors(const stc_view *c) {
-    bool all = c->type == TYPE;
+    bool all = c->type == TYPE && !c->term->scales[0];
     for (int t = 0; t < c->terms; t++) all &= c->term[t].weight.im == 0 && c->term[t].keep.im == 0;
     return all;
 }

@@ -78,7 +78,7 @@ def _report(
         _algorithm(ran),
         ran.levels,
         now.kernel,
-        _mechanism(ran),
+        _mechanism(ran) + ", scaled" * bool(outcome.scaled and ran.levels),
         batch,
         m,
         n,

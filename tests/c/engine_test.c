@@ -60,7 +60,7 @@ static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, boo
         }
     if (step.levels) {
         stc_magnitudes found;
-        right &= stc_scan(&step, STC_A, a, &found, &watch) == STC_OK;
+        right &= stc_scan(&step, STC_A, a, &found, NULL, &watch) == STC_OK;
         right &= found.min_mean > 0.3 && found.max_square <= 4 && found.max_peakness > 1;
     }
     stc_watch_end(&watch);

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from support import DTYPES, STRASSEN, assert_within_promise, prefer_strassen, recorded_steps
+from exact import KERNELS
+from support import DTYPES, LAYOUTS, STRASSEN, assert_within_promise, prefer_strassen, recorded_steps
 
 import stc
-from stc_backend import settings
+from stc_backend import native, settings
 
 
 def decades(n, dtype=float):
@@ -121,6 +122,62 @@ def test_three_real_products_take_rows_and_columns_in_any_units(rng, dtype):
         result, step = product(a, b)
     assert "3 real products" in step.route and step.levels == 0
     assert_within_promise(result, a, b)
+
+
+def scaling(variant, levels, scheme=0, **switches):
+    mask = 1 << 3 * levels + native.ALGORITHMS.index(variant)
+    return settings.force(strassen=True, scaling=True, variants=mask, scheme=scheme, **switches)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "table", [("abc", 1), ("ab", 1), ("naive", 1), ("ab", 2), ("ab", 1, 1), ("abc", 1, 3)], ids=str
+)
+@pytest.mark.parametrize("orders", ["CC", "FF"])
+def test_scaling_rows_and_columns_is_exact(rng, kernel, dtype, table, orders):
+    reach = np.finfo(dtype).maxexp // 4
+    a, b = (rng.choice([-8, -7, 7, 8], (n, 1031)) for n in (151, 83))
+    units = [2.0 ** rng.integers(-reach, reach, (len(x), 1)) for x in (a, b)]
+    want = ((a @ b.T) * units[0] * units[1].T).astype(dtype)
+    a, b = (np.asarray(x * unit, dtype, order) for x, unit, order in zip((a, b), units, orders, strict=True))
+    out = np.repeat(want, 2, axis=1)[:, ::2]
+    forced = scaling(*table, threads=True, caches=(3072, 16384, 65536))
+    with settings.override(kernel=kernel, threads=2), forced, np.errstate(all="raise"):
+        result, step = product(a, b.T)
+        stc.contract("ik,jk->ij", a, b, alpha=3, beta=-2, out=out)
+    assert (step.algorithm, step.levels) == table[:2] and step.route.endswith(", scaled")
+    np.testing.assert_array_equal(result, want)
+    np.testing.assert_array_equal(out, want)
+
+
+@pytest.mark.parametrize("layout", ["c", "rolled", "reversed", "strided"])
+def test_scales_follow_permuted_axes(rng, layout):
+    a, b = (rng.choice([-8.0, -7, 7, 8], shape) for shape in [(9, 33, 19, 17), (17, 21, 33, 5)])
+    a = LAYOUTS[layout](a * 2.0 ** rng.integers(-99, 99, (9, 1, 19, 1)))
+    b = LAYOUTS[layout](b * 2.0 ** rng.integers(-99, 99, (1, 21, 1, 5)))
+    with scaling("ab", 1), recorded_steps() as steps:
+        result = stc.einsum("piqj,jris->rqsp", a, b, order="C")
+    assert steps[0].route.endswith(", scaled")
+    np.testing.assert_array_equal(result, np.einsum("piqj,jris->rqsp", a, b))
+
+
+@pytest.mark.parametrize("family", HARD_FAMILIES)
+def test_scaling_keeps_the_promise_and_takes_only_graded_lines(rng, family):
+    a, b = HARD_FAMILIES[family](rng, *rng.uniform(1, 2, (2, N, N)) * rng.choice([-1, 1], (2, N, N)))
+    with scaling("ab", 1):
+        result, step = product(a, b)
+    assert ("scaled" in step.route) == (family in ("graded rows", "graded columns"))
+    assert_within_promise(result, a, b)
+
+
+@pytest.mark.slow
+def test_auto_scales_where_it_pays(rng):
+    a, b = rng.uniform(-1, 1, (2, 4096, 4096))
+    a, b = a * decades(4096)[:, None], b * decades(4096)
+    result, step = product(a, b)
+    assert step.algorithm in STRASSEN and step.route.endswith(", scaled")
+    assert_within_promise(result[::16], a[::16], b)
 
 
 @pytest.mark.usefixtures("eager")
