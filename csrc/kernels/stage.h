@@ -103,7 +103,8 @@ static void stage_operand(lane_source *source, staging *stage, const stc_slice *
     } else {
         int64_t rows = stc_min(m, stc_period(&step->m, x, LANES));
         view->data = slice->data[x] + stc_line_slide(&view->term->row, &step->m, m0, rows);
-        pack_along(view, &(stc_panels){.data = scratch->packed[x], .width = width}, by_rows);
+        stc_panels panels = {scratch->packed[x], width, .from_cache = by_rows && !step->fetches[x]};
+        pack_along(view, &panels, by_rows);
         if (rows < m) repeat_rows((vec *)scratch->packed[x], rows / LANES, width / LANES, col->count);
     }
 
