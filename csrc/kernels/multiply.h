@@ -34,6 +34,7 @@ typedef struct {
     int64_t next_b_step, wanted_at, wanted_step;
     int64_t leap; /* from these columns of a B in place to those that the first tile fetches */
     bool real_factors, all_regular, fetches_c, streams;
+    bool is_short; /* a tile has too few turns, and too few lines of C, to repay a list of them */
     bool has_rest; /* there is so little to fetch that tiles need not be BUSY */
 } strip;
 
@@ -78,6 +79,13 @@ INLINE int64_t list_tile(const stc_view *c, int64_t i, int64_t j, uintptr_t *res
     return count;
 }
 
+INLINE void fetch_tile(const stc_view *c, int64_t i, int64_t j) {
+    const char *row = c->data + c->term->row.offsets[i];
+    UNROLL for (int column = 0; column < NR; column++) UNROLL
+        for (int line = 0; line < SPAN_BYTES; line += 64)
+            prefetch_far(row, c->term->col.offsets[j + column] + line);
+}
+
 /* The tiles of one height from row i on. */
 INLINE void multiply_tiles(int vectors, int columns, b_layout layout, pace how, strip *now, int64_t i,
                            int64_t end) {
@@ -103,11 +111,13 @@ INLINE void multiply_tiles(int vectors, int columns, b_layout layout, pace how, 
                 prefetch_far(stored + 1, line);
         }
         const int64_t leap = layout != B_PACKED && how == BUSY && i == 0 ? now->leap : 0;
-        /* A tile fetches the next one's C, a line in each turn. All at once, they would hold it up. */
+        /* A tile fetches the next one's C, a line in each turn. Many at once would hold it up. */
         uintptr_t lines[TILE_LINES], *line = lines, *last = lines;
-        bool wraps = i + MR >= block->m;
-        if (how != BARE && now->fetches_c)
-            last += list_tile(c, wraps ? 0 : i + MR, wraps ? j0 + NR : j0, lines);
+        const int64_t next_i = i + MR < block->m ? i + MR : 0, next_j = next_i ? j0 : j0 + NR;
+        if (how != BARE && now->fetches_c && now->is_short)
+            fetch_tile(c, next_i, next_j);
+        else if (how != BARE && now->fetches_c)
+            last += list_tile(c, next_i, next_j, lines);
         while (last - line > all_turns) prefetch_far((char *)*line++, 0);
         for (int64_t turns = all_turns; turns > 0; turns--) {
             if (line < last) prefetch_far((char *)*line++, 0);
@@ -194,6 +204,7 @@ static void multiply(const stc_block *block) {
         now.real_factors = has_real_factors(c);
         now.all_regular = now.real_factors && is_regular(c, 0, (int)stc_ceil_div(block->m, LANES));
         now.fetches_c = block->fetches_c;
+        now.is_short = block->k <= STC_SHORT_TILE_K && c->terms == 1 && c->type == TYPE;
         now.streams = block->streams && now.all_regular && c->terms == 1 && is_aligned(c);
     }
     const stc_line *k = unpacked ? &unpacked->term->col : NULL;

@@ -89,7 +89,7 @@
 #define STAGE_CYCLES 200           /* setting up the copy of a staged operand */
 #define FOLLOWING_SHARE 0.4        /* of packing's cycles, to stage short rows that follow each other: timed on Zen 3 */
 #define FOLLOWING_COLUMNS 64       /* columns that would add a whole share to that: tried on rows of 3 to 150 */
-#define REPEAT_CYCLES 1.5          /* to stage a vector that repeats an earlier one: a store and its loop, by count */
+#define REPEAT_CYCLES 2.5          /* to stage a vector that repeats an earlier one: tried on periods of 3 to 30 */
 #define DISTINCT_CYCLES 3.5        /* looking up one column among those staged */
 #define DOT_STRETCH_CYCLES 12      /* adding across the lanes, for each entry and stretch of k */
 #define DOT_TERM_SHARE 1.2         /* of a term's cycles, where the vectors run along k */

@@ -130,7 +130,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     bool adjacent = stc_run_length(&s->k, STC_B, bytes[STC_B]) >= s->kc;
     if (s->unpacked_b && !adjacent)
         cycles += products * turns(vectors, tile_vectors) * columns * k * SCATTERED_B_CYCLES;
-    if (s->unpacked_b) cycles *= adjacent && vectors > tile_vectors ? BARE_SLOWDOWN : IN_PLACE_SLOWDOWN;
+    bool bare = adjacent && vectors > tile_vectors && !s->fetches[STC_A] && !s->fetches[STC_C];
+    if (s->unpacked_b) cycles *= bare ? BARE_SLOWDOWN : IN_PLACE_SLOWDOWN;
     cycles += products * k_turns * turns(vectors, tile_vectors) * turns(n, nr) * TILE_CYCLES;
     cycles += products * k_turns * (turns(m, mc) + turns(n, nc)) * BLOCK_CYCLES;
     double packs[2]; /* a sum is transposed and stored once for all its terms */

@@ -5,7 +5,6 @@
 enum {
     PANEL_BYTES = 12 << 20, /* the most that packed B takes, for all threads together */
     LONGEST_BLOCK = 4096,
-    SHORT_TILE_K = 128,
     ACROSS_FROM_K = 20, /* a shallower B that runs along n is as soon packed as read in place */
 };
 
@@ -75,7 +74,7 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         /* A thin product has too little arithmetic to fetch behind, and copies from L3 faster without. */
         bool thin = x != STC_C && (x == STC_A ? cols : rows) <= STC_THIN_SIDE;
         /* Short tiles also lose more by asking for their C than by waiting for L3. */
-        int64_t near_bytes = x == STC_C ? stc_max(machine->l2, (depth <= SHORT_TILE_K) * machine->l3 / 6)
+        int64_t near_bytes = x == STC_C ? stc_max(machine->l2, (depth <= STC_SHORT_TILE_K) * machine->l3 / 6)
                                         : stc_max(2 * machine->l2, thin * machine->l3 / 2);
         step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes &&
                            !is_gathered_in_order(step, x);
