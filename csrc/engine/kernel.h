@@ -1,5 +1,7 @@
 /* What the drivers ask of a kernel. kernels/kernel.c supplies it once per instruction set and type. */
 #pragma once
+#include <stdlib.h>
+
 #include "system/pool.h"
 #include "scatter.h"
 
@@ -50,7 +52,7 @@ typedef struct {
 
 /* Whether so many columns fill at least half of the memory from one row to the next. */
 static inline bool stc_rows_follow(int64_t stride, double columns, int bytes) {
-    return (double)stc_max(stride, -stride) <= 2 * columns * bytes;
+    return (double)llabs(stride) <= 2 * columns * bytes;
 }
 
 enum { STC_THIN_SIDE = 16 };     /* up to here, a product has too little arithmetic to hide its reads */

@@ -76,8 +76,9 @@ static void scan_task(void *context, int64_t index, int thread) {
     }
     for (int64_t i = 0; i < rows; i++) {
         double sum = mine->sums[i], squares = mine->squares[i];
-        double scale = job->scales ? store_scale(job, first + i, squares) : 1;
         stc_include_row(&mine->found, step, job->operand, sum, squares);
+        if (!job->scales) continue;
+        double scale = store_scale(job, first + i, squares);
         stc_include_row(&mine->when_scaled, step, job->operand, sum * scale, squares * scale * scale);
     }
 }

@@ -42,8 +42,8 @@ typedef struct {
     stc_line row, col;
     stc_scalar weight;
     stc_scalar keep; /* for C: the factor on what it held */
-    const char
-        *scales[2]; /* of these rows and columns, or NULL. Packing multiplies by them, and writing divides. */
+    /* Of these rows and columns, or NULL. Packing multiplies by them, and writing divides. */
+    const char *scales[2];
 } stc_term;
 
 /* A block-scatter view of a weighted sum of blocks. Vectors run along rows, so B is seen transposed. */
