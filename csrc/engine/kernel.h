@@ -23,7 +23,7 @@ typedef struct {
     char *stored;               /* M, tile by tile */
     bool resume;                /* start from `stored`, not from zero */
     int64_t skew;               /* column j needs no row above j + skew */
-    bool has_b_near;            /* a B in place needs no fetching */
+    bool has_b_near;            /* B needs no fetching */
     bool fetches_c, streams;    /* see stc_step */
     const char *const *wanted;  /* cache lines that will be packed next, to fetch meanwhile; at least one */
     int64_t wanted_count;

@@ -7,7 +7,8 @@ enum {
     PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
     LEAST_TASK_COLUMNS = 16,
-    MOST_WANTED = 16384, /* cache lines that one block fetches for the next */
+    NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
+    MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
 };
 
 /* One turn of the loops over n and k, which the team's tasks share. */
@@ -180,7 +181,8 @@ static void multiply_task(void *context, int64_t index, int thread) {
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
     }
-    block.has_b_near = !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE;
+    block.has_b_near = now->unpacked_b ? !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE
+                                       : now->n * now->k * kernel->element_bytes <= NEAR_PANEL_BYTES;
     block.fetches_c = product->step->fetches[STC_C], block.streams = product->step->streams;
     block.wanted = mine->wanted, mine->wanted[0] = block.a.data;
     bool ends_rows = index % now->tasks_per_block == now->tasks_per_block - 1;

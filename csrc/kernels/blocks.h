@@ -24,19 +24,16 @@ INLINE vec load_every_second(const char *p) {
 INLINE void load_blocks(int columns, vec *x, const char *data, const int64_t *cols, const int64_t *offsets,
                         uint32_t runs) {
     if (runs == REGULAR) {
-        UNROLL for (int j = 0; j < columns; j++)
-            x[j] = load(data + offsets[0] + cols[j]);
+        UNROLL for (int j = 0; j < columns; j++) x[j] = load(data + offsets[0] + cols[j]);
         return;
     }
     if (runs & STC_EVERY_SECOND) {
-        UNROLL for (int j = 0; j < columns; j++)
-            x[j] = load_every_second(data + offsets[0] + cols[j]);
+        UNROLL for (int j = 0; j < columns; j++) x[j] = load_every_second(data + offsets[0] + cols[j]);
         return;
     }
 #ifdef LOAD_WORDS
     if (few_runs(runs)) {
-        UNROLL for (int j = 0; j < columns; j++)
-            x[j] = (vec){0};
+        UNROLL for (int j = 0; j < columns; j++) x[j] = (vec){0};
         for (int from = 0, to; runs &= runs - 1; from = to) {
             to = __builtin_ctz(runs);
             UNROLL for (int j = 0; j < columns; j++) {
@@ -97,8 +94,7 @@ INLINE vec load_first(const char *p, int count) {
 #ifdef LOAD_WORDS
     x = (vec)LOAD_WORDS(x, (const void *)p, 0, count * ELEMENT_WORDS);
 #else
-    UNROLL for (int i = 0; i < REALS; i++)
-        if (i < count * PARTS) x[i] = real_at(p + i * REAL_BYTES);
+    UNROLL for (int i = 0; i < REALS; i++) if (i < count * PARTS) x[i] = real_at(p + i * REAL_BYTES);
 #endif
     return x;
 }
@@ -119,9 +115,17 @@ INLINE vec load_strided(const char *p, int64_t stride, int count) { return (vec)
 INLINE void store_first(char *p, vec x, int count) {
 #ifdef STORE_WORDS
     STORE_WORDS((void *)p, x, 0, count * ELEMENT_WORDS);
-#else
-    UNROLL for (int i = 0; i < REALS; i++)
-        if (i < count * PARTS) ((real *)p)[i] = x[i];
+#else /* in halves, quarters and so on */
+    const int bytes = count * ELEMENT_BYTES;
+    if (bytes == VECTOR_BYTES) store(p, x);
+#define STORE_PIECE(piece)                                                                                   \
+    if (piece >= ELEMENT_BYTES && piece < VECTOR_BYTES && bytes & piece)                                     \
+    memcpy(p, &x, piece % VECTOR_BYTES), p += piece, x = SHUFFLE(x, x, PARTNER, piece / REAL_BYTES)
+    STORE_PIECE(32);
+    STORE_PIECE(16);
+    STORE_PIECE(8);
+    STORE_PIECE(4);
+#undef STORE_PIECE
 #endif
 }
 

@@ -20,6 +20,8 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "blocks.h"
 #include "write.h"
 #include "pack.h"
+#include "micro.h"
+#include "plain.h"
 #include "multiply.h"
 #include "stage.h"
 #include "lanes.h"

@@ -2,9 +2,7 @@
 #define TILE_VECTORS 3
 #define MR (TILE_VECTORS * LANES)
 #define SPAN_BYTES (TILE_VECTORS * VECTOR_BYTES)
-#define EACH_VECTOR                                                                                          \
-    UNROLL for (int j = 0; j < columns; j++) UNROLL                                                          \
-        for (int v = 0; v < vectors; v++)
+#define EACH_VECTOR UNROLL for (int j = 0; j < columns; j++) UNROLL for (int v = 0; v < vectors; v++)
 
 typedef struct {
     vec column[NR][TILE_VECTORS];
@@ -42,8 +40,7 @@ INLINE void scatter_tile(bool adds, const stc_view *c, const stc_term *term, con
                          int64_t j0) {
     const int64_t *rows = term->row.offsets + i;
     char *column[NR];
-    UNROLL for (int j = 0; j < NR; j++)
-        column[j] = c->data + term->col.offsets[j0 + j];
+    UNROLL for (int j = 0; j < NR; j++) column[j] = c->data + term->col.offsets[j0 + j];
     for (int r = 0; r < MR; r++) {
         const int64_t row = rows[r];
         UNROLL for (int j = 0; j < NR; j++) {
@@ -109,25 +106,43 @@ static __attribute__((noinline)) void write_back(const stc_view *c, const tile *
     }
 }
 
-/* Straight from the registers, into blocks of C that are all regular, with real factors. */
-INLINE void write_regular(int vectors, int columns, const stc_view *c, const tile *sum, int64_t i, int64_t j0,
-                          bool streams) {
-    for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
-        const int64_t *cols = term->col.offsets + j0;
-        char *row[TILE_VECTORS];
-        UNROLL for (int v = 0; v < vectors; v++)
-            row[v] = c->data + term->row.offsets[i + v * LANES];
-        int64_t col[NR];
-        UNROLL for (int j = 0; j < columns; j++)
-            col[j] = cols[j];
-        const real weight = (real)term->weight.re, keep = (real)term->keep.re;
-        if (keep != 0) {
-            EACH_VECTOR store(row[v] + col[j], load(row[v] + col[j]) * keep + sum->column[j][v] * weight);
-        } else if (streams) {
-            EACH_VECTOR STREAM(row[v] + col[j], sum->column[j][v] * weight);
-        } else {
-            EACH_VECTOR store(row[v] + col[j], sum->column[j][v] * weight);
-        }
+/* The corners of a tile whose blocks are all regular. Copies, as a store could be taken to change the
+ * originals. */
+typedef struct {
+    char *row[TILE_VECTORS];
+    int64_t col[NR];
+} tile_place;
+
+INLINE tile_place place_of(int vectors, int columns, char *data, const int64_t *rows, const int64_t *cols) {
+    tile_place place;
+    UNROLL for (int v = 0; v < vectors; v++) place.row[v] = data + rows[v * LANES];
+    UNROLL for (int j = 0; j < columns; j++) place.col[j] = cols[j];
+    return place;
+}
+
+/* Straight from the registers, with real factors. */
+INLINE void write_regular(int vectors, int columns, char *data, const int64_t *rows, const int64_t *cols,
+                          const tile *sum, real weight, real keep) {
+    const tile_place c = place_of(vectors, columns, data, rows, cols);
+    if (keep != 0) {
+        EACH_VECTOR store(c.row[v] + c.col[j], load(c.row[v] + c.col[j]) * keep + sum->column[j][v] * weight);
+    } else {
+        EACH_VECTOR store(c.row[v] + c.col[j], sum->column[j][v] * weight);
+    }
+}
+
+/* The same with no factors. The last vector has `count` lanes. */
+INLINE void store_regular(int vectors, int count, int columns, char *data, const int64_t *rows,
+                          const int64_t *cols, const tile *sum, bool streams) {
+    const tile_place c = place_of(vectors, columns, data, rows, cols);
+    if (streams) {
+        EACH_VECTOR STREAM(c.row[v] + c.col[j], sum->column[j][v]);
+        return;
+    }
+    EACH_VECTOR {
+        char *to = c.row[v] + c.col[j];
+        v < vectors - 1 || count == LANES ? store(to, sum->column[j][v])
+                                          : store_first(to, sum->column[j][v], count);
     }
 }
 

@@ -79,7 +79,7 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes &&
                            !is_gathered_in_order(step, x);
     }
-    step->fetches[STC_C] &= depth * parts_of_a > STC_SHALLOW_K; /* or asking costs more than waiting */
+    step->fetches[STC_C] &= depth * parts_of_a > STC_SHALLOW_K || stc_is_listed(&step->m); /* or asking costs more than waiting */
     step->streams = !step->fetches[STC_C] && step->kc >= step->k.size && has_short_columns(step) &&
                     batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]) > (double)machine->l3;
 }
