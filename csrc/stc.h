@@ -51,7 +51,8 @@ typedef struct stc_step {
     int variant, levels; /* no levels: classical */
     int scheme;          /* any but Strassen's has one level */
     bool three_real;     /* a complex product in three real ones */
-    bool unpacked_b;     /* the kernel reads B where it lies */
+    bool unpacked_a;     /* the kernel reads A where it lies, a tile's rows at a time */
+    bool unpacked_b;     /* the same for B, a tile's columns at a time */
     bool fetches[3];     /* an operand is beyond the caches, so the kernel prefetches it as it computes */
     bool streams;        /* C is written once and is too large to stay in cache, so stores bypass it */
 
@@ -98,7 +99,7 @@ typedef struct {
     int scheme;      /* unless Strassen's, the only one left to "auto" */
     int routes;      /* a mask of the routes to favour */
     bool blas;       /* hands every product over */
-    bool unpacked_b; /* among packed ones, favours those that read B in place */
+    bool unpacked_a, unpacked_b; /* among packed ones, favours those that read this operand in place */
 } stc_forced;
 
 typedef struct {

@@ -38,6 +38,7 @@ class Forced(NamedTuple):
     scheme: int = 0
     routes: int = 0
     blas: bool = False
+    unpacked_a: bool = False
     unpacked_b: bool = False
     caches: tuple[int, int, int] | None = None
 

@@ -13,6 +13,7 @@ KERNELS = native.usable_kernels()
 # The switches of `settings.force` for each route.
 ROUTES = {
     "packed": {"routes": 1},
+    "A in place": {"routes": 1, "unpacked_a": True},
     "B in place": {"routes": 1, "unpacked_b": True},
     "lanes": {"routes": 2},
     "dot": {"routes": 4},

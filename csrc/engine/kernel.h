@@ -17,15 +17,17 @@ typedef struct {
 typedef struct {
     int64_t m, n, k;
     stc_panels a, b;
+    const stc_view *unpacked_a; /* unless NULL, `a` is only room for one panel of it */
     const stc_view *unpacked_b; /* stands in for `b`, unless NULL */
-    int64_t next_entry;         /* how far on its next batch entry lies, or 0 */
-    const stc_view *c;          /* takes the product; if NULL, `stored` does */
-    char *stored;               /* M, tile by tile */
-    bool resume;                /* start from `stored`, not from zero */
-    int64_t skew;               /* column j needs no row above j + skew */
-    bool has_b_near;            /* B needs no fetching */
-    bool fetches_c, streams;    /* see stc_step */
-    const char *const *wanted;  /* cache lines that will be packed next, to fetch meanwhile; at least one */
+    int64_t next_block; /* how far on the next block of an unpacked A lies, or B's next batch entry; or 0 */
+    const stc_view *c;  /* takes the product; if NULL, `stored` does */
+    char *stored;       /* M, tile by tile */
+    bool resume;        /* start from `stored`, not from zero */
+    int64_t skew;       /* column j needs no row above j + skew */
+    bool has_b_near;    /* B needs no fetching */
+    bool fetches_a, fetches_c, streams; /* see stc_step */
+    const int64_t
+        *wanted; /* addresses of cache lines that will be packed next, to fetch meanwhile; at least one */
     int64_t wanted_count;
 } stc_block;
 
@@ -45,7 +47,7 @@ typedef struct {
     char *packed[2], *stored, *dense[2];
     stc_axis dense_axes[2][2];
     stc_bundle dense_bundles[2][2];
-    const char **wanted;
+    int64_t *wanted;
     bool fetched[2];      /* the last block listed all of this operand's next one */
     int64_t packed_block; /* which block of A `packed` holds */
 } stc_scratch;

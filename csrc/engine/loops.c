@@ -55,7 +55,7 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
             scratch->view[x].term[t].col = stc_carve_line(arena, cols[x], x, 0, step->type[x]);
         }
     stc_panels a = panels_of(step, kernel, STC_A, step->kc, NULL);
-    scratch->packed[STC_A] = stc_carve(arena, mc / a.width * a.panel_bytes);
+    scratch->packed[STC_A] = stc_carve(arena, (step->unpacked_a ? 1 : mc / a.width) * a.panel_bytes);
     scratch->wanted = stc_carve(arena, (fetches(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
     scratch->fetched[STC_A] = scratch->fetched[STC_B] = false;
     if (!leader) return;
@@ -139,6 +139,17 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
     return count;
 }
 
+static int64_t next_block_of_a(const turn *now, int64_t i) {
+    const stc_product *product = now->product;
+    const stc_sum *a = &product->sum[STC_A];
+    int64_t next_i = i + now->mc, next_k = now->k0, entry = 0;
+    if (next_i >= product->m) next_i = 0, next_k += now->kc;
+    if (next_k >= product->k) next_k = 0, entry = product->next_entry[STC_A];
+    const int64_t row = a->term->row, col = a->term->col;
+    return entry + stc_offset(a->rows, STC_A, row + next_i) - stc_offset(a->rows, STC_A, row + i) +
+           stc_offset(a->cols, STC_A, col + next_k) - stc_offset(a->cols, STC_A, col + now->k0);
+}
+
 static void multiply_task(void *context, int64_t index, int thread) {
     const turn *now = context;
     const stc_product *product = now->product;
@@ -153,12 +164,15 @@ static void multiply_task(void *context, int64_t index, int thread) {
         .k = now->k,
         .a = panels_of(product->step, kernel, STC_A, now->k, mine->packed[STC_A]),
         .b = b_panels_from(now, j),
-        .next_entry = product->next_entry[STC_B],
+        .next_block = product->next_entry[STC_B],
     };
     block.skew = product->step->triangle ? now->n0 + j - i : -block.n;
     block.n = stc_min(block.n, block.m - block.skew);
     if (block.n <= 0) return;
-    if (mine->packed_block != i) {
+    if (product->step->unpacked_a) {
+        block.unpacked_a = look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k);
+        block.next_block = next_block_of_a(now, i);
+    } else if (mine->packed_block != i) {
         block.a.from_cache = is_in_cache(now, mine, STC_A);
         kernel->pack(look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k),
                      &block.a);
@@ -183,9 +197,10 @@ static void multiply_task(void *context, int64_t index, int thread) {
     }
     block.has_b_near = now->unpacked_b ? !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE
                                        : now->n * now->k * kernel->element_bytes <= NEAR_PANEL_BYTES;
+    block.fetches_a = product->step->fetches[STC_A];
     block.fetches_c = product->step->fetches[STC_C], block.streams = product->step->streams;
-    block.wanted = mine->wanted, mine->wanted[0] = block.a.data;
-    bool ends_rows = index % now->tasks_per_block == now->tasks_per_block - 1;
+    block.wanted = mine->wanted, mine->wanted[0] = (int64_t)(uintptr_t)block.a.data;
+    bool ends_rows = !block.unpacked_a && index % now->tasks_per_block == now->tasks_per_block - 1;
     block.wanted_count =
         stc_max(1, fetches(product->step) && ends_rows ? list_wanted(now, mine, &block, i) : 0);
     kernel->multiply(&block);
@@ -198,7 +213,7 @@ static int64_t even_piece(int64_t length, int64_t limit, int64_t unit, int64_t m
 }
 
 static int64_t task_columns(const turn *now, int threads) {
-    if (threads == 1) return now->n;
+    if (threads == 1 || now->product->step->unpacked_a) return now->n;
     int64_t blocks = stc_ceil_div(now->product->m, now->mc);
     int64_t fine = stc_max(LEAST_TASK_COLUMNS, now->n * blocks / (STC_TASKS_PER_THREAD * threads));
     return even_piece(now->n, stc_min(fine, TASK_COLUMNS), now->product->kernel->b_width,

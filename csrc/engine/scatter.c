@@ -163,7 +163,7 @@ int64_t stc_neighbour_distance(const stc_bundle *bundle, int operand, int elemen
     return bundle->tile[0] ? bundle->tile[0] : bundle->axes[0].length;
 }
 
-int64_t stc_list_lines(const stc_view *view, int64_t shift, const char **lines, int64_t room) {
+int64_t stc_list_lines(const stc_view *view, int64_t shift, int64_t *lines, int64_t room) {
     enum { LINE = 64, MOST_STARTS = 520 };
     int64_t count = 0, starts[MOST_STARTS];
     for (const stc_term *term = view->term; term < view->term + view->terms; term++) {
@@ -191,7 +191,7 @@ int64_t stc_list_lines(const stc_view *view, int64_t shift, const char **lines, 
             starts[found++] = inner->offsets[inner->count - 1];
         for (int64_t o = 0; o < outer->count && count + found <= room; o++, count += found)
             for (int64_t i = 0; i < found; i++)
-                lines[count + i] = (char *)(base + (uintptr_t)(outer->offsets[o] + starts[i]));
+                lines[count + i] = (int64_t)(base + (uintptr_t)(outer->offsets[o] + starts[i]));
     }
     return count;
 }

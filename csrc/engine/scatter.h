@@ -56,7 +56,7 @@ typedef struct {
 int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index);
 
 /* Lists the cache lines of a view in the order of memory, as far as there is room. Returns their count. */
-int64_t stc_list_lines(const stc_view *view, int64_t shift, const char **lines, int64_t room);
+int64_t stc_list_lines(const stc_view *view, int64_t shift, int64_t *lines, int64_t room);
 
 /* Whether all offsets of a stretch are `stride` apart. */
 bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t stride);

@@ -36,7 +36,8 @@ INLINE void multiply_tiles(int vectors, int columns, int lean, strip *now, int64
     const stc_block *block = now->block;
     const stc_view *c = block->c;
     const int steps = TURN_STEPS << lean;
-    const char *const *wanted = block->wanted, *a = block->a.data + i / MR * block->a.panel_bytes;
+    const int64_t *wanted = block->wanted;
+    const char *a = block->a.data + i / MR * block->a.panel_bytes;
     const int64_t j0 = now->j, all_turns = block->k / steps;
     const int64_t next_b_step = now->next_b_step << lean, wanted_step = now->wanted_step << lean;
     uintptr_t next_b = (uintptr_t)now->next_b;
@@ -57,7 +58,7 @@ INLINE void multiply_tiles(int vectors, int columns, int lean, strip *now, int64
         for (int64_t turns = all_turns; turns > 0; turns--) {
             if (line < last) prefetch_far((char *)*line++, 0);
             prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
-            prefetch_far(wanted[(uint64_t)wanted_at / WHOLE], 0), wanted_at += wanted_step;
+            prefetch_far(NULL, wanted[(uint64_t)wanted_at / WHOLE]), wanted_at += wanted_step;
             UNROLL for (int p = 0; p < steps; p++) add_outer_product(vectors, columns, B_PACKED, &sum, &at);
         }
         for (int p = 0; p < block->k % steps; p++) add_outer_product(vectors, columns, B_PACKED, &sum, &at);
@@ -107,7 +108,8 @@ static __attribute__((noinline)) void narrow_strip(strip *now, int64_t top, int6
 
 static void multiply(const stc_block *block) {
     const stc_view *c = block->c;
-    if (block->unpacked_b || (is_plain(block) && (block->k <= STC_SHORT_TILE_K || block->has_b_near))) {
+    if (block->unpacked_a || block->unpacked_b ||
+        (is_plain(block) && (block->k <= STC_SHORT_TILE_K || block->has_b_near))) {
         multiply_plain(block);
         return;
     }

@@ -87,8 +87,7 @@ INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, con
             if (row_ahead >= rows)
                 row_ahead = rows > ROWS_AHEAD ? row_ahead - rows : i, col_ahead += PACK_COLUMNS;
             vec sum[PACK_COLUMNS];
-            UNROLL for (int j = 0; j < PACK_COLUMNS; j++)
-                sum[j] = splat(-0.0f);
+            UNROLL for (int j = 0; j < PACK_COLUMNS; j++) sum[j] = splat(-0.0f);
             for (int t = 0; t < terms; t++) {
                 const int64_t *row = term[t].row.offsets, *col = term[t].col.offsets;
                 uint32_t runs = term[t].row.runs[block];
@@ -121,12 +120,29 @@ static bool is_square(const stc_view *view, int64_t first, int64_t distance) {
     return true;
 }
 
+/* The same for all of a view's columns. */
+static bool are_neighbours(const stc_view *view) {
+    const int64_t bytes = stc_type_bytes(view->type), count = view->term->col.count;
+    int64_t differs = 0;
+    for (int t = 0; t < view->terms && !differs; t++) {
+        const int64_t *offsets = view->term[t].col.offsets;
+        if (offsets[count - 1] - offsets[0] != (count - 1) * bytes) return false;
+        for (int64_t p = 1; p < count; p++) differs |= (offsets[p] - offsets[p - 1]) ^ bytes;
+    }
+    return !differs;
+}
+
 /* Covers the columns with squares, which may overlap, and lists what is left as ~column. */
 static int cover_columns(const stc_view *view, int64_t distance, int16_t *moves) {
     const stc_line *col = &view->term->col;
+    int count = 0;
+    if (distance == 1 && col->count >= LANES && are_neighbours(view)) {
+        for (int64_t p = 0; p < col->count; p += LANES)
+            moves[count++] = (int16_t)stc_min(p, col->count - LANES);
+        return count;
+    }
     bool covered[STC_MAX_KC];
     memset(covered, 0, (size_t)col->count);
-    int count = 0;
     for (int64_t p = 0; p < col->count; p++) {
         if (covered[p]) continue;
         int64_t run = 1;
@@ -165,8 +181,7 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
             if (move_ahead >= count) move_ahead -= count, row_ahead += i + LANES < rows ? LANES : 0;
             int64_t col_ahead = moves[move_ahead] < 0 ? ~moves[move_ahead] : moves[move_ahead];
             vec square[LANES];
-            UNROLL for (int j = 0; j < LANES; j++)
-                square[j] = splat(-0.0f);
+            UNROLL for (int j = 0; j < LANES; j++) square[j] = splat(-0.0f);
             for (int t = 0; t < terms; t++) {
                 const char *column = view->data + term[t].col.offsets[p];
                 const int64_t *offsets = term[t].row.offsets;
@@ -178,8 +193,7 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
                 }
             }
             transpose(square);
-            UNROLL for (int j = 0; j < LANES; j++)
-                put(to.at + (p + j * distance) * step, square[j], &panels);
+            UNROLL for (int j = 0; j < LANES; j++) put(to.at + (p + j * distance) * step, square[j], &panels);
         }
     }
 }

@@ -10,17 +10,26 @@ typedef struct {
     int64_t regular_rows; /* down to here, tiles go to C from the registers */
     bool real_factors, as_is, streams, fetches_c;
     real weight, keep;
-    const char *const *wanted, *const *wanted_end;
-    int64_t quota; /* of wanted lines, for each tile */
+    /* What is left to fetch, as offsets from `wanted_base`, and each tile's share of it. */
+    const int64_t *wanted, *wanted_end;
+    const char *wanted_base;
+    int64_t quota;
+    const char *a_rows[TILE_VECTORS]; /* of a tile of A in place */
 } plain_job;
 
 INLINE bool is_plain(const stc_block *block) {
     return !block->stored && block->c->terms == 1 && block->c->type == TYPE;
 }
 
-/* The tile after this one. Past the last column, the offsets repeat. */
-INLINE void fetch_next_c(const plain_job *job, int64_t i, int64_t j0) {
-    if ((i += MR) >= job->m) i = 0, j0 += NR;
+/* The order of the tiles. Row by row, A is in place, and a row's first tile copies it for the others. */
+typedef enum { BY_COLUMNS, BY_ROWS, FIRST_OF_ROW } tile_order;
+
+/* The tile below this one, or else the first of the next strip. Past the last column, the offsets repeat. */
+INLINE void fetch_next_c(tile_order order, const plain_job *job, int64_t i, int64_t j0) {
+    if ((i += MR) >= job->m) {
+        if (order != BY_COLUMNS) return;
+        i = 0, j0 += NR;
+    }
     const int64_t *cols = job->cols + j0;
     if (i < job->regular_rows) {
         const char *row = job->c_data + job->rows[i];
@@ -32,25 +41,51 @@ INLINE void fetch_next_c(const plain_job *job, int64_t i, int64_t j0) {
     for (int j = 0; j < NR; j++) prefetch_far(job->c_data, job->rows[i] + cols[j]);
 }
 
-INLINE void plain_tile(int vectors, int columns, b_layout layout, plain_job *job, cursor at, int64_t i,
-                       int64_t j0, int64_t leap) {
-    if (job->fetches_c) fetch_next_c(job, i, j0);
-    const int64_t all_turns = (int64_t)((uint64_t)job->k / TURN_STEPS);
-    const char *const *last = job->wanted;
+/* One cache line, or one column of a later tile of A. */
+INLINE void fetch_wanted(tile_order order, plain_job *job) {
+    const int64_t offset = *job->wanted++;
+    prefetch_far(order == BY_COLUMNS ? NULL : job->wanted_base, offset);
+    UNROLL for (int line = 64; line < SPAN_BYTES; line += 64) if (order != BY_COLUMNS)
+        prefetch_far(job->wanted_base, offset + line);
+}
+
+INLINE void take_step(int vectors, int columns, b_layout layout, tile_order order, plain_job *job,
+                      const int64_t *last, tile *sum, cursor *at) {
+    if (order == FIRST_OF_ROW) {
+        if (job->wanted < last) fetch_wanted(order, job);
+        const int64_t depth = *at->depth++;
+        UNROLL for (int v = 0; v < vectors; v++)
+            put((char *)at->a + v * VECTOR_BYTES, load(job->a_rows[v] + depth),
+                &(stc_panels){.width = MR, .with_rotated = true});
+        if (PARTS == 2) __asm__ volatile("" ::: "memory"); /* or both copies would stay in registers */
+    }
+    add_outer_product(vectors, columns, layout, sum, at);
+}
+
+INLINE void plain_tile(int vectors, int columns, b_layout layout, tile_order order, plain_job *job, cursor at,
+                       int64_t i, int64_t j0, int64_t leap) {
+    if (job->fetches_c) fetch_next_c(order, job, i, j0);
+    const int64_t all_turns = (int64_t)((uint64_t)job->k / TURN_STEPS), *last = job->wanted;
     if (last < job->wanted_end) {
         last += stc_min(job->quota, job->wanted_end - last);
-        while (last - job->wanted > all_turns) prefetch_far(*job->wanted++, 0);
+        while (order != FIRST_OF_ROW && last - job->wanted > all_turns) fetch_wanted(order, job);
     }
-    tile sum;
-    EACH_VECTOR sum.column[j][v] = (vec){0};
+    /* With few sums, each FMA would wait for the one before, so every second step adds to another tile. */
+    const bool alternates = vectors * columns <= 6;
+    tile sum, other;
+    EACH_VECTOR sum.column[j][v] = other.column[j][v] = (vec){0};
     for (int64_t turns = all_turns; turns > 0; turns--) {
-        if (job->wanted < last) prefetch_far(*job->wanted++, 0);
+        if (order != FIRST_OF_ROW && job->wanted < last) fetch_wanted(order, job);
         UNROLL for (int j = 0; j < columns; j++) if (layout != B_PACKED && leap)
             prefetch_far(at.b_column[j], leap + (layout == B_SCATTERED ? at.depth[j % TURN_STEPS] : 0));
-        UNROLL for (int p = 0; p < TURN_STEPS; p++) add_outer_product(vectors, columns, layout, &sum, &at);
+        UNROLL for (int p = 0; p < TURN_STEPS; p++)
+            take_step(vectors, columns, layout, order, job, last, alternates && p % 2 ? &other : &sum, &at);
+    }
+    if (alternates) {
+        EACH_VECTOR sum.column[j][v] += other.column[j][v];
     }
     for (uint64_t p = (uint64_t)job->k % TURN_STEPS; p > 0; p--)
-        add_outer_product(vectors, columns, layout, &sum, &at);
+        take_step(vectors, columns, layout, order, job, last, &sum, &at);
 
     const int64_t *rows = job->rows + i, *cols = job->cols + j0;
     const bool has_columns = j0 + columns <= job->n;
@@ -75,13 +110,13 @@ INLINE void plain_tile(int vectors, int columns, b_layout layout, plain_job *job
  * on, in case its memory runs along them. Returns how many columns, or 0. */
 INLINE int64_t columns_ahead(const stc_block *block) {
     int64_t strip_bytes = block->k * ELEMENT_BYTES * NR;
-    if (block->next_entry && strip_bytes * block->n <= 4 * IN_PLACE_AHEAD * NR) return 0;
+    if (block->next_block && strip_bytes * block->n <= 4 * IN_PLACE_AHEAD * NR) return 0;
     return NR * stc_max(stc_ceil_div(2 * 64, NR * ELEMENT_BYTES), IN_PLACE_AHEAD / (int)strip_bytes);
 }
 
 /* From column j of a B in place to the one that its strip fetches. */
 INLINE int64_t leap_from(const stc_block *block, int64_t j, int64_t ahead) {
-    if (!ahead) return block->next_entry;
+    if (!ahead) return block->next_block;
     const int64_t *column = block->unpacked_b->term->row.offsets + j;
     return j + ahead < block->n ? column[ahead] - *column : (column[1] - *column) * ahead;
 }
@@ -104,11 +139,11 @@ INLINE void plain_strips(int columns, b_layout layout, const stc_block *block, p
                 block->unpacked_b->data + term->row.offsets[j0 + j] + (layout == B_ADJACENT ? *at.depth : 0);
         }
         for (; i < tall; i += MR, at.a += a.panel_bytes, leap = 0)
-            plain_tile(TILE_VECTORS, columns, layout, &job, at, i, j0, leap);
+            plain_tile(TILE_VECTORS, columns, layout, BY_COLUMNS, &job, at, i, j0, leap);
         if (job.m - tall > LANES)
-            plain_tile(2, columns, layout, &job, at, tall, j0, leap);
+            plain_tile(2, columns, layout, BY_COLUMNS, &job, at, tall, j0, leap);
         else if (job.m > tall)
-            plain_tile(1, columns, layout, &job, at, tall, j0, leap);
+            plain_tile(1, columns, layout, BY_COLUMNS, &job, at, tall, j0, leap);
     }
 }
 
@@ -121,6 +156,48 @@ PLAIN_STRIPS(packed_strips, NR, B_PACKED)
 PLAIN_STRIPS(narrow_strips, NR / 2, B_PACKED)
 PLAIN_STRIPS(adjacent_strips, NR, B_ADJACENT)
 PLAIN_STRIPS(scattered_strips, NR, B_SCATTERED)
+
+/* A in place. Each row of tiles fetches the part of A that a later one will read. */
+static __attribute__((noinline)) void plain_rows(const stc_block *block, const plain_job *given) {
+    plain_job job = *given;
+    const stc_view *a = block->unpacked_a;
+    const stc_panels panel = block->a, b = block->b;
+    const int64_t *rows = a->term->row.offsets, *depths = a->term->col.offsets;
+    const int64_t strips = stc_ceil_div(job.n, NR), tall = tall_rows(job.m);
+    const int64_t later_quota = stc_min(job.k / TURN_STEPS, job.k / strips);
+    const int64_t ahead =
+        MR * stc_min(stc_ceil_div(IN_PLACE_AHEAD, job.k * SPAN_BYTES) + 2, stc_ceil_div(job.m, MR));
+    for (int64_t i = 0; i < job.m; i += MR) {
+        const int64_t later = i + ahead, wrapped = later - stc_round_up(job.m, MR);
+        job.wanted_base =
+            (char *)((uintptr_t)a->data +
+                     (uintptr_t)(wrapped < 0 ? rows[later] : block->next_block + rows[wrapped]));
+        job.wanted = depths, job.wanted_end = depths + (block->fetches_a ? job.k : 0);
+        job.quota = job.k - (strips - 1) * later_quota;
+        int64_t j0 = 0;
+        if (i < tall && is_regular(a, i, TILE_VECTORS)) {
+            UNROLL for (int v = 0; v < TILE_VECTORS; v++) job.a_rows[v] = a->data + rows[i + v * LANES];
+            plain_tile(TILE_VECTORS, NR, B_PACKED, FIRST_OF_ROW, &job,
+                       (cursor){panel.data, b.data, .depth = depths}, i, 0, 0);
+            j0 = NR, job.quota = later_quota;
+        } else {
+            for (int64_t row = 0; row < MR && i + row < job.m; row += LANES)
+                copy_irregular(a, i + row, panel.data + row * ELEMENT_BYTES, panel);
+            job.quota = stc_ceil_div(job.k, strips);
+        }
+        for (; j0 < job.n; j0 += NR) {
+            const cursor at = {panel.data, packed_columns(&b, j0)};
+            if (i < tall && job.n - j0 > NR / 2)
+                plain_tile(TILE_VECTORS, NR, B_PACKED, BY_ROWS, &job, at, i, j0, 0);
+            else if (i < tall)
+                plain_tile(TILE_VECTORS, NR / 2, B_PACKED, BY_ROWS, &job, at, i, j0, 0);
+            else if (job.m - tall > LANES)
+                plain_tile(2, NR, B_PACKED, BY_ROWS, &job, at, i, j0, 0);
+            else
+                plain_tile(1, NR, B_PACKED, BY_ROWS, &job, at, i, j0, 0);
+        }
+    }
+}
 
 /* How many rows from the first on lie in blocks of neighbours, of which the last may be short. */
 static int64_t count_regular_rows(const stc_line *row) {
@@ -142,7 +219,9 @@ static void multiply_plain(const stc_block *block) {
     job.wanted = block->wanted,
     job.wanted_end = job.wanted + (block->wanted_count > 1 ? block->wanted_count : 0);
     job.quota = stc_ceil_div(block->wanted_count, stc_ceil_div(job.m, MR) * stc_max(1, job.n / NR));
-    if (block->unpacked_b) {
+    if (block->unpacked_a) {
+        plain_rows(block, &job);
+    } else if (block->unpacked_b) {
         const stc_line *k = &block->unpacked_b->term->col;
         bool adjacent = stc_has_stride(k->bundle, STC_B, k->start, k->count, ELEMENT_BYTES);
         (adjacent ? adjacent_strips : scattered_strips)(block, &job, 0, job.n);

@@ -136,7 +136,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     cycles += products * k_turns * (turns(m, mc) + turns(n, nc)) * BLOCK_CYCLES;
     double packs[2]; /* a sum is transposed and stored once for all its terms */
     for (int x = STC_A; x <= STC_B; x++) packs[x] = products + (table.blocks[x] - products) * FURTHER_TERM;
-    cycles += packs[STC_A] * a_packs * vectors * k * pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes);
+    cycles += packs[STC_A] * a_packs * vectors * k *
+              (s->unpacked_a ? 2 : pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes));
     if (!s->unpacked_b)
         cycles += packs[STC_B] * b_packs * turns(n, lanes) * k *
                   pack_cycles(&s->n, &s->k, STC_B, bytes[STC_B], lanes);

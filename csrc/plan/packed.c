@@ -5,6 +5,7 @@
 enum {
     PANEL_BYTES = 12 << 20, /* the most that packed B takes, for all threads together */
     LONGEST_BLOCK = 4096,
+    ROWS_OF_TILES = 64, /* in a block of A in place, which needs no room */
     ACROSS_FROM_K = 20, /* a shallower B that runs along n is as soon packed as read in place */
 };
 
@@ -59,12 +60,14 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
 
     int64_t sliver_bytes = kernel->nr > 4 ? machine->l1 * 2 / 3 : machine->l1 / 2;
     step->kc = stc_min(stc_min(k, deepest), sliver_bytes / (kernel->nr * stc_max(8, bytes)));
+    if (step->unpacked_a) step->kc = stc_min(step->kc, stc_max(1, machine->l1 * 3 / 4 / (kernel->mr * bytes * parts_of_a)));
     int64_t depth = stc_ceil_div(k, stc_ceil_div(k, step->kc));
     /* With few columns to use it on, a block of A competes for L2 with the memory that it came from. */
     int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 28 : 40) / 100;
     int64_t mc = kernel->mr * stc_max(1, a_bytes / (depth * bytes * parts_of_a * kernel->mr));
     int64_t b_bytes = stc_min(PANEL_BYTES, machine->l3 / 2) / (step->shared ? 1 : step->threads);
     if (m <= mc && !step->shared) b_bytes = machine->l2 / 4; /* B is used once, straight after it is packed */
+    if (step->unpacked_a) mc = ROWS_OF_TILES * kernel->mr, b_bytes = machine->l2;
     step->mc = stc_min(stc_min(m, mc), LONGEST_BLOCK);
     step->nc = stc_min(stc_min(n, stc_max(16, b_bytes / (depth * bytes))), LONGEST_BLOCK);
 
@@ -76,11 +79,13 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         /* Short tiles also lose more by asking for their C than by waiting for L3. */
         int64_t near_bytes = x == STC_C ? stc_max(machine->l2, (depth <= STC_SHORT_TILE_K) * machine->l3 / 6)
                                         : stc_max(2 * machine->l2, thin * machine->l3 / 2);
+        if (step->unpacked_a) near_bytes = machine->l2;
         step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes &&
                            !is_gathered_in_order(step, x);
     }
-    step->fetches[STC_C] &= depth * parts_of_a > STC_SHALLOW_K || stc_is_listed(&step->m); /* or asking costs more than waiting */
-    step->streams = !step->fetches[STC_C] && step->kc >= step->k.size && has_short_columns(step) &&
+    /* The CPU follows a shallow tile's C by itself, if that goes on where the last tile's ended. */
+    step->fetches[STC_C] &= depth * parts_of_a > STC_SHALLOW_K || stc_is_listed(&step->m) || step->unpacked_a;
+    step->streams = !step->unpacked_a && !step->fetches[STC_C] && step->kc >= step->k.size && has_short_columns(step) &&
                     batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]) > (double)machine->l3;
 }
 
@@ -94,16 +99,31 @@ static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine
            (thin || along_k || bytes <= (double)machine->l1) && step->type[STC_B] == step->type[STC_C];
 }
 
+/* Most tiles must take whole vectors from it, and packed B must stay in L2. */
+static bool may_read_a_in_place(const stc_step *step, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_product_kernel(step);
+    int64_t run = stc_run_length(&step->m, STC_A, kernel->element_bytes);
+    double b_bytes = (double)step->n.size * (double)stc_min(step->k.size, 256) * kernel->element_bytes;
+    return step->type[STC_A] == step->type[STC_C] && step->m.size >= kernel->mr &&
+           (run % kernel->lanes == 0 || run >= stc_min(step->m.size, 3 * kernel->mr)) &&
+           b_bytes <= (double)machine->l2;
+}
+
 static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
-    stc_schedule *schedule = stc_spare(ranking), in_place;
-    orient(schedule, problem, &ranking->options->machine);
-    bool also_in_place = !only_likeliest && may_read_b_in_place(&schedule->step, &ranking->options->machine);
-    if (also_in_place) stc_copy_schedule(&in_place, schedule);
+    const stc_machine *machine = &ranking->options->machine;
+    stc_schedule *schedule = stc_spare(ranking), packed;
+    orient(schedule, problem, machine);
+    bool in_place[2] = {!only_likeliest && may_read_a_in_place(&schedule->step, machine),
+                        !only_likeliest && may_read_b_in_place(&schedule->step, machine)};
+    if (in_place[STC_A] || in_place[STC_B]) stc_copy_schedule(&packed, schedule);
     stc_offer(ranking);
-    if (!also_in_place) return;
-    in_place.step.unpacked_b = true;
-    stc_copy_schedule(stc_spare(ranking), &in_place);
-    stc_offer(ranking);
+    for (int x = STC_A; x <= STC_B; x++) {
+        if (!in_place[x]) continue;
+        stc_copy_schedule(schedule = stc_spare(ranking), &packed);
+        schedule->step.unpacked_a = x == STC_A, schedule->step.unpacked_b = x == STC_B;
+        if (x == STC_A) stc_set_blocks(&schedule->step, machine, STC_MAX_KC);
+        stc_offer(ranking);
+    }
 }
 
 void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {

@@ -23,6 +23,7 @@ def _mechanism(variant: Any) -> str:
         return route
     extras = {
         "tiled": any(bundle.tile[0] for bundle in (variant.m, variant.n, variant.k)),
+        "A in place": variant.unpacked_a,
         "B in place": variant.unpacked_b,
         "batched": variant.batch_parts > 1 and route == "packed",
         "split k": variant.merge,
