@@ -1,5 +1,7 @@
 /* Staging, for the lanes route: copies a block of an operand whose lanes are not neighbours in memory. */
 
+enum { STAGE_AHEAD = 1024 }; /* bytes */
+
 /* An operand as the inner loop sees it: its lanes for (j, p) start at data + n[j] + k[p]. */
 typedef struct {
     const char *data;
@@ -51,11 +53,21 @@ static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m
             vec square[LANES];
             UNROLL for (int line = 0; line < LANES * VECTOR_BYTES; line += 64)
                 prefetch_near((char *)next, line);
-            UNROLL for (int j = 0; j < LANES; j++)
-                square[j] = load(column + (row + j) * stride);
+            UNROLL for (int j = 0; j < LANES; j++) square[j] = load(column + (row + j) * stride);
             transpose(square);
-            UNROLL for (int j = 0; j < LANES; j++)
-                store(to + j * step + row * ELEMENT_BYTES, square[j]);
+            UNROLL for (int j = 0; j < LANES; j++) store(to + j * step + row * ELEMENT_BYTES, square[j]);
+        }
+    }
+}
+
+/* For fewer columns than packing takes at once. */
+static void stage_columns(const stc_view *view, vec *to, int64_t vectors) {
+    const stc_line row = view->term->row, *col = &view->term->col;
+    for (int64_t p = 0; p < col->count; p++, to += vectors) {
+        const char *column = view->data + col->offsets[p];
+        for (int64_t i = 0; i < row.count; i += LANES) {
+            prefetch_near(column, row.offsets[i] + STAGE_AHEAD);
+            to[i / LANES] = load_block(column, row.offsets + i, row.runs[i / LANES]);
         }
     }
 }
@@ -104,7 +116,10 @@ static void stage_operand(lane_source *source, staging *stage, const stc_slice *
         int64_t rows = stc_min(m, stc_period(&step->m, x, LANES));
         view->data = slice->data[x] + stc_line_slide(&view->term->row, &step->m, m0, rows);
         stc_panels panels = {scratch->packed[x], width, .from_cache = by_rows && !step->fetches[x]};
-        pack_along(view, &panels, by_rows);
+        if (!by_rows && col->count < PACK_COLUMNS)
+            stage_columns(view, (vec *)scratch->packed[x], width / LANES);
+        else
+            pack_along(view, &panels, by_rows);
         if (rows < m) repeat_rows((vec *)scratch->packed[x], rows / LANES, width / LANES, col->count);
     }
 

@@ -103,6 +103,13 @@ static double block_reads(double reads, double block, double blocks, const stc_m
     return blocks + (reads - blocks) * (block * blocks <= (double)machine->l3 ? REREAD : REREAD_FAR);
 }
 
+/* The share of A's tiles that consist of whole vectors of neighbours. */
+static double regular_share(const stc_step *s, const stc_kernel *kernel) {
+    int64_t run = stc_run_length(&s->m, STC_A, kernel->element_bytes);
+    double whole = 1 - (double)(s->m.size % kernel->mr) / (double)s->m.size;
+    return run % kernel->lanes && run < s->m.size ? whole * (1 - kernel->mr / (double)run) : whole;
+}
+
 /* Adds one batch entry's product of these sizes, which the table divides. */
 static void add_packed(cost *total, const stc_step *s, const stc_machine *machine, int64_t rows, int64_t cols,
                        int64_t depth, stc_table fast) {
@@ -127,17 +134,24 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
 
     double fmas = (vectors + LONE_VECTOR_WAIT * ((int64_t)vectors % tile_vectors == 1)) * columns * k * parts;
     double cycles = products * fmas / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
-    bool adjacent = stc_run_length(&s->k, STC_B, bytes[STC_B]) >= s->kc;
-    if (s->unpacked_b && !adjacent)
-        cycles += products * turns(vectors, tile_vectors) * columns * k * SCATTERED_B_CYCLES;
-    bool bare = adjacent && vectors > tile_vectors && !s->fetches[STC_A] && !s->fetches[STC_C];
-    if (s->unpacked_b) cycles *= bare ? BARE_SLOWDOWN : IN_PLACE_SLOWDOWN;
-    cycles += products * k_turns * turns(vectors, tile_vectors) * turns(n, nr) * TILE_CYCLES;
+    double tile_rows = turns(vectors, tile_vectors);
+    if (s->unpacked_b && stc_run_length(&s->k, STC_B, bytes[STC_B]) < s->kc)
+        cycles += products * tile_rows * columns * k * SCATTERED_B_CYCLES;
+    if (s->unpacked_b && s->fetches[STC_B]) cycles += products * columns * k * parts * FETCHED_B_CYCLES;
+    if (s->unpacked_a || s->unpacked_b) cycles *= IN_PLACE_SLOWDOWN;
+    if (s->unpacked_a) cycles += tile_rows * k_turns * ROW_OF_TILES_CYCLES;
+    bool is_plain = !fast.levels && !fast.three_real && !stores;
+    cycles += products * k_turns * tile_rows * turns(n, nr) * (is_plain ? PLAIN_TILE_CYCLES : TILE_CYCLES);
+    if (!s->unpacked_a)
+        cycles += products * k_turns * turns(m, mc) * turns(n, nr) *
+                  (s->unpacked_b ? IN_PLACE_STRIP_CYCLES : STRIP_CYCLES);
     cycles += products * k_turns * (turns(m, mc) + turns(n, nc)) * BLOCK_CYCLES;
     double packs[2]; /* a sum is transposed and stored once for all its terms */
     for (int x = STC_A; x <= STC_B; x++) packs[x] = products + (table.blocks[x] - products) * FURTHER_TERM;
-    cycles += packs[STC_A] * a_packs * vectors * k *
-              (s->unpacked_a ? 2 : pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes));
+    double copied = s->unpacked_a ? regular_share(s, kernel) : 0; /* by the first tile of a row */
+    cycles +=
+        packs[STC_A] * a_packs * vectors * k *
+        (copied * A_IN_PLACE_CYCLES + (1 - copied) * pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes));
     if (!s->unpacked_b)
         cycles += packs[STC_B] * b_packs * turns(n, lanes) * k *
                   pack_cycles(&s->n, &s->k, STC_B, bytes[STC_B], lanes);
@@ -152,13 +166,15 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double packed_bytes = products * kernel->element_bytes;
     side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
     double traffic = block_reads(table.blocks[STC_A] * a_packs, a, blocks[STC_A], machine) * a *
-                     byte_cost(s, machine, STC_A, a, blocks[STC_A], m_side, k_side);
+                     byte_cost(s, machine, STC_A, a, blocks[STC_A], m_side, k_side) *
+                     (s->unpacked_a ? A_IN_PLACE_TRAFFIC : 1);
     traffic += block_reads(table.blocks[STC_B] * b_packs, b, blocks[STC_B], machine) * b *
                byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) *
-               (s->unpacked_b ? IN_PLACE_TRAFFIC : 1);
-    traffic += c_passes * c *
-               byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
-               (k > HIDING_DEPTH ? 2 * PREFETCHED : stc_least(EXPOSED_MOST, EXPOSED_DEPTH / k));
+               (s->unpacked_b ? B_IN_PLACE_TRAFFIC : 1);
+    traffic +=
+        c_passes * c * byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
+        (k > HIDING_DEPTH ? 2 * PREFETCHED
+                          : stc_least(s->unpacked_a ? EXPOSED_BY_ROWS : EXPOSED_MOST, EXPOSED_DEPTH / k));
     if (!s->unpacked_b && k * stc_least(n, nc) / k_turns * kernel->element_bytes > (double)machine->l2)
         traffic += packed_bytes * k * n * REREAD / 2; /* packed B goes out to L3 */
     if (stores) traffic += packed_bytes * k_turns * m * n * PREFETCHED;
@@ -211,9 +227,11 @@ static double term_cycles(const stc_step *s) {
 static double staging_cycles(const stc_step *s, int operand, const stc_kernel *kernel) {
     stc_axes axes;
     axes.count = 0;
-    for (int d = 0; d < s->k.rank; d++) stc_add_axis(&axes, &s->k.axes[d]);
-    for (int d = 0; d < s->n.rank && d < 2; d++) stc_add_axis(&axes, &s->n.axes[d]);
-    stc_sort(&axes, operand, false);
+    bool k_leads = stc_least_stride(&s->k, operand) < stc_least_stride(&s->n, operand);
+    const stc_bundle *bundles[2] = {k_leads ? &s->k : &s->n, k_leads ? &s->n : &s->k};
+    for (int b = 0; b < 2; b++) /* in the order in which they are staged */
+        for (int d = 0; d < bundles[b]->rank && axes.count < 4; d++)
+            if (bundles[b]->axes[d].stride[operand]) stc_add_axis(&axes, &bundles[b]->axes[d]);
     int bytes = kernel->element_bytes;
     double columns =
         stc_distinct(&s->k, operand, (double)s->kc) * stc_distinct(&s->n, operand, (double)s->nc);

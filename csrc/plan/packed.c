@@ -60,7 +60,8 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
 
     int64_t sliver_bytes = kernel->nr > 4 ? machine->l1 * 2 / 3 : machine->l1 / 2;
     step->kc = stc_min(stc_min(k, deepest), sliver_bytes / (kernel->nr * stc_max(8, bytes)));
-    if (step->unpacked_a) step->kc = stc_min(step->kc, stc_max(1, machine->l1 * 3 / 4 / (kernel->mr * bytes * parts_of_a)));
+    if (step->unpacked_a)
+        step->kc = stc_min(step->kc, stc_max(1, machine->l1 * 3 / 4 / (kernel->mr * bytes * parts_of_a)));
     int64_t depth = stc_ceil_div(k, stc_ceil_div(k, step->kc));
     /* With few columns to use it on, a block of A competes for L2 with the memory that it came from. */
     int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 28 : 40) / 100;
@@ -85,7 +86,8 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     }
     /* The CPU follows a shallow tile's C by itself, if that goes on where the last tile's ended. */
     step->fetches[STC_C] &= depth * parts_of_a > STC_SHALLOW_K || stc_is_listed(&step->m) || step->unpacked_a;
-    step->streams = !step->unpacked_a && !step->fetches[STC_C] && step->kc >= step->k.size && has_short_columns(step) &&
+    step->streams = !step->unpacked_a && !step->fetches[STC_C] && step->kc >= step->k.size &&
+                    has_short_columns(step) &&
                     batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]) > (double)machine->l3;
 }
 

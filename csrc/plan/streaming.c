@@ -76,17 +76,27 @@ static bool comes_in_short_runs(const stc_step *step, const stc_machine *machine
            2 * entries > stc_outputs(step) * (double)step->k.size;
 }
 
+/* How many of the first indices of n lie within one step of k. */
+static int64_t inner_columns(const stc_step *step, int operand) {
+    int inside = 0;
+    while (inside < step->n.rank &&
+           llabs(step->n.axes[inside].stride[operand]) <= llabs(step->k.axes->stride[operand]))
+        inside++;
+    return (int64_t)stc_size(step->n.axes, inside);
+}
+
 /* All that is held should stay in L1. */
 static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larger) {
     const stc_bundle *m = &step->m, *n = &step->n, *k = &step->k;
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     int64_t bytes = kernel->element_bytes;
-    bool *staged = step->staged, along_k = false, transposes = false;
+    bool *staged = step->staged, along_k = false, transposes = false, across_rows = false;
     for (int x = STC_A; x <= STC_B; x++) {
         staged[x] = is_staged(step, x);
         if (!staged[x] || stc_period(m, x, kernel->lanes) <= stc_min(m->size / 4, SHORT_PERIOD)) continue;
         along_k |= stc_least_stride(k, x) < stc_least_stride(m, x);
         transposes |= stc_least_stride(m, x) > 2 * bytes;
+        across_rows |= stc_least_stride(m, x) > SHORT_ROW_BYTES && !stc_lacks(m, x);
     }
     bool in_place = !staged[STC_A] && !staged[STC_B],
          one_stream = in_place && is_one_stream(step, machine, larger);
@@ -98,16 +108,16 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
     step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / step->kc);
     if (step->kc < k->size && in_place) {
         /* Blocks of n whose axes lie outside k in memory would break its long runs. */
-        int inside = 0;
-        while (inside < n->rank && llabs(n->axes[inside].stride[larger]) <= llabs(k->axes->stride[larger]))
-            inside++;
-        int64_t inner = (int64_t)stc_size(n->axes, inside);
+        int64_t inner = inner_columns(step, larger);
+        if (!stc_lacks(m, !larger) && !stc_lacks(n, !larger) && !stc_lacks(k, !larger))
+            inner = stc_max(inner, inner_columns(step, !larger));
         step->nc = stc_min(step->nc, stc_max(inner, 8192 / m->size / k->size));
         /* Long rows that share nothing gain nothing from each other, so their sums need not crowd L1. */
         if (m->size * bytes >= STC_LONG_RUN_BYTES && n->rank && n->axes->stride[larger])
             step->nc = stc_min(step->nc, stc_max(1, machine->l1 / 2 / (m->size * bytes)));
     }
     int64_t unit = STC_LANE_VECTORS * kernel->lanes, room = machine->l1 * 2 / 3 / bytes;
+    if (across_rows) room = stc_max(room, machine->l2 / 6 / bytes); /* or both operands come in short runs */
     int64_t least = stc_min(m->size, transposes ? 2 * unit : 2 * STC_LONG_RUN_BYTES / bytes);
     while (step->nc > 8 && held_columns(step, staged) * (double)least > (double)room * (transposes ? 1 : 4))
         step->nc = (step->nc + 1) / 2;
