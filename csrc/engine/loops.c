@@ -8,7 +8,6 @@ enum {
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
     LEAST_TASK_COLUMNS = 16,
     NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
-    MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
 };
 
 /* One turn of the loops over n and k, which the team's tasks share. */
@@ -56,7 +55,8 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
         }
     stc_panels a = panels_of(step, kernel, STC_A, step->kc, NULL);
     scratch->packed[STC_A] = stc_carve(arena, (step->unpacked_a ? 1 : mc / a.width) * a.panel_bytes);
-    scratch->wanted = stc_carve(arena, (fetches(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
+    scratch->wanted =
+        stc_carve(arena, (fetches(step) ? STC_MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
     scratch->fetched[STC_A] = scratch->fetched[STC_B] = false;
     if (!leader) return;
 
@@ -133,8 +133,9 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
     for (int x = STC_A; x <= STC_B; x++) {
         if (!fetches[x] || !(x == STC_A ? new_a : new_b)) continue;
         const stc_view *view = look_at(&mine->view[x], &product->sum[x], starts[x], rows[x], k0, k);
-        int64_t more = stc_list_lines(view, shift[x], mine->wanted + count, MOST_WANTED - count);
-        count += more, mine->fetched[x] = more && count <= stc_min(room, MOST_WANTED - MOST_WANTED / 8);
+        int64_t more = stc_list_lines(view, shift[x], mine->wanted + count, STC_MOST_WANTED - count);
+        count += more,
+            mine->fetched[x] = more && count <= stc_min(room, STC_MOST_WANTED - STC_MOST_WANTED / 8);
     }
     return count;
 }

@@ -16,8 +16,7 @@ static bool is_shifted(const stc_line *line, const stc_line *first) {
 /* With no terms, a plain copy. */
 INLINE vec add_terms(int terms, const shifted_sum *sum, const char *p) {
     vec x = terms ? load(p) * sum->weight[0] : load(p);
-    UNROLL for (int t = 1; t < terms; t++)
-        x += load(p + sum->shift[t]) * sum->weight[t];
+    UNROLL for (int t = 1; t < terms; t++) x += load(p + sum->shift[t]) * sum->weight[t];
     return x;
 }
 
@@ -44,8 +43,7 @@ INLINE void copy_blocks(int blocks, conversion how, int terms, const shifted_sum
                         int64_t i, char *to, const stc_panels panels) {
     const stc_term *term = view->term;
     const char *row[TILE_VECTORS];
-    UNROLL for (int v = 0; v < blocks; v++)
-        row[v] = view->data + term->row.offsets[i + v * LANES];
+    UNROLL for (int v = 0; v < blocks; v++) row[v] = view->data + term->row.offsets[i + v * LANES];
     const int64_t *col = term->col.offsets, *end = col + term->col.count, step = column_bytes(&panels);
     for (; col < end; col++, to += step) {
         const int64_t offset = *col;
@@ -63,8 +61,7 @@ static __attribute__((noinline)) void copy_irregular(const stc_view *view, int64
     for (int64_t p = 0; p < count; p += SIDE) {
         vec x[SIDE];
         load_blocks(SIDE, x, view->data, col->offsets + p, row->offsets + i, row->runs[i / LANES]);
-        UNROLL for (int j = 0; j < SIDE; j++)
-            if (p + j < count) put(to + (p + j) * step, x[j], &panels);
+        UNROLL for (int j = 0; j < SIDE; j++) if (p + j < count) put(to + (p + j) * step, x[j], &panels);
     }
 }
 
@@ -96,58 +93,68 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
                                  int64_t leap) {
     vec squares[ALIASED_SQUARES][LANES];
     for (int j = 0; j < LANES; j++) UNROLL
-        for (int s = 0; s < ALIASED_SQUARES; s++)
-            squares[s][j] = add_terms(terms, sum, rows[j] + col[moves[s]]);
+    for (int s = 0; s < ALIASED_SQUARES; s++) squares[s][j] = add_terms(terms, sum, rows[j] + col[moves[s]]);
     for (int s = 0; s < ALIASED_SQUARES; s++) {
         vec square[LANES];
-        UNROLL for (int j = 0; j < LANES; j++)
-            square[j] = squares[s][j];
+        UNROLL for (int j = 0; j < LANES; j++) square[j] = squares[s][j];
         transpose(square);
         UNROLL for (int j = 0; j < LANES; j++)
             put(to + moves[s] * column_bytes(panels) + j * leap, square[j], panels);
     }
 }
 
+/* How to cover a view's columns, which is the same for all its rows. */
+typedef struct {
+    int64_t distance;
+    int count, aliased; /* the first `aliased` moves are squares whose rows share a set of L1 */
+    int16_t moves[STC_MAX_KC];
+} covering;
+
+/* One vector's worth of rows. */
+INLINE void copy_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
+                      const covering *cover, int64_t i, char *to, const stc_panels panels) {
+    const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = cover->distance * step;
+    const int count = cover->count, aliased = cover->aliased;
+    const char *rows[LANES];
+    UNROLL for (int j = 0; j < LANES; j++) rows[j] = view->data + view->term->row.offsets[i + j];
+    if (!terms && count == view->term->col.count) { /* no squares */
+        for (int p = 0; p < count; p++) put(to + p * step, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
+        return;
+    }
+    int move = 0;
+    for (; move + ALIASED_SQUARES <= aliased; move += ALIASED_SQUARES)
+        copy_aliased_squares(terms, sum, rows, col, cover->moves + move, to, &panels, leap);
+    for (; move < count; move++) {
+        int64_t p = cover->moves[move];
+        if (p < 0 && terms) {
+            gather_block(view, i, ~p, ~p + 1, to, &panels);
+        } else if (p < 0) {
+            put(to + ~p * step, (vec){EACH(ACROSS_ROWS, col[~p])}, &panels);
+        } else {
+            vec square[LANES];
+            UNROLL for (int j = 0; j < LANES; j++) square[j] = load_sum(how, terms, sum, rows[j] + col[p]);
+            transpose(square);
+            UNROLL for (int j = 0; j < LANES; j++) put(to + p * step + j * leap, square[j], &panels);
+        }
+    }
+}
+
+INLINE void cover_view(covering *cover, const stc_view *view, int64_t distance) {
+    cover->distance = distance, cover->count = cover_columns(view, distance, cover->moves),
+    cover->aliased = 0;
+}
+
 INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
                          const stc_panels panels, int64_t distance) {
     const stc_line *row = &view->term->row;
-    const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = distance * step;
-    int16_t moves[STC_MAX_KC];
-    int count = cover_columns(view, distance, moves), aliased = 0;
+    covering cover;
+    cover_view(&cover, view, distance);
     if (how == SAME_TYPE && terms * LANES > L1_WAYS && panels.from_cache &&
         (row->offsets[1] - row->offsets[0]) % L1_WAY_BYTES == 0)
-        while (aliased < count && moves[aliased] >= 0) aliased++;
+        while (cover.aliased < cover.count && cover.moves[cover.aliased] >= 0) cover.aliased++;
     panel_cursor to = {panels.data, 0};
-    const char *data = view->data;
-    const int64_t *offsets = row->offsets, height = row->count;
-    const bool has_squares = count < view->term->col.count;
-    for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
-        const char *rows[LANES];
-        UNROLL for (int j = 0; j < LANES; j++)
-            rows[j] = data + offsets[i + j];
-        if (!terms && !has_squares) {
-            for (int p = 0; p < count; p++) put(to.at + p * step, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
-            continue;
-        }
-        int move = 0;
-        for (; move + ALIASED_SQUARES <= aliased; move += ALIASED_SQUARES)
-            copy_aliased_squares(terms, sum, rows, col, moves + move, to.at, &panels, leap);
-        for (; move < count; move++) {
-            int64_t p = moves[move];
-            if (p < 0 && terms) {
-                gather_block(view, i, ~p, ~p + 1, to.at, &panels);
-            } else if (p < 0) {
-                put(to.at + ~p * step, (vec){EACH(ACROSS_ROWS, col[~p])}, &panels);
-            } else {
-                vec square[LANES];
-                UNROLL for (int j = 0; j < LANES; j++)
-                    square[j] = load_sum(how, terms, sum, rows[j] + col[p]);
-                transpose(square);
-                UNROLL for (int j = 0; j < LANES; j++)
-                    put(to.at + p * step + j * leap, square[j], &panels);
-            }
-        }
-    }
+    for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels))
+        copy_rows(how, terms, sum, view, &cover, i, to.at, panels);
 }
 
 /* The same in the order of memory, and in no more streams than a set of the cache has ways. */
@@ -160,8 +167,7 @@ INLINE void stream_by_columns(conversion how, int terms, const shifted_sum *sum,
     for (int64_t p = 0; p < col->count; p += side) {
         const int64_t end = stc_min(p + side, col->count);
         const char *from[PACK_COLUMNS];
-        UNROLL for (int j = 0; j < side; j++)
-            from[j] = view->data + col->offsets[p + j];
+        UNROLL for (int j = 0; j < side; j++) from[j] = view->data + col->offsets[p + j];
         panel_cursor to = {panels.data, 0};
         for (int64_t i = 0; i < rows; i += LANES, next_block(&to, &panels)) {
             if (runs[i / LANES] != REGULAR || end < p + side) {

@@ -1,6 +1,8 @@
 /* The inner loop of the search for zero blocks. */
 enum {
     MARK_AHEAD = 1024 / ELEMENT_BYTES,
+    MARK_STREAMS = 2, /* long lines that are read side by side, which keeps more requests on their way */
+    LONG_LINE_BYTES = 4096,
     MARKED = 8 * REAL_BYTES /* rows at a time: a bit of a lane each */
 };
 
@@ -22,8 +24,7 @@ INLINE uint64_t mark_rows(bool adjacent, const char *column, const stc_line *row
         *poison = (vec)((vec_bits)*poison | (vec_bits)(x - x));
     }
     uint64_t bits = 0;
-    UNROLL for (int r = 0; r < REALS; r++)
-        bits |= (uint64_t)found[r];
+    UNROLL for (int r = 0; r < REALS; r++) bits |= (uint64_t)found[r];
     return bits & ~(uint64_t)0 >> (64 - count);
 }
 
@@ -32,17 +33,19 @@ static bool mark_nonzeros(const stc_view *view, uint64_t *words, int64_t words_p
     bool adjacent = stc_has_stride(row->bundle, row->operand, row->start, row->count, ELEMENT_BYTES);
     int64_t lead = adjacent ? stc_min(MARK_AHEAD, row->count) : row->count;
     vec poison = {0};
-    for (int64_t j = 0; j < col->count; j++, words += words_per_column) {
-        const char *column = view->data + col->offsets[j];
-        int64_t wrapped = col->offsets[j + 1] - col->offsets[j] + (lead - row->count) * ELEMENT_BYTES;
-        for (int64_t i = 0; i < row->count; i += MARKED) {
-            int64_t ahead = i + lead < row->count ? lead * ELEMENT_BYTES : wrapped;
-            uint64_t bits = adjacent && i + MARKED <= row->count
-                                ? mark_rows(true, column, row, i, ahead, &poison)
-                                : mark_rows(false, column, row, i, ahead, &poison);
-            words[i / 64] |= bits << i % 64;
-        }
-    }
+    const int64_t side = row->count * ELEMENT_BYTES >= LONG_LINE_BYTES ? MARK_STREAMS : 1;
+    for (int64_t first = 0; first < col->count; first += side)
+        for (int64_t i = 0; i < row->count; i += MARKED)
+            for (int64_t j = first; j < stc_min(first + side, col->count); j++) {
+                const char *column = view->data + col->offsets[j];
+                int64_t ahead = lead * ELEMENT_BYTES;
+                if (i + lead >= row->count)
+                    ahead += col->offsets[j + side] - col->offsets[j] - row->count * ELEMENT_BYTES;
+                uint64_t bits = adjacent && i + MARKED <= row->count
+                                    ? mark_rows(true, column, row, i, ahead, &poison)
+                                    : mark_rows(false, column, row, i, ahead, &poison);
+                words[j * words_per_column + i / 64] |= bits << i % 64;
+            }
     bool finite = true;
     for (int r = 0; r < REALS; r++) finite &= poison[r] == 0;
     return finite;

@@ -146,6 +146,19 @@ INLINE void store_regular(int vectors, int count, int columns, char *data, const
     }
 }
 
+/* Entry by entry, whatever C is like. */
+INLINE void store_scattered(int vectors, int columns, char *data, const int64_t *rows, const int64_t *cols,
+                            const tile *sum) {
+    char *column[NR];
+    UNROLL for (int j = 0; j < columns; j++) column[j] = data + cols[j];
+    UNROLL for (int r = 0; r < vectors * LANES; r++) {
+        const int64_t row = rows[r];
+        UNROLL for (int j = 0; j < columns; j++)
+            UNROLL for (int part = 0; part < PARTS; part++)((real *)(column[j] + row))[part] =
+                sum->column[j][r / LANES][r % LANES * PARTS + part];
+    }
+}
+
 static void unpack(const stc_view *c, const stc_panels *from) {
     const stc_term *term = c->term;
     for (int64_t j = 0; j < term->col.count; j++)

@@ -53,6 +53,14 @@ static void share_packed(stc_step *step, int threads) {
     }
 }
 
+/* Whether parts of n would each take only a piece of a staged operand's cache lines. */
+static bool cuts_lines(const stc_step *step, int threads) {
+    for (int x = STC_A; x <= STC_B; x++)
+        if (step->staged[x] && (double)stc_least_stride(&step->n, x) * (double)step->n.size < 64.0 * threads)
+            return true;
+    return false;
+}
+
 /* Cuts the outermost loop that has room for every thread. */
 static void share_streaming(stc_step *step, int threads, const stc_machine *machine) {
     int bytes = stc_type_bytes(step->type[STC_C]);
@@ -69,7 +77,9 @@ static void share_streaming(stc_step *step, int threads, const stc_machine *mach
     double column_work = (double)step->m.size * (double)step->k.size * bytes;
     for (int x = STC_A; x <= STC_B && column_work > (double)machine->l2 / 2; x++) /* each would read it all */
         keeps_columns &= !stc_lacks(&step->n, x) || stc_lacks(&step->m, x);
-    if (n_room >= threads || keeps_columns)
+    if (cuts_lines(step, threads) && step->m.size >= 16 * threads * STC_MAX_LANES)
+        step->m_parts = parts(m_room, threads);
+    else if (n_room >= threads || keeps_columns)
         step->n_parts = parts(n_room, threads);
     else if (m_room >= threads && !keeps_rows)
         step->m_parts = parts(m_room, threads);
