@@ -1,6 +1,6 @@
 /* Packs what needs no prefetching, so that only the count of instructions matters. The terms must be shifted
  * copies of the first, so that one address serves them all. */
-enum { SELF_FETCHED_BYTES = 1024, ALIASED_SQUARES = 8, L1_WAYS = 8, L1_WAY_BYTES = 4096 };
+enum { SELF_FETCHED_BYTES = 1024, GATHER_AHEAD = 48, ALIASED_SQUARES = 8, L1_WAYS = 8, L1_WAY_BYTES = 4096 };
 
 typedef struct {
     int64_t shift[STC_MAX_TERMS];
@@ -103,6 +103,21 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
     }
 }
 
+/* A zero block picks its entries out of long rows, which come from memory. Each step fetches for one row in
+ * turn, and the last steps for the rows that come next. */
+INLINE void gather_rows(const char *const *rows, const stc_view *view, int64_t i, char *to,
+                        const stc_panels panels) {
+    const int64_t *row = view->term->row.offsets + i, *col = view->term->col.offsets,
+                  step = column_bytes(&panels);
+    const int64_t count = view->term->col.count;
+    const char *data = view->data;
+    for (int64_t p = 0, later = GATHER_AHEAD; p < count; p++, to += step) {
+        prefetch_near(data, row[p & (LANES - 1)] + col[later]);
+        if (++later == count) later = 0, row += LANES;
+        put(to, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
+    }
+}
+
 /* How to cover a view's columns, which is the same for all its rows. */
 typedef struct {
     int64_t distance;
@@ -117,6 +132,11 @@ INLINE void copy_rows(conversion how, int terms, const shifted_sum *sum, const s
     const int count = cover->count, aliased = cover->aliased;
     const char *rows[LANES];
     UNROLL for (int j = 0; j < LANES; j++) rows[j] = view->data + view->term->row.offsets[i + j];
+    if (!terms && count > GATHER_AHEAD && stc_is_listed(view->term->col.bundle) &&
+        2 * count > view->term->col.count) {
+        gather_rows(rows, view, i, to, panels);
+        return;
+    }
     if (!terms && count == view->term->col.count) { /* no squares */
         for (int p = 0; p < count; p++) put(to + p * step, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
         return;

@@ -44,7 +44,7 @@ static bool has_short_columns(const stc_step *step) {
 /* A block picks its entries out of long runs along k. The CPU follows those, and they would overflow L2 if
  * fetched a block ahead. */
 static bool is_gathered_in_order(const stc_step *step, int operand) {
-    return operand != STC_C && !(operand == STC_A && step->unpacked_a) && stc_is_listed(&step->k) &&
+    return operand != STC_C && stc_is_listed(&step->k) &&
            stc_least_stride(&step->k, operand) <
                stc_least_stride(operand == STC_A ? &step->m : &step->n, operand);
 }
@@ -102,7 +102,7 @@ static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine
 }
 
 /* Packed B must stay in L2. Unless A runs along k, most tiles must also take whole vectors from it. */
-bool stc_may_read_a_in_place(const stc_step *step, const stc_machine *machine) {
+static bool may_read_a_in_place(const stc_step *step, const stc_machine *machine) {
     const stc_kernel *kernel = stc_product_kernel(step);
     int64_t run = stc_run_length(&step->m, STC_A, kernel->element_bytes);
     bool along_k = stc_least_stride(&step->k, STC_A) < stc_least_stride(&step->m, STC_A);
@@ -116,7 +116,7 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, boo
     const stc_machine *machine = &ranking->options->machine;
     stc_schedule *schedule = stc_spare(ranking), packed;
     orient(schedule, problem, machine);
-    bool in_place[2] = {!only_likeliest && stc_may_read_a_in_place(&schedule->step, machine),
+    bool in_place[2] = {!only_likeliest && may_read_a_in_place(&schedule->step, machine),
                         !only_likeliest && may_read_b_in_place(&schedule->step, machine)};
     if (in_place[STC_A] || in_place[STC_B]) stc_copy_schedule(&packed, schedule);
     stc_offer(ranking);

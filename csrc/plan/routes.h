@@ -33,8 +33,6 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem);
 /* Derives the packed route's blocking from the caches, with blocks of k no deeper than `deepest`. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest);
 
-bool stc_may_read_a_in_place(const stc_step *step, const stc_machine *machine);
-
 /* Shares a step's work out among threads. */
 void stc_share(stc_step *step, int threads, const stc_machine *machine);
 
