@@ -17,16 +17,16 @@ typedef struct {
 typedef struct {
     int64_t m, n, k;
     stc_panels a, b;
-    const stc_view *unpacked_a; /* unless NULL, `a` is only room for one panel of it */
-    const stc_view *unpacked_b; /* stands in for `b`, unless NULL */
-    int64_t next_block; /* how far on the next block of an unpacked A lies, or B's next batch entry; or 0 */
-    const stc_view *c;  /* takes the product; if NULL, `stored` does */
-    char *stored;       /* M, tile by tile */
-    bool resume;        /* start from `stored`, not from zero */
-    int64_t skew;       /* column j needs no row above j + skew */
-    bool has_b_near;    /* B needs no fetching */
+    const stc_view *unpacked_a;         /* unless NULL, `a` is only room for one panel of it */
+    const stc_view *unpacked_b;         /* stands in for `b`, unless NULL */
+    int64_t next_block;                 /* how far on the unpacked operand's next block lies */
+    const stc_view *c;                  /* takes the product; if NULL, `stored` does */
+    char *stored;                       /* M, tile by tile */
+    bool resume;                        /* start from `stored`, not from zero */
+    int64_t skew;                       /* column j needs no row above j + skew */
+    bool has_b_near;                    /* B needs no fetching */
     bool fetches_a, fetches_c, streams; /* see stc_step */
-    int64_t *wanted; /* addresses of cache lines that will be packed next, to fetch meanwhile; at least one */
+    const int64_t *wanted;              /* addresses of cache lines to fetch meanwhile; at least one */
     int64_t wanted_count;
 } stc_block;
 
@@ -56,15 +56,14 @@ static inline bool stc_rows_follow(int64_t stride, double columns, int bytes) {
     return (double)llabs(stride) <= 2 * columns * bytes;
 }
 
-enum { STC_THIN_SIDE = 16 };      /* up to here, a product has too little arithmetic to hide its reads */
-enum { STC_SHORT_TILE_K = 128 };  /* up to here, the work of fetching C shows beside a tile's arithmetic */
-enum { STC_LANE_VECTORS = 4 };    /* of sums that the lanes route keeps in registers */
-enum { STC_LANE_STREAMS = 4 };    /* indices of k that it reads side by side */
-enum { STC_LONG_COLUMN = 8 };     /* vectors, from which it sets up a plain loop over those */
-enum { STC_LANES_K = 512 };       /* the lanes route takes this much of k's scatter vector at a time */
-enum { STC_DOT_LONG_RUN = 64 };   /* from here on, the dot route ends its stretches of k where an axis ends */
-enum { STC_MOST_WANTED = 16384 }; /* cache lines that one block fetches for the next */
-enum { STC_SCAN_RUN = 2048 };     /* the most that a scan sums in the operand's own precision */
+enum { STC_THIN_SIDE = 16 };     /* up to here, a product has too little arithmetic to hide its reads */
+enum { STC_SHORT_TILE_K = 128 }; /* up to here, the work of fetching C shows beside a tile's arithmetic */
+enum { STC_LANE_VECTORS = 4 };   /* of sums that the lanes route keeps in registers */
+enum { STC_LANE_STREAMS = 4 };   /* indices of k that it reads side by side */
+enum { STC_LONG_COLUMN = 8 };    /* vectors, from which it sets up a plain loop over those */
+enum { STC_LANES_K = 512 };      /* the lanes route takes this much of k's scatter vector at a time */
+enum { STC_DOT_LONG_RUN = 64 };  /* from here on, the dot route ends its stretches of k where an axis ends */
+enum { STC_SCAN_RUN = 2048 };    /* the most that a scan sums in the operand's own precision */
 
 typedef struct {
     stc_isa isa;

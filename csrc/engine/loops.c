@@ -8,6 +8,7 @@ enum {
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
     LEAST_TASK_COLUMNS = 16,
     NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
+    MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
 };
 
 /* One turn of the loops over n and k, which the team's tasks share. */
@@ -55,13 +56,12 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
         }
     stc_panels a = panels_of(step, kernel, STC_A, step->kc, NULL);
     scratch->packed[STC_A] = stc_carve(arena, (step->unpacked_a ? 1 : mc / a.width) * a.panel_bytes);
-    scratch->wanted =
-        stc_carve(arena, (fetches(step) ? STC_MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
+    scratch->wanted = stc_carve(arena, (fetches(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
     scratch->fetched[STC_A] = scratch->fetched[STC_B] = false;
     if (!leader) return;
 
     stc_panels b = panels_of(step, kernel, STC_B, step->kc, NULL);
-    scratch->packed[STC_B] = stc_carve(arena, nc / b.width * b.panel_bytes);
+    scratch->packed[STC_B] = stc_carve(arena, step->unpacked_b ? 0 : nc / b.width * b.panel_bytes);
     const stc_sides block = stc_block_sides(step);
     int64_t m = block.m, n = block.n, k = block.k;
     bool stores = step->variant != STC_ABC && k > step->kc;
@@ -133,22 +133,27 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
     for (int x = STC_A; x <= STC_B; x++) {
         if (!fetches[x] || !(x == STC_A ? new_a : new_b)) continue;
         const stc_view *view = look_at(&mine->view[x], &product->sum[x], starts[x], rows[x], k0, k);
-        int64_t more = stc_list_lines(view, shift[x], mine->wanted + count, STC_MOST_WANTED - count);
-        count += more,
-            mine->fetched[x] = more && count <= stc_min(room, STC_MOST_WANTED - STC_MOST_WANTED / 8);
+        int64_t more = stc_list_lines(view, shift[x], mine->wanted + count, MOST_WANTED - count);
+        count += more, mine->fetched[x] = more && count <= stc_min(room, MOST_WANTED - MOST_WANTED / 8);
     }
     return count;
 }
 
-static int64_t next_block_of_a(const turn *now, int64_t i) {
+/* For an operand in place: how far from the block at this row the one lies that is read next, as far as the
+ * slice tells. `rows` are those of one block, and `first` to `end` - 1 those of one turn of k. */
+static int64_t next_block(const turn *now, int operand, int64_t row, int64_t rows, int64_t first,
+                          int64_t end) {
     const stc_product *product = now->product;
-    const stc_sum *a = &product->sum[STC_A];
-    int64_t next_i = i + now->mc, next_k = now->k0, entry = 0;
-    if (next_i >= product->m) next_i = 0, next_k += now->kc;
-    if (next_k >= product->k) next_k = 0, entry = product->next_entry[STC_A];
-    const int64_t row = a->term->row, col = a->term->col;
-    return entry + stc_offset(a->rows, STC_A, row + next_i) - stc_offset(a->rows, STC_A, row + i) +
-           stc_offset(a->cols, STC_A, col + next_k) - stc_offset(a->cols, STC_A, col + now->k0);
+    const stc_sum *sum = &product->sum[operand];
+    int64_t next_row = row + rows, next_k = now->k0, entry = 0;
+    if (next_row >= end) next_row = first, next_k += now->kc;
+    if (next_k >= product->k) next_row = end, next_k = 0;
+    if (next_row >= (operand == STC_A ? product->m : product->n))
+        next_row = 0, entry = product->next_entry[operand];
+    const int64_t top = sum->term->row, left = sum->term->col;
+    return entry + stc_offset(sum->rows, operand, top + next_row) -
+           stc_offset(sum->rows, operand, top + row) + stc_offset(sum->cols, operand, left + next_k) -
+           stc_offset(sum->cols, operand, left + now->k0);
 }
 
 static void multiply_task(void *context, int64_t index, int thread) {
@@ -165,14 +170,13 @@ static void multiply_task(void *context, int64_t index, int thread) {
         .k = now->k,
         .a = panels_of(product->step, kernel, STC_A, now->k, mine->packed[STC_A]),
         .b = b_panels_from(now, j),
-        .next_block = product->next_entry[STC_B],
     };
     block.skew = product->step->triangle ? now->n0 + j - i : -block.n;
     block.n = stc_min(block.n, block.m - block.skew);
     if (block.n <= 0) return;
     if (product->step->unpacked_a) {
         block.unpacked_a = look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k);
-        block.next_block = next_block_of_a(now, i);
+        block.next_block = next_block(now, STC_A, i, block.m, 0, product->m);
     } else if (mine->packed_block != i) {
         block.a.from_cache = is_in_cache(now, mine, STC_A);
         kernel->pack(look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k),
@@ -198,6 +202,8 @@ static void multiply_task(void *context, int64_t index, int thread) {
     }
     block.has_b_near = now->unpacked_b ? !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE
                                        : now->n * now->k * kernel->element_bytes <= NEAR_PANEL_BYTES;
+    if (now->unpacked_b && !block.has_b_near)
+        block.next_block = next_block(now, STC_B, now->n0 + j, block.n, now->n0, now->n0 + now->n);
     block.fetches_a = product->step->fetches[STC_A];
     block.fetches_c = product->step->fetches[STC_C], block.streams = product->step->streams;
     block.wanted = mine->wanted, mine->wanted[0] = (int64_t)(uintptr_t)block.a.data;

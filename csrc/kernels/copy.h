@@ -118,63 +118,51 @@ INLINE void gather_rows(const char *const *rows, const stc_view *view, int64_t i
     }
 }
 
-/* How to cover a view's columns, which is the same for all its rows. */
-typedef struct {
-    int64_t distance;
-    int count, aliased; /* the first `aliased` moves are squares whose rows share a set of L1 */
-    int16_t moves[STC_MAX_KC];
-} covering;
-
-/* One vector's worth of rows. */
-INLINE void copy_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
-                      const covering *cover, int64_t i, char *to, const stc_panels panels) {
-    const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = cover->distance * step;
-    const int count = cover->count, aliased = cover->aliased;
-    const char *rows[LANES];
-    UNROLL for (int j = 0; j < LANES; j++) rows[j] = view->data + view->term->row.offsets[i + j];
-    if (!terms && count > GATHER_AHEAD && stc_is_listed(view->term->col.bundle) &&
-        2 * count > view->term->col.count) {
-        gather_rows(rows, view, i, to, panels);
-        return;
-    }
-    if (!terms && count == view->term->col.count) { /* no squares */
-        for (int p = 0; p < count; p++) put(to + p * step, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
-        return;
-    }
-    int move = 0;
-    for (; move + ALIASED_SQUARES <= aliased; move += ALIASED_SQUARES)
-        copy_aliased_squares(terms, sum, rows, col, cover->moves + move, to, &panels, leap);
-    for (; move < count; move++) {
-        int64_t p = cover->moves[move];
-        if (p < 0 && terms) {
-            gather_block(view, i, ~p, ~p + 1, to, &panels);
-        } else if (p < 0) {
-            put(to + ~p * step, (vec){EACH(ACROSS_ROWS, col[~p])}, &panels);
-        } else {
-            vec square[LANES];
-            UNROLL for (int j = 0; j < LANES; j++) square[j] = load_sum(how, terms, sum, rows[j] + col[p]);
-            transpose(square);
-            UNROLL for (int j = 0; j < LANES; j++) put(to + p * step + j * leap, square[j], &panels);
-        }
-    }
-}
-
-INLINE void cover_view(covering *cover, const stc_view *view, int64_t distance) {
-    cover->distance = distance, cover->count = cover_columns(view, distance, cover->moves),
-    cover->aliased = 0;
-}
-
 INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
                          const stc_panels panels, int64_t distance) {
     const stc_line *row = &view->term->row;
-    covering cover;
-    cover_view(&cover, view, distance);
+    const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = distance * step;
+    int16_t moves[STC_MAX_KC];
+    int count = cover_columns(view, distance, moves), aliased = 0;
     if (how == SAME_TYPE && terms * LANES > L1_WAYS && panels.from_cache &&
         (row->offsets[1] - row->offsets[0]) % L1_WAY_BYTES == 0)
-        while (cover.aliased < cover.count && cover.moves[cover.aliased] >= 0) cover.aliased++;
+        while (aliased < count && moves[aliased] >= 0) aliased++;
     panel_cursor to = {panels.data, 0};
-    for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels))
-        copy_rows(how, terms, sum, view, &cover, i, to.at, panels);
+    const char *data = view->data;
+    const int64_t *offsets = row->offsets, height = row->count;
+    const bool has_squares = count < view->term->col.count;
+    const stc_bundle *bundle = view->term->col.bundle; /* staging has none */
+    const bool gathers =
+        bundle && stc_is_listed(bundle) && count > GATHER_AHEAD && 2 * count > view->term->col.count;
+    for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
+        const char *rows[LANES];
+        UNROLL for (int j = 0; j < LANES; j++) rows[j] = data + offsets[i + j];
+        if (!terms && gathers) {
+            gather_rows(rows, view, i, to.at, panels);
+            continue;
+        }
+        if (!terms && !has_squares) {
+            for (int p = 0; p < count; p++) put(to.at + p * step, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
+            continue;
+        }
+        int move = 0;
+        for (; move + ALIASED_SQUARES <= aliased; move += ALIASED_SQUARES)
+            copy_aliased_squares(terms, sum, rows, col, moves + move, to.at, &panels, leap);
+        for (; move < count; move++) {
+            int64_t p = moves[move];
+            if (p < 0 && terms) {
+                gather_block(view, i, ~p, ~p + 1, to.at, &panels);
+            } else if (p < 0) {
+                put(to.at + ~p * step, (vec){EACH(ACROSS_ROWS, col[~p])}, &panels);
+            } else {
+                vec square[LANES];
+                UNROLL for (int j = 0; j < LANES; j++) square[j] =
+                    load_sum(how, terms, sum, rows[j] + col[p]);
+                transpose(square);
+                UNROLL for (int j = 0; j < LANES; j++) put(to.at + p * step + j * leap, square[j], &panels);
+            }
+        }
+    }
 }
 
 /* The same in the order of memory, and in no more streams than a set of the cache has ways. */

@@ -223,15 +223,10 @@ static void pack_along(const stc_view *view, const stc_panels *panels, int64_t d
         pack_as(SAME_TYPE, view->terms, view, panels, distance);
 }
 
-/* How many columns apart neighbours in memory are, or 0 if memory runs down the columns. */
-static int64_t distance_in(const stc_view *view) {
+static void pack(const stc_view *view, const stc_panels *panels) {
     const stc_line *row = &view->term->row, *col = &view->term->col;
     bool by_rows = stc_least_stride(col->bundle, col->operand) < stc_least_stride(row->bundle, row->operand);
-    return by_rows ? stc_neighbour_distance(col->bundle, col->operand, row->element_bytes) : 0;
-}
-
-static void pack(const stc_view *view, const stc_panels *panels) {
-    const int64_t distance = distance_in(view);
+    int64_t distance = by_rows ? stc_neighbour_distance(col->bundle, col->operand, row->element_bytes) : 0;
     if (PARTS == 1 && view->term->scales[0])
         pack_as(SCALED, view->terms, view, panels, distance);
     else

@@ -2,8 +2,6 @@
  * strip, so all that they share is worked out once for the block and stays in local variables. */
 enum { IN_PLACE_AHEAD = 8192 }; /* bytes of a B in place that are on their way from memory */
 
-enum { FETCH_BYTES = (SPAN_BYTES + 63) / 64 * 64 }; /* of an A in place, at a time */
-
 typedef struct {
     const stc_view *c;
     char *c_data;
@@ -111,19 +109,18 @@ INLINE void plain_tile(int vectors, int columns, b_layout layout, tile_order ord
     }
 }
 
-/* A small B fetches the next entry of the batch, and any other later columns: at least two cache lines
- * on, in case its memory runs along them. Returns how many columns, or 0. */
+/* Of a B in place: at least two cache lines on, in case its memory runs along them, and at most a block. */
 INLINE int64_t columns_ahead(const stc_block *block) {
     int64_t strip_bytes = block->k * ELEMENT_BYTES * NR;
-    if (block->next_block && strip_bytes * block->n <= 4 * IN_PLACE_AHEAD * NR) return 0;
-    return NR * stc_max(stc_ceil_div(2 * 64, NR * ELEMENT_BYTES), IN_PLACE_AHEAD / (int)strip_bytes);
+    int64_t strips = stc_max(stc_ceil_div(2 * 64, NR * ELEMENT_BYTES), IN_PLACE_AHEAD / (int)strip_bytes);
+    return stc_min(NR * strips, stc_round_up(block->n, NR));
 }
 
 /* From column j of a B in place to the one that its strip fetches. */
 INLINE int64_t leap_from(const stc_block *block, int64_t j, int64_t ahead) {
-    if (!ahead) return block->next_block;
-    const int64_t *column = block->unpacked_b->term->row.offsets + j;
-    return j + ahead < block->n ? column[ahead] - *column : (column[1] - *column) * ahead;
+    const int64_t *column = block->unpacked_b->term->row.offsets,
+                  wrapped = j + ahead - stc_round_up(block->n, NR);
+    return (wrapped < 0 ? column[j + ahead] : block->next_block + column[wrapped]) - column[j];
 }
 
 INLINE void plain_strips(int columns, b_layout layout, const stc_block *block, plain_job job, int64_t j0,
@@ -162,44 +159,6 @@ PLAIN_STRIPS(narrow_strips, NR / 2, B_PACKED)
 PLAIN_STRIPS(adjacent_strips, NR, B_ADJACENT)
 PLAIN_STRIPS(scattered_strips, NR, B_SCATTERED)
 
-/* Where memory runs along k: the columns from which a fetch takes in all others. Returns their count. */
-static int64_t list_starts(const stc_line *col, int64_t distance, int64_t *starts) {
-    int64_t count = 0;
-    for (int64_t p = 0; p < col->count; p++) {
-        const int64_t offset = col->offsets[p],
-                      before = p < distance ? 0 : offset - col->offsets[p - distance];
-        const bool ends =
-            p + distance >= col->count || (uint64_t)(col->offsets[p + distance] - offset) >= FETCH_BYTES;
-        starts[count] = offset;
-        count += ends || before <= 0 || (uint64_t)offset % FETCH_BYTES < (uint64_t)before;
-    }
-    return count;
-}
-
-/* The same in each row of the tile from row i on, as addresses. */
-static int64_t list_rows(const stc_block *block, int64_t i, int64_t shift, const int64_t *restrict starts,
-                         int64_t count) {
-    const stc_view *a = block->unpacked_a;
-    int64_t *restrict next = block->wanted;
-    const int64_t rows = stc_min(stc_min(MR, block->m - i), STC_MOST_WANTED / count);
-    for (int64_t r = 0; r < rows; r++, next += count) {
-        const uintptr_t row = (uintptr_t)a->data + (uintptr_t)(shift + a->term->row.offsets[i + r]);
-        for (int64_t p = 0; p < count; p++) next[p] = (int64_t)(row + (uintptr_t)starts[p]);
-    }
-    return rows * count;
-}
-
-/* For a tile that cannot copy its own part of A as it computes. */
-static __attribute__((noinline)) void copy_panel(const stc_block *block, const covering *cover, int64_t i) {
-    for (int64_t row = 0; row < MR && i + row < block->m; row += LANES) {
-        char *to = block->a.data + row * ELEMENT_BYTES;
-        if (cover->distance)
-            copy_rows(SAME_TYPE, 0, NULL, block->unpacked_a, cover, i + row, to, block->a);
-        else
-            copy_irregular(block->unpacked_a, i + row, to, block->a);
-    }
-}
-
 /* A in place. Each row of tiles fetches the part of A that a later one will read. */
 static __attribute__((noinline)) void plain_rows(const stc_block *block, const plain_job *given) {
     plain_job job = *given;
@@ -207,33 +166,26 @@ static __attribute__((noinline)) void plain_rows(const stc_block *block, const p
     const stc_panels panel = block->a, b = block->b;
     const int64_t *rows = a->term->row.offsets, *depths = a->term->col.offsets;
     const int64_t strips = stc_ceil_div(job.n, NR), tall = tall_rows(job.m);
-    covering cover;
-    int64_t starts[STC_MAX_KC], start_count = 0;
-    if ((cover.distance = distance_in(a))) cover_view(&cover, a, cover.distance);
-    if (cover.distance && block->fetches_a) start_count = list_starts(&a->term->col, cover.distance, starts);
     const int64_t later_quota = stc_min(job.k / TURN_STEPS, job.k / strips);
-    const int64_t tiles_ahead = stc_ceil_div(IN_PLACE_AHEAD, job.k * SPAN_BYTES) + (cover.distance ? 0 : 2);
-    const int64_t ahead = MR * stc_min(tiles_ahead, stc_ceil_div(job.m, MR));
+    const int64_t ahead =
+        MR * stc_min(stc_ceil_div(IN_PLACE_AHEAD, job.k * SPAN_BYTES) + 2, stc_ceil_div(job.m, MR));
     for (int64_t i = 0; i < job.m; i += MR) {
-        const int64_t wrapped = i + ahead - stc_round_up(job.m, MR);
-        const int64_t later = wrapped < 0 ? i + ahead : wrapped, shift = wrapped < 0 ? 0 : block->next_block;
-        if (start_count) {
-            job.wanted_base = NULL, job.wanted = block->wanted;
-            job.wanted_end = job.wanted + list_rows(block, later, shift, starts, start_count);
-        } else {
-            job.wanted_base = (char *)((uintptr_t)a->data + (uintptr_t)(shift + rows[later]));
-            job.wanted = depths, job.wanted_end = depths + (block->fetches_a ? job.k : 0);
-        }
+        const int64_t later = i + ahead, wrapped = later - stc_round_up(job.m, MR);
+        job.wanted_base =
+            (char *)((uintptr_t)a->data +
+                     (uintptr_t)(wrapped < 0 ? rows[later] : block->next_block + rows[wrapped]));
+        job.wanted = depths, job.wanted_end = depths + (block->fetches_a ? job.k : 0);
+        job.quota = job.k - (strips - 1) * later_quota;
         int64_t j0 = 0;
-        if (!cover.distance && i < tall && is_regular(a, i, TILE_VECTORS)) {
+        if (i < tall && is_regular(a, i, TILE_VECTORS)) {
             UNROLL for (int v = 0; v < TILE_VECTORS; v++) job.a_rows[v] = a->data + rows[i + v * LANES];
-            job.quota = job.k - (strips - 1) * later_quota;
             plain_tile(TILE_VECTORS, NR, B_PACKED, FIRST_OF_ROW, &job,
                        (cursor){panel.data, b.data, .depth = depths}, i, 0, 0);
             j0 = NR, job.quota = later_quota;
         } else {
-            copy_panel(block, &cover, i);
-            job.quota = stc_ceil_div(job.wanted_end - job.wanted, strips);
+            for (int64_t row = 0; row < MR && i + row < job.m; row += LANES)
+                copy_irregular(a, i + row, panel.data + row * ELEMENT_BYTES, panel);
+            job.quota = stc_ceil_div(job.k, strips);
         }
         for (; j0 < job.n; j0 += NR) {
             const cursor at = {panel.data, packed_columns(&b, j0)};

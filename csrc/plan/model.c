@@ -105,7 +105,6 @@ static double block_reads(double reads, double block, double blocks, const stc_m
 
 /* The share of A's tiles that consist of whole vectors of neighbours. */
 static double regular_share(const stc_step *s, const stc_kernel *kernel) {
-    if (stc_least_stride(&s->k, STC_A) < stc_least_stride(&s->m, STC_A)) return 0;
     int64_t run = stc_run_length(&s->m, STC_A, kernel->element_bytes);
     double whole = 1 - (double)(s->m.size % kernel->mr) / (double)s->m.size;
     return run % kernel->lanes && run < s->m.size ? whole * (1 - kernel->mr / (double)run) : whole;

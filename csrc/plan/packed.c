@@ -5,8 +5,9 @@
 enum {
     PANEL_BYTES = 12 << 20, /* the most that packed B takes, for all threads together */
     LONGEST_BLOCK = 4096,
-    ROWS_OF_TILES = 64, /* in a block of A in place, which needs no room */
-    ACROSS_FROM_K = 20, /* a shallower B that runs along n is as soon packed as read in place */
+    IN_PLACE_COLUMNS = 1024, /* in a block of B in place, for each of which A is packed anew */
+    ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
+    ACROSS_FROM_K = 20,      /* a shallower B that runs along n is as soon packed as read in place */
 };
 
 /* The kernel's vectors run along A's rows. */
@@ -69,6 +70,7 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     int64_t b_bytes = stc_min(PANEL_BYTES, machine->l3 / 2) / (step->shared ? 1 : step->threads);
     if (m <= mc && !step->shared) b_bytes = machine->l2 / 4; /* B is used once, straight after it is packed */
     if (step->unpacked_a) mc = ROWS_OF_TILES * kernel->mr, b_bytes = machine->l2;
+    if (step->unpacked_b && k > step->kc) b_bytes = stc_max(b_bytes, IN_PLACE_COLUMNS * depth * bytes);
     step->mc = stc_min(stc_min(m, mc), LONGEST_BLOCK);
     step->nc = stc_min(stc_min(n, stc_max(16, b_bytes / (depth * bytes))), LONGEST_BLOCK);
 
@@ -101,15 +103,14 @@ static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine
            (thin || along_k || bytes <= (double)machine->l1) && step->type[STC_B] == step->type[STC_C];
 }
 
-/* Packed B must stay in L2. Unless A runs along k, most tiles must also take whole vectors from it. */
+/* Most tiles must take whole vectors from it, and packed B must stay in L2. */
 static bool may_read_a_in_place(const stc_step *step, const stc_machine *machine) {
     const stc_kernel *kernel = stc_product_kernel(step);
     int64_t run = stc_run_length(&step->m, STC_A, kernel->element_bytes);
-    bool along_k = stc_least_stride(&step->k, STC_A) < stc_least_stride(&step->m, STC_A);
     double b_bytes = (double)step->n.size * (double)stc_min(step->k.size, 256) * kernel->element_bytes;
     return step->type[STC_A] == step->type[STC_C] && step->m.size >= kernel->mr &&
-           b_bytes <= (double)machine->l2 &&
-           (along_k || run % kernel->lanes == 0 || run >= stc_min(step->m.size, 3 * kernel->mr));
+           (run % kernel->lanes == 0 || run >= stc_min(step->m.size, 3 * kernel->mr)) &&
+           b_bytes <= (double)machine->l2;
 }
 
 static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
@@ -124,7 +125,7 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, boo
         if (!in_place[x]) continue;
         stc_copy_schedule(schedule = stc_spare(ranking), &packed);
         schedule->step.unpacked_a = x == STC_A, schedule->step.unpacked_b = x == STC_B;
-        if (x == STC_A) stc_set_blocks(&schedule->step, machine, STC_MAX_KC);
+        stc_set_blocks(&schedule->step, machine, STC_MAX_KC);
         stc_offer(ranking);
     }
 }
