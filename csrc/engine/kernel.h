@@ -47,8 +47,10 @@ typedef struct {
     stc_axis dense_axes[2][2];
     stc_bundle dense_bundles[2][2];
     int64_t *wanted;
-    bool fetched[2];      /* the last block listed all of this operand's next one */
-    int64_t packed_block; /* which block of A `packed` holds */
+    bool fetched[2];       /* the last block listed all of this operand's next one */
+    int64_t packed_block;  /* which block of A `packed` holds */
+    int64_t wanted_of_a;   /* lines, which come before B's in `wanted` */
+    stc_block whole_entry; /* if the last batch entry was one small block; otherwise its m is 0 */
 } stc_scratch;
 
 /* Whether so many columns fill at least half of the memory from one row to the next. */

@@ -7,6 +7,7 @@ enum {
     PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
     LEAST_TASK_COLUMNS = 16,
+    SMALL_ENTRY = 1 << 21,      /* multiplications, past which setting a block up does not count */
     NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
     MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
 };
@@ -134,6 +135,7 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
         if (!fetches[x] || !(x == STC_A ? new_a : new_b)) continue;
         const stc_view *view = look_at(&mine->view[x], &product->sum[x], starts[x], rows[x], k0, k);
         int64_t more = stc_list_lines(view, shift[x], mine->wanted + count, MOST_WANTED - count);
+        if (x == STC_A) mine->wanted_of_a = more;
         count += more, mine->fetched[x] = more && count <= stc_min(room, MOST_WANTED - MOST_WANTED / 8);
     }
     return count;
@@ -206,11 +208,31 @@ static void multiply_task(void *context, int64_t index, int thread) {
         block.next_block = next_block(now, STC_B, now->n0 + j, block.n, now->n0, now->n0 + now->n);
     block.fetches_a = product->step->fetches[STC_A];
     block.fetches_c = product->step->fetches[STC_C], block.streams = product->step->streams;
+    mine->wanted_of_a = 0;
     block.wanted = mine->wanted, mine->wanted[0] = (int64_t)(uintptr_t)block.a.data;
     bool ends_rows = !block.unpacked_a && index % now->tasks_per_block == now->tasks_per_block - 1;
     block.wanted_count =
         stc_max(1, fetches(product->step) && ends_rows ? list_wanted(now, mine, &block, i) : 0);
     kernel->multiply(&block);
+    if (now->alone && !stc_needs_guard(product->step) && block.m == product->m && block.n == product->n &&
+        block.k == product->k && block.n <= now->pack_columns && block.m * block.n * block.k <= SMALL_ENTRY)
+        mine->whole_entry = block;
+}
+
+void stc_repeat_entry(const stc_slice *slice, stc_scratch *scratch) {
+    const stc_kernel *kernel = stc_product_kernel(slice->step);
+    stc_block *block = &scratch->whole_entry;
+    for (int x = STC_A; x <= STC_C; x++) scratch->view[x].data = slice->data[x];
+    block->a.from_cache = block->b.from_cache = true; /* the last entry has fetched them */
+    if (!block->unpacked_b) kernel->pack(&scratch->view[STC_B], &block->b);
+    if (!block->unpacked_a) kernel->pack(&scratch->view[STC_A], &block->a);
+    block->next_block = slice->next_entry[block->unpacked_a ? STC_A : STC_B];
+    for (int64_t line = 0, x = STC_A; x <= STC_B; x++) {
+        const int64_t end = x == STC_A ? scratch->wanted_of_a : block->wanted_count;
+        for (const uint64_t shift = (uint64_t)slice->next_entry[x]; line < end; line++)
+            scratch->wanted[line] = (int64_t)((uint64_t)scratch->wanted[line] + shift);
+    }
+    kernel->multiply(block);
 }
 
 /* The size of equal pieces of at most `limit`, in whole units, and as many as `multiple` divides. */

@@ -33,3 +33,6 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
 
 /* `scratch` has an entry for each thread of the team, the leader's first. */
 void stc_multiply(const stc_product *product, stc_team team, stc_scratch *scratch);
+
+/* Runs another batch entry on the scratch's `whole_entry`, for which only the addresses change. */
+void stc_repeat_entry(const stc_slice *slice, stc_scratch *scratch);

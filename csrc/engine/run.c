@@ -91,12 +91,14 @@ static void slice_task(void *context, int64_t task, int thread) {
     for (int64_t done = 0; done < count && !stc_stopped(team.watch); done += BATCH_CHUNK) {
         int64_t offsets[3][BATCH_CHUNK], entries = stc_min(BATCH_CHUNK, count - done);
         for (int x = STC_A; x <= STC_C; x++) stc_scatter(&step->batch, x, first + done, entries, offsets[x]);
+        scratch->whole_entry.m = 0;
         for (int64_t entry = 0; entry < entries; entry++) {
             for (int x = STC_A; x <= STC_C; x++) slice.data[x] = job->whole.data[x] + offsets[x][entry];
             for (int x = STC_A; x <= STC_B; x++)
                 slice.next_entry[x] = entry + 1 < entries ? offsets[x][entry + 1] - offsets[x][entry] : 0;
             slice.data[STC_C] += k_part * step->partial_stride;
-            if (step->route == STC_PACKED) stc_run_packed(&slice, team, scratch);
+            if (step->route == STC_PACKED)
+                scratch->whole_entry.m ? stc_repeat_entry(&slice, scratch) : stc_run_packed(&slice, team, scratch);
             if (step->route == STC_LANES) kernel->run_lanes(&slice, scratch, team.watch);
             if (step->route == STC_DOT) kernel->run_dot(&slice, scratch, team.watch);
         }

@@ -187,7 +187,7 @@ static __attribute__((noinline)) void plain_rows(const stc_block *block, const p
                 copy_irregular(a, i + row, panel.data + row * ELEMENT_BYTES, panel);
             job.quota = stc_ceil_div(job.k, strips);
         }
-        for (; j0 < job.n; j0 += NR) {
+        for (const int64_t end = stc_min(job.n, i + MR - block->skew); j0 < end; j0 += NR) {
             const cursor at = {panel.data, packed_columns(&b, j0)};
             if (i < tall && job.n - j0 > NR / 2)
                 plain_tile(TILE_VECTORS, NR, B_PACKED, BY_ROWS, &job, at, i, j0, 0);

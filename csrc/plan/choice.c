@@ -230,7 +230,8 @@ static stc_choice sorted_into(stc_step *variants, const variant_list *list, cons
 
 void stc_plan_part(stc_step *step, int threads, const stc_options *options) {
     /* Gathering the product first spares a scattered C all passes but one. */
-    step->variant = stc_is_listed(&step->m) ? STC_AB : STC_ABC, step->unpacked_a = step->unpacked_b = false;
+    step->variant = stc_is_listed(&step->m) ? STC_AB : STC_ABC;
+    step->unpacked_a &= step->triangle, step->unpacked_b = false;
     stc_share(step, threads, &options->machine);
     if (step->k_parts > 1 || (step->triangle && step->m_parts * step->n_parts > 1)) {
         step->shared = true, step->m_parts = step->n_parts = step->k_parts = 1;

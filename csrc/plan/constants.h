@@ -63,6 +63,7 @@
 #define SCATTERED_B_CYCLES 0.42    /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
 #define TILE_CYCLES 97             /* the same for any other tile: timed on Zen 2 */
 #define BLOCK_CYCLES 880           /* cycles to set up one block's views: fitted */
+#define ENTRY_CYCLES 600           /* cycles to run that block on another entry of the batch: fitted */
 #define FURTHER_TERM 0.6           /* share of packing one block, for each further one in a sum: timed on Zen 3 */
 #define UPDATE_CYCLES 3            /* cycles to add a vector to C once more: estimated, and checked on Strassen's variants */
 #define BOTH_PARTS_CYCLES 12       /* cycles to add a real vector to a complex C: likewise */

@@ -145,7 +145,10 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (!s->unpacked_a)
         cycles += products * k_turns * turns(m, mc) * turns(n, nr) *
                   (s->unpacked_b ? IN_PLACE_STRIP_CYCLES : STRIP_CYCLES);
-    cycles += products * k_turns * (turns(m, mc) + turns(n, nc)) * BLOCK_CYCLES;
+    double setups = products * k_turns * (turns(m, mc) + turns(n, nc));
+    bool repeats = is_plain && setups == 2 && !s->shared; /* one entry's block serves the next */
+    double fresh_share = repeats ? (double)s->batch_parts / (double)s->batch.size : 1;
+    cycles += fresh_share * setups * BLOCK_CYCLES + (1 - fresh_share) * ENTRY_CYCLES;
     double packs[2]; /* a sum is transposed and stored once for all its terms */
     for (int x = STC_A; x <= STC_B; x++) packs[x] = products + (table.blocks[x] - products) * FURTHER_TERM;
     double copied = s->unpacked_a ? regular_share(s, kernel) : 0; /* by the first tile of a row */
