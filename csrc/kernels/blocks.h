@@ -131,6 +131,11 @@ INLINE void store_first(char *p, vec x, int count) {
 
 INLINE bool is_zero(stc_scalar x) { return x.re == 0 && x.im == 0; }
 
+/* Whether C takes the product with no factors. */
+INLINE bool is_as_computed(const stc_slice *slice) {
+    return slice->alpha.re == 1 && slice->alpha.im == 0 && is_zero(slice->beta);
+}
+
 /* C = weight x + keep C. With nothing to keep, C is not read. */
 INLINE void update_block(char *base, const int64_t *offsets, uint32_t runs, vec x, stc_scalar weight,
                          stc_scalar keep) {

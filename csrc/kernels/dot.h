@@ -47,16 +47,15 @@ INLINE void fetch_along_k(spacing how, const char *row, const dot_source *from, 
     if (how == SCATTERED) prefetch_near(row, from->k->offsets[p] + 2 * DOT_AHEAD);
     if (how == STRIDED) prefetch_near(row, p * from->stride + 2 * DOT_AHEAD);
     if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD);
-    UNROLL for (int line = 0; line < 2; line++)
-        if (how == EVERY_SECOND) prefetch_near(row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
+    UNROLL for (int line = 0; line < 2; line++) if (how == EVERY_SECOND)
+        prefetch_near(row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
 }
 
 INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
                      int64_t i, int64_t leap, int64_t k, stc_scalar *totals) {
     dot_sum sum[DOTS];
     const char *x_row[DOTS], *y_row[DOTS];
-    UNROLL for (int d = 0; d < DOTS; d++)
-        sum[d] = (dot_sum){0};
+    UNROLL for (int d = 0; d < DOTS; d++) sum[d] = (dot_sum){0};
     UNROLL for (int d = 0; d < dots; d++) {
         x_row[d] = x->data + x->rows[i + d * leap];
         y_row[d] = y->data + y->rows[y_how == SHARED ? 0 : i + d * leap];
@@ -68,26 +67,24 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
         for (; p + DOTS * LANES <= k; p += DOTS * LANES) UNROLL
-            for (int d = 0; d < DOTS; d++) {
-                if (d % LINE_VECTORS == 0) FETCH(0, p + d * LANES);
-                ADD_TERM(sum[d], 0, p + d * LANES, LANES);
-            }
+        for (int d = 0; d < DOTS; d++) {
+            if (d % LINE_VECTORS == 0) FETCH(0, p + d * LANES);
+            ADD_TERM(sum[d], 0, p + d * LANES, LANES);
+        }
         sum[0].alike = (sum[0].alike + sum[1].alike) + (sum[2].alike + sum[3].alike);
         sum[0].crossed = (sum[0].crossed + sum[1].crossed) + (sum[2].crossed + sum[3].crossed);
     }
     for (; dots > 1 && p + LINE_VECTORS * LANES <= k; p += LINE_VECTORS * LANES) UNROLL
-        for (int v = 0; v < LINE_VECTORS; v++) UNROLL
-            for (int d = 0; d < dots; d++) {
-                if (!v) FETCH(d, p);
-                ADD_TERM(sum[d], d, p + v * LANES, LANES);
-            }
-    UNROLL for (int d = 0; d < dots; d++)
-        FETCH(d, p);
+    for (int v = 0; v < LINE_VECTORS; v++) UNROLL
+    for (int d = 0; d < dots; d++) {
+        if (!v) FETCH(d, p);
+        ADD_TERM(sum[d], d, p + v * LANES, LANES);
+    }
+    UNROLL for (int d = 0; d < dots; d++) FETCH(d, p);
     for (; p + LANES <= k; p += LANES) UNROLL
-        for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
+    for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
     if (p < k) {
-        UNROLL for (int d = 0; d < dots; d++)
-            ADD_TERM(sum[d], d, p, (int)(k - p));
+        UNROLL for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, (int)(k - p));
     }
 #undef ADD_TERM
 #undef FETCH
@@ -127,8 +124,9 @@ static spacing spacing_of(const stc_bundle *k, int operand, int64_t start, int64
     return stc_has_stride(k, operand, start, count, 2 * ELEMENT_BYTES) ? EVERY_SECOND : SCATTERED;
 }
 
-static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m, int64_t k0, int64_t k) {
+static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0, int64_t k) {
     const stc_bundle *bundle = &slice->step->k;
+    const int64_t m = slice->m;
     dot_source source[2];
     for (int x = STC_A; x <= STC_B; x++) {
         spacing how = spacing_of(bundle, x, k0, k);
@@ -151,8 +149,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
     }
     /* B first, so that the ones of a plain sum end up as y. */
     for (int x = STC_B; x >= STC_A && m > 1 && source[STC_A].how + source[STC_B].how == ADJACENT; x--)
-        if (stc_has_stride(&slice->step->m, x, scratch->view[x].term->row.start, m, 0))
-            source[x].how = SHARED;
+        if (stc_has_stride(&slice->step->m, x, slice->m0, m, 0)) source[x].how = SHARED;
     bool swap = source[STC_A].how > source[STC_B].how;
     const dot_source *x = &source[swap], *y = &source[!swap];
     stc_scalar *totals = (stc_scalar *)scratch->stored;
@@ -180,33 +177,46 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t m,
         add_all_dots(ADJACENT, ADJACENT, x, y, m, k, totals);
 }
 
+static void write_dots(const stc_slice *slice, const stc_scalar *totals, char *c, const int64_t *rows,
+                       int64_t m) {
+    if (is_as_computed(slice)) {
+        for (int64_t row = 0; row < m; row++) {
+            real *to = (real *)(c + rows[row]);
+            to[0] = (real)totals[row].re;
+            if (PARTS == 2) to[1] = (real)totals[row].im;
+        }
+        return;
+    }
+    for (int64_t row = 0; row < m; row += LANES) {
+        int count = (int)stc_min(LANES, m - row);
+        real parts[REALS] = {0};
+        for (int lane = 0; lane < count; lane++) {
+            parts[lane * PARTS] = (real)totals[row + lane].re;
+            if (PARTS == 2) parts[lane * PARTS + PARTS - 1] = (real)totals[row + lane].im;
+        }
+        uint32_t each_its_own_run = (2u << count) - 1;
+        update_block(c, rows + row, each_its_own_run, load((char *)parts), slice->alpha, slice->beta);
+    }
+}
+
 static void run_dot(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
     const stc_step *step = slice->step;
     stc_scalar *totals = (stc_scalar *)scratch->stored;
     int64_t run = step->k.rank > 1 && !step->k.tile[0] && step->k.axes->length >= STC_DOT_LONG_RUN
                       ? step->k.axes->length
                       : step->k.size;
+    stc_slice block = *slice;
     for (int64_t i = 0; i < slice->m; i += step->mc) {
-        int64_t m = stc_min(step->mc, slice->m - i), end = slice->k0 + slice->k;
+        block.m0 = slice->m0 + i, block.m = stc_min(step->mc, slice->m - i);
         for (int x = STC_A; x <= STC_C; x++)
-            stc_line_set(&scratch->view[x].term->row, &step->m, slice->m0 + i, m);
-        memset(totals, 0, (size_t)m * sizeof *totals);
-        for (int64_t p = slice->k0, k; p < end; p += k) {
+            block.data[x] =
+                slice->data[x] + stc_line_slide(&scratch->view[x].term->row, &step->m, block.m0, block.m);
+        memset(totals, 0, (size_t)block.m * sizeof *totals);
+        for (int64_t p = slice->k0, end = p + slice->k, k; p < end; p += k) {
             if (stc_stopped(watch)) return;
             k = stc_min(stc_min(step->kc, end - p), run - p % run);
-            add_stretch(slice, scratch, m, p, k);
+            add_stretch(&block, scratch, p, k);
         }
-        const int64_t *rows = scratch->view[STC_C].term->row.offsets;
-        for (int64_t row = 0; row < m; row += LANES) {
-            int count = (int)stc_min(LANES, m - row);
-            real parts[REALS] = {0};
-            for (int lane = 0; lane < count; lane++) {
-                parts[lane * PARTS] = (real)totals[row + lane].re;
-                if (PARTS == 2) parts[lane * PARTS + PARTS - 1] = (real)totals[row + lane].im;
-            }
-            uint32_t each_its_own_run = (2u << count) - 1;
-            update_block(slice->data[STC_C], rows + row, each_its_own_run, load((char *)parts), slice->alpha,
-                         slice->beta);
-        }
+        write_dots(slice, totals, block.data[STC_C], scratch->view[STC_C].term->row.offsets, block.m);
     }
 }

@@ -8,7 +8,7 @@
 #define CALL_SECONDS 1e-6          /* s a step: a timed 4 x 4 product */
 #define BARRIER_SECONDS 4e-6       /* s: a post to the pool and the wait for its last task, fitted */
 #define MERGE_SECONDS 2.9e-6       /* s a thread: the fixed cost of adding up partial sums, fitted */
-#define SECONDS_PER_THREAD 15e-6   /* s: less work than three barriers does not repay another thread */
+#define SECONDS_PER_THREAD 11e-6   /* s: less work than three barriers does not repay another thread */
 #define FRESH_FROM_BYTES 0x1p28    /* bytes: STC_KEPT_BYTES, past which a result's pages are always new */
 
 /* ---- Memory, in shares of the cost of a byte from main memory ---- */
