@@ -98,7 +98,8 @@ static void slice_task(void *context, int64_t task, int thread) {
                 slice.next_entry[x] = entry + 1 < entries ? offsets[x][entry + 1] - offsets[x][entry] : 0;
             slice.data[STC_C] += k_part * step->partial_stride;
             if (step->route == STC_PACKED)
-                scratch->whole_entry.m ? stc_repeat_entry(&slice, scratch) : stc_run_packed(&slice, team, scratch);
+                scratch->whole_entry.m ? stc_repeat_entry(&slice, scratch)
+                                       : stc_run_packed(&slice, team, scratch);
             if (step->route == STC_LANES) kernel->run_lanes(&slice, scratch, team.watch);
             if (step->route == STC_DOT) kernel->run_dot(&slice, scratch, team.watch);
         }

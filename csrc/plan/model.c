@@ -99,9 +99,7 @@ static double byte_cost(const stc_step *s, const stc_machine *machine, int opera
 }
 
 /* How many blocks' worth of an operand come from memory, if the table reads `reads` of them. */
-static double block_reads(double reads, double block, double blocks, const stc_machine *machine) {
-    return blocks + (reads - blocks) * (block * blocks <= (double)machine->l3 ? REREAD : REREAD_FAR);
-}
+static double block_reads(double reads, double blocks) { return blocks + (reads - blocks) * REREAD; }
 
 /* The share of A's tiles that consist of whole vectors of neighbours. */
 static double regular_share(const stc_step *s, const stc_kernel *kernel) {
@@ -168,10 +166,10 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double a = m * k * bytes[STC_A], b = k * n * bytes[STC_B], c = m * n * bytes[STC_C];
     double packed_bytes = products * kernel->element_bytes;
     side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
-    double traffic = block_reads(table.blocks[STC_A] * a_packs, a, blocks[STC_A], machine) * a *
+    double traffic = block_reads(table.blocks[STC_A] * a_packs, blocks[STC_A]) * a *
                      byte_cost(s, machine, STC_A, a, blocks[STC_A], m_side, k_side) *
                      (s->unpacked_a ? A_IN_PLACE_TRAFFIC : 1);
-    traffic += block_reads(table.blocks[STC_B] * b_packs, b, blocks[STC_B], machine) * b *
+    traffic += block_reads(table.blocks[STC_B] * b_packs, blocks[STC_B]) * b *
                byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) *
                (s->unpacked_b ? B_IN_PLACE_TRAFFIC : 1);
     traffic +=

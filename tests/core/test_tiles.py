@@ -1,0 +1,99 @@
+"""The loops for classical tiles: operands in place, every edge of a tile, and batches of small entries."""
+
+import numpy as np
+import pytest
+from exact import KERNELS, ROUTES, check
+from support import DTYPES, LAYOUTS, integers, recorded_steps
+
+import stc
+from stc_backend import settings
+from stc_backend.core import plan
+from stc_backend.core.subscripts import parse
+
+PACKED = ["packed", "A in place", "B in place"]
+CACHES = [None, (32 << 10, 64 << 10, 64 << 10)]  # with the second, the kernel fetches every operand
+
+
+@pytest.fixture(params=KERNELS)
+def kernel(request):
+    with settings.override(kernel=request.param, threads=1):
+        yield
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("caches", CACHES)
+@pytest.mark.usefixtures("kernel")
+def test_a_in_place_at_every_edge(rng, dtype, caches):
+    a, b = (LAYOUTS["sliced"](integers(rng, (300, n), dtype)) for n in (250, 11))  # with NaN around them
+    with settings.force(caches=caches, **ROUTES["A in place"]), np.errstate(all="raise"):
+        for number, rows in enumerate(range(200, 249)):
+            depth, columns = [1, 2, 7, 38, 300][number % 5], 2 + number % 9
+            x, y = a[:depth, :rows], b[:depth, :columns]
+            assert "A in place" in check(rng, "ki,kj->ij", x, y).route or depth < 38
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("run", [16, 32, 149])
+@pytest.mark.usefixtures("kernel")
+def test_a_in_place_in_several_runs(rng, dtype, run):
+    a, b = integers(rng, (13, 20, run), dtype), integers(rng, (20, 10), dtype)
+    with settings.force(caches=CACHES[1], **ROUTES["A in place"]):
+        assert "A in place" in check(rng, "akb,kj->ajb", LAYOUTS["sliced"](a), b).route
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", PACKED)
+@pytest.mark.usefixtures("kernel")
+def test_a_short_last_vector_leaves_its_neighbours_alone(rng, dtype, route):
+    b = integers(rng, (40, 19), dtype)
+    with settings.force(**ROUTES[route]), recorded_steps() as ran:
+        for rows in range(97, 113):
+            a, room = integers(rng, (40, rows), dtype), np.full((19, rows + 1), 7, dtype)
+            stc.einsum("ki,kj->ji", a, np.asfortranarray(b), out=room[:, :-1])
+            np.testing.assert_array_equal(room, np.c_[b.T @ a, np.full(19, 7)])
+    assert all(route in report.route for report in ran)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", PACKED)
+@pytest.mark.usefixtures("kernel")
+def test_a_result_without_neighbours(rng, dtype, route):
+    a, b = integers(rng, (30, 101), dtype), integers(rng, (19, 30), dtype)
+    room = np.full((19, 101, 3), 7, dtype)
+    with settings.force(caches=CACHES[1], **ROUTES[route]), recorded_steps() as ran:
+        stc.einsum("ki,jk->ji", a, b, out=room[..., 1])
+    assert route in ran[0].route
+    np.testing.assert_array_equal(room[..., 1], b @ a)
+    assert (room[..., ::2] == 7).all()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", PACKED)
+@pytest.mark.parametrize("caches", CACHES)
+@pytest.mark.usefixtures("kernel")
+def test_entries_that_share_one_block(rng, dtype, route, caches):
+    """More of them than the engine takes at once, at uneven distances."""
+    a, b = integers(rng, (15, 10, 9, 50), dtype), integers(rng, (10, 15, 7, 9), dtype)
+    with settings.force(caches=caches, **ROUTES[route]):
+        assert route in check(rng, "abki,bajk->abij", a, b).route
+        assert route in check(rng, "abki,bajk->abij", a[::-1], b).route
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.usefixtures("kernel")
+def test_a_gram_product_reads_a_in_place(rng, dtype):
+    a = integers(rng, (300, 101), dtype)
+    with settings.force(**ROUTES["A in place"]), recorded_steps() as ran:
+        np.testing.assert_array_equal(stc.einsum("ki,kj->ij", a, a), a.T @ a)
+        found = plan.of_expression(parse("ki,kj->ij", [a.shape] * 2), (a, a), a.dtype)
+    assert ran[0].structure == "Gram" and found.described.nodes.choices.gram.unpacked_a
+
+
+@pytest.mark.usefixtures("kernel")
+def test_a_is_packed_once_for_all_columns_of_a_deep_b_in_place(rng):
+    a, b = integers(rng, (10, 3000)), integers(rng, (200, 3000))
+    with settings.force(**ROUTES["B in place"]):
+        found = plan.of_expression(parse("ik,jk->ij", [a.shape, b.shape]), (a, b), a.dtype)
+        assert "B in place" in check(rng, "ik,jk->ij", a, b).route
+    step = found.described.nodes.choices.variants
+    assert step.kc < step.k.size and step.nc == step.n.size
