@@ -1,5 +1,7 @@
 #include "loops.h"
 
+#include <string.h>
+
 #include "engine.h"
 
 enum {
@@ -107,6 +109,9 @@ static void pack_b_task(void *context, int64_t index, int thread) {
     stc_view *view = &now->scratch[thread].view[STC_B];
     stc_panels b = b_panels_from(now, j);
     b.from_cache = is_in_cache(now, &now->scratch[thread], STC_B);
+    /* A tile computes on columns that packing leaves out, whose old contents could raise a flag. */
+    if (stc_round_up(n, now->product->kernel->lanes) % b.width)
+        memset(b.data + n / b.width * b.panel_bytes, 0, (size_t)b.panel_bytes);
     now->product->kernel->pack(look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k), &b);
 }
 

@@ -24,16 +24,19 @@ INLINE vec load_every_second(const char *p) {
 INLINE void load_blocks(int columns, vec *x, const char *data, const int64_t *cols, const int64_t *offsets,
                         uint32_t runs) {
     if (runs == REGULAR) {
-        UNROLL for (int j = 0; j < columns; j++) x[j] = load(data + offsets[0] + cols[j]);
+        UNROLL for (int j = 0; j < columns; j++)
+            x[j] = load(data + offsets[0] + cols[j]);
         return;
     }
     if (runs & STC_EVERY_SECOND) {
-        UNROLL for (int j = 0; j < columns; j++) x[j] = load_every_second(data + offsets[0] + cols[j]);
+        UNROLL for (int j = 0; j < columns; j++)
+            x[j] = load_every_second(data + offsets[0] + cols[j]);
         return;
     }
 #ifdef LOAD_WORDS
     if (few_runs(runs)) {
-        UNROLL for (int j = 0; j < columns; j++) x[j] = (vec){0};
+        UNROLL for (int j = 0; j < columns; j++)
+            x[j] = (vec){0};
         for (int from = 0, to; runs &= runs - 1; from = to) {
             to = __builtin_ctz(runs);
             UNROLL for (int j = 0; j < columns; j++) {
@@ -94,7 +97,8 @@ INLINE vec load_first(const char *p, int count) {
 #ifdef LOAD_WORDS
     x = (vec)LOAD_WORDS(x, (const void *)p, 0, count * ELEMENT_WORDS);
 #else
-    UNROLL for (int i = 0; i < REALS; i++) if (i < count * PARTS) x[i] = real_at(p + i * REAL_BYTES);
+    UNROLL for (int i = 0; i < REALS; i++)
+        if (i < count * PARTS) x[i] = real_at(p + i * REAL_BYTES);
 #endif
     return x;
 }

@@ -16,7 +16,8 @@ static bool is_shifted(const stc_line *line, const stc_line *first) {
 /* With no terms, a plain copy. */
 INLINE vec add_terms(int terms, const shifted_sum *sum, const char *p) {
     vec x = terms ? load(p) * sum->weight[0] : load(p);
-    UNROLL for (int t = 1; t < terms; t++) x += load(p + sum->shift[t]) * sum->weight[t];
+    UNROLL for (int t = 1; t < terms; t++)
+        x += load(p + sum->shift[t]) * sum->weight[t];
     return x;
 }
 
@@ -43,7 +44,8 @@ INLINE void copy_blocks(int blocks, conversion how, int terms, const shifted_sum
                         int64_t i, char *to, const stc_panels panels) {
     const stc_term *term = view->term;
     const char *row[TILE_VECTORS];
-    UNROLL for (int v = 0; v < blocks; v++) row[v] = view->data + term->row.offsets[i + v * LANES];
+    UNROLL for (int v = 0; v < blocks; v++)
+        row[v] = view->data + term->row.offsets[i + v * LANES];
     const int64_t *col = term->col.offsets, *end = col + term->col.count, step = column_bytes(&panels);
     for (; col < end; col++, to += step) {
         const int64_t offset = *col;
@@ -61,7 +63,8 @@ static __attribute__((noinline)) void copy_irregular(const stc_view *view, int64
     for (int64_t p = 0; p < count; p += SIDE) {
         vec x[SIDE];
         load_blocks(SIDE, x, view->data, col->offsets + p, row->offsets + i, row->runs[i / LANES]);
-        UNROLL for (int j = 0; j < SIDE; j++) if (p + j < count) put(to + (p + j) * step, x[j], &panels);
+        UNROLL for (int j = 0; j < SIDE; j++)
+            if (p + j < count) put(to + (p + j) * step, x[j], &panels);
     }
 }
 
@@ -93,10 +96,12 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
                                  int64_t leap) {
     vec squares[ALIASED_SQUARES][LANES];
     for (int j = 0; j < LANES; j++) UNROLL
-    for (int s = 0; s < ALIASED_SQUARES; s++) squares[s][j] = add_terms(terms, sum, rows[j] + col[moves[s]]);
+        for (int s = 0; s < ALIASED_SQUARES; s++)
+            squares[s][j] = add_terms(terms, sum, rows[j] + col[moves[s]]);
     for (int s = 0; s < ALIASED_SQUARES; s++) {
         vec square[LANES];
-        UNROLL for (int j = 0; j < LANES; j++) square[j] = squares[s][j];
+        UNROLL for (int j = 0; j < LANES; j++)
+            square[j] = squares[s][j];
         transpose(square);
         UNROLL for (int j = 0; j < LANES; j++)
             put(to + moves[s] * column_bytes(panels) + j * leap, square[j], panels);
@@ -136,7 +141,8 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
         bundle && stc_is_listed(bundle) && count > GATHER_AHEAD && 2 * count > view->term->col.count;
     for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
         const char *rows[LANES];
-        UNROLL for (int j = 0; j < LANES; j++) rows[j] = data + offsets[i + j];
+        UNROLL for (int j = 0; j < LANES; j++)
+            rows[j] = data + offsets[i + j];
         if (!terms && gathers) {
             gather_rows(rows, view, i, to.at, panels);
             continue;
@@ -156,10 +162,11 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
                 put(to.at + ~p * step, (vec){EACH(ACROSS_ROWS, col[~p])}, &panels);
             } else {
                 vec square[LANES];
-                UNROLL for (int j = 0; j < LANES; j++) square[j] =
-                    load_sum(how, terms, sum, rows[j] + col[p]);
+                UNROLL for (int j = 0; j < LANES; j++)
+                    square[j] = load_sum(how, terms, sum, rows[j] + col[p]);
                 transpose(square);
-                UNROLL for (int j = 0; j < LANES; j++) put(to.at + p * step + j * leap, square[j], &panels);
+                UNROLL for (int j = 0; j < LANES; j++)
+                    put(to.at + p * step + j * leap, square[j], &panels);
             }
         }
     }
@@ -175,7 +182,8 @@ INLINE void stream_by_columns(conversion how, int terms, const shifted_sum *sum,
     for (int64_t p = 0; p < col->count; p += side) {
         const int64_t end = stc_min(p + side, col->count);
         const char *from[PACK_COLUMNS];
-        UNROLL for (int j = 0; j < side; j++) from[j] = view->data + col->offsets[p + j];
+        UNROLL for (int j = 0; j < side; j++)
+            from[j] = view->data + col->offsets[p + j];
         panel_cursor to = {panels.data, 0};
         for (int64_t i = 0; i < rows; i += LANES, next_block(&to, &panels)) {
             if (runs[i / LANES] != REGULAR || end < p + side) {

@@ -47,15 +47,16 @@ INLINE void fetch_along_k(spacing how, const char *row, const dot_source *from, 
     if (how == SCATTERED) prefetch_near(row, from->k->offsets[p] + 2 * DOT_AHEAD);
     if (how == STRIDED) prefetch_near(row, p * from->stride + 2 * DOT_AHEAD);
     if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD);
-    UNROLL for (int line = 0; line < 2; line++) if (how == EVERY_SECOND)
-        prefetch_near(row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
+    UNROLL for (int line = 0; line < 2; line++)
+        if (how == EVERY_SECOND) prefetch_near(row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
 }
 
 INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
                      int64_t i, int64_t leap, int64_t k, stc_scalar *totals) {
     dot_sum sum[DOTS];
     const char *x_row[DOTS], *y_row[DOTS];
-    UNROLL for (int d = 0; d < DOTS; d++) sum[d] = (dot_sum){0};
+    UNROLL for (int d = 0; d < DOTS; d++)
+        sum[d] = (dot_sum){0};
     UNROLL for (int d = 0; d < dots; d++) {
         x_row[d] = x->data + x->rows[i + d * leap];
         y_row[d] = y->data + y->rows[y_how == SHARED ? 0 : i + d * leap];
@@ -67,24 +68,26 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
         for (; p + DOTS * LANES <= k; p += DOTS * LANES) UNROLL
-        for (int d = 0; d < DOTS; d++) {
-            if (d % LINE_VECTORS == 0) FETCH(0, p + d * LANES);
-            ADD_TERM(sum[d], 0, p + d * LANES, LANES);
-        }
+            for (int d = 0; d < DOTS; d++) {
+                if (d % LINE_VECTORS == 0) FETCH(0, p + d * LANES);
+                ADD_TERM(sum[d], 0, p + d * LANES, LANES);
+            }
         sum[0].alike = (sum[0].alike + sum[1].alike) + (sum[2].alike + sum[3].alike);
         sum[0].crossed = (sum[0].crossed + sum[1].crossed) + (sum[2].crossed + sum[3].crossed);
     }
     for (; dots > 1 && p + LINE_VECTORS * LANES <= k; p += LINE_VECTORS * LANES) UNROLL
-    for (int v = 0; v < LINE_VECTORS; v++) UNROLL
-    for (int d = 0; d < dots; d++) {
-        if (!v) FETCH(d, p);
-        ADD_TERM(sum[d], d, p + v * LANES, LANES);
-    }
-    UNROLL for (int d = 0; d < dots; d++) FETCH(d, p);
+        for (int v = 0; v < LINE_VECTORS; v++) UNROLL
+            for (int d = 0; d < dots; d++) {
+                if (!v) FETCH(d, p);
+                ADD_TERM(sum[d], d, p + v * LANES, LANES);
+            }
+    UNROLL for (int d = 0; d < dots; d++)
+        FETCH(d, p);
     for (; p + LANES <= k; p += LANES) UNROLL
-    for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
+        for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
     if (p < k) {
-        UNROLL for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, (int)(k - p));
+        UNROLL for (int d = 0; d < dots; d++)
+            ADD_TERM(sum[d], d, p, (int)(k - p));
     }
 #undef ADD_TERM
 #undef FETCH

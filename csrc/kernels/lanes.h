@@ -23,8 +23,8 @@ INLINE vec load_lanes(int step, const char *start, int64_t at, int count) {
 
 /* What lies ahead of a cache line's worth of lanes. */
 INLINE void fetch_lanes(const lane_source *source, const char *start, int64_t at) {
-    UNROLL for (int line = 0; line < 2; line++) if (line < source->step)
-        prefetch_near(start, at * source->step + 64 * line + source->ahead);
+    UNROLL for (int line = 0; line < 2; line++)
+        if (line < source->step) prefetch_near(start, at * source->step + 64 * line + source->ahead);
 }
 
 /* The last vector has `count` lanes, and starts `back` bytes early. */
@@ -45,7 +45,8 @@ INLINE void add_lanes(int vectors, int count, int back, const lane_job *job, int
 INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const lane_job *job, int64_t j,
                            int64_t block, vec *sums) {
     vec sum[LANE_VECTORS];
-    UNROLL for (int v = 0; v < vectors; v++) sum[v] = !direct && job->resume ? sums[block + v] : (vec){0};
+    UNROLL for (int v = 0; v < vectors; v++)
+        sum[v] = !direct && job->resume ? sums[block + v] : (vec){0};
     int64_t p = 0;
     do add_lanes(vectors, count, back, job, j, block, p, sum);
     while ((p += job->leap) < job->depth);
@@ -79,20 +80,20 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
     const bool crosses = PARTS == 2 && !job->y.step && !job->y_is_one;
     const int64_t done = whole - whole % LINE_VECTORS;
     for (int64_t block = 0; block < done; block += LINE_VECTORS) UNROLL
-    for (int v = 0; v < LINE_VECTORS; v++) {
-        int64_t at = (block + v) * VECTOR_BYTES;
-        vec sum = from ? from[block + v] : (vec){0}, crossed = {0};
-        UNROLL for (int r = 0; r < rows; r++) {
-            if (rows > 1 && job->fetches && !v)
-                fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
-            vec lanes = load_lanes(job->x.step, x[r], at, LANES);
-            sum = job->y.step
-                      ? add_product(sum, lanes, load_lanes(job->y.step, y[r], at, LANES), job->y_is_one)
-                      : sum + lanes * factor[r];
-            if (crosses) crossed += lanes * turned[r];
+        for (int v = 0; v < LINE_VECTORS; v++) {
+            int64_t at = (block + v) * VECTOR_BYTES;
+            vec sum = from ? from[block + v] : (vec){0}, crossed = {0};
+            UNROLL for (int r = 0; r < rows; r++) {
+                if (rows > 1 && job->fetches && !v)
+                    fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
+                vec lanes = load_lanes(job->x.step, x[r], at, LANES);
+                sum = job->y.step
+                          ? add_product(sum, lanes, load_lanes(job->y.step, y[r], at, LANES), job->y_is_one)
+                          : sum + lanes * factor[r];
+                if (crosses) crossed += lanes * turned[r];
+            }
+            store(to + at, crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum);
         }
-        store(to + at, crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum);
-    }
     return done;
 }
 
@@ -107,8 +108,8 @@ INLINE void multiply_lane_block(int x_step, int y_step, bool direct, lane_job jo
         int64_t block = 0;
         if ((job.plain || !job.c) && ((direct && rows == 1) || whole >= STC_LONG_COLUMN)) {
             char *to = !job.c ? (char *)sums : job.c + job.c_n[j] + (direct ? 0 : *job.c_lanes->offsets);
-            UNROLL for (int r = 1; r <= STC_LANE_STREAMS; r++) if (rows == r) block =
-                add_rows(r, &job, j, whole, !direct && job.resume ? sums : NULL, to);
+            UNROLL for (int r = 1; r <= STC_LANE_STREAMS; r++)
+                if (rows == r) block = add_rows(r, &job, j, whole, !direct && job.resume ? sums : NULL, to);
         }
         for (; block + LANE_VECTORS <= whole; block += LANE_VECTORS)
             multiply_lanes(LANE_VECTORS, LANES, 0, direct, &job, j, block, sums);

@@ -20,8 +20,9 @@ INLINE void add_outer_product(int vectors, int columns, b_layout layout, tile *s
     if (layout == B_PACKED && B_STEP_BYTES >= 64) prefetch_near(at->b, 16 * B_STEP_BYTES);
     UNROLL for (int part = 0; part < PARTS; part++, at->a += SPAN_BYTES) {
         const real *b[NR];
-        UNROLL for (int j = 0; j < columns; j++) b[j] =
-            (const real *)(layout == B_PACKED ? at->b + j * ELEMENT_BYTES : at->b_column[j] + depth) + part;
+        UNROLL for (int j = 0; j < columns; j++)
+            b[j] = (const real *)(layout == B_PACKED ? at->b + j * ELEMENT_BYTES : at->b_column[j] + depth) +
+                   part;
 #if defined(ADD_TO_WHOLE_TILE) && !defined(STC_SANITIZED)
         if (vectors == TILE_VECTORS && columns == NR) {
             ADD_TO_WHOLE_TILE(sum->column, at->a, b);
@@ -29,12 +30,14 @@ INLINE void add_outer_product(int vectors, int columns, b_layout layout, tile *s
         }
 #endif
         vec x[TILE_VECTORS];
-        UNROLL for (int v = 0; v < vectors; v++) x[v] = load(at->a + v * VECTOR_BYTES);
+        UNROLL for (int v = 0; v < vectors; v++)
+            x[v] = load(at->a + v * VECTOR_BYTES);
         EACH_VECTOR sum->column[j][v] += x[v] * splat(*b[j]);
         __asm__ volatile(""); /* keeps the next loads from moving up here, where no register is free */
     }
     if (layout == B_PACKED) at->b += B_STEP_BYTES;
-    UNROLL for (int j = 0; j < columns; j++) at->b_column[j] += layout == B_ADJACENT ? ELEMENT_BYTES : 0;
+    UNROLL for (int j = 0; j < columns; j++)
+        at->b_column[j] += layout == B_ADJACENT ? ELEMENT_BYTES : 0;
 }
 
 INLINE const char *packed_columns(const stc_panels *b, int64_t j) {
@@ -51,10 +54,13 @@ static double burn(int64_t rounds) {
     enum { CHAINS = TILE_VECTORS * NR };
     volatile real opaque = 0.5f;
     vec x[CHAINS], half = splat(opaque);
-    UNROLL for (int i = 0; i < CHAINS; i++) x[i] = splat(opaque);
+    UNROLL for (int i = 0; i < CHAINS; i++)
+        x[i] = splat(opaque);
     for (int64_t round = 0; round < rounds; round++) {
-        UNROLL for (int i = 0; i < CHAINS; i++) x[i] = x[i] * half + half;
+        UNROLL for (int i = 0; i < CHAINS; i++)
+            x[i] = x[i] * half + half;
     }
-    UNROLL for (int i = 0; i < CHAINS; i++) opaque = add_across(x[i])[0];
+    UNROLL for (int i = 0; i < CHAINS; i++)
+        opaque = add_across(x[i])[0];
     return 2.0 * REALS * CHAINS * (double)rounds;
 }

@@ -24,8 +24,8 @@ INLINE int64_t list_tile(const stc_view *c, int64_t i, int64_t j, uintptr_t *res
         for (const stc_term *term = c->term; term < c->term + c->terms; term++, count += NR) {
             const uintptr_t row = (uintptr_t)c->data + (uintptr_t)(term->row.offsets[i] + line);
             const int64_t *restrict cols = term->col.offsets + j;
-            UNROLL for (int column = 0; column < NR; column++) lines[count + column] =
-                row + (uintptr_t)cols[column];
+            UNROLL for (int column = 0; column < NR; column++)
+                lines[count + column] = row + (uintptr_t)cols[column];
         }
     return count;
 }
@@ -48,7 +48,8 @@ INLINE void multiply_tiles(int vectors, int columns, int lean, strip *now, int64
         cursor at = {a, now->b};
         if (stored) {
             now->stored++;
-            UNROLL for (int line = 0; line < (int)sizeof(tile); line += 64) prefetch_far(stored + 1, line);
+            UNROLL for (int line = 0; line < (int)sizeof(tile); line += 64)
+                prefetch_far(stored + 1, line);
         }
         /* A tile fetches the next one's C, a line in each turn. Many at once would hold it up. */
         uintptr_t lines[TILE_LINES], *line = lines, *last = lines;
@@ -59,7 +60,8 @@ INLINE void multiply_tiles(int vectors, int columns, int lean, strip *now, int64
             if (line < last) prefetch_far((char *)*line++, 0);
             prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
             prefetch_far(NULL, wanted[(uint64_t)wanted_at / WHOLE]), wanted_at += wanted_step;
-            UNROLL for (int p = 0; p < steps; p++) add_outer_product(vectors, columns, B_PACKED, &sum, &at);
+            UNROLL for (int p = 0; p < steps; p++)
+                add_outer_product(vectors, columns, B_PACKED, &sum, &at);
         }
         for (int p = 0; p < block->k % steps; p++) add_outer_product(vectors, columns, B_PACKED, &sum, &at);
 

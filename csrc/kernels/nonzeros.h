@@ -24,7 +24,8 @@ INLINE uint64_t mark_rows(bool adjacent, const char *column, const stc_line *row
         *poison = (vec)((vec_bits)*poison | (vec_bits)(x - x));
     }
     uint64_t bits = 0;
-    UNROLL for (int r = 0; r < REALS; r++) bits |= (uint64_t)found[r];
+    UNROLL for (int r = 0; r < REALS; r++)
+        bits |= (uint64_t)found[r];
     return bits & ~(uint64_t)0 >> (64 - count);
 }
 

@@ -87,7 +87,8 @@ INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, con
             if (row_ahead >= rows)
                 row_ahead = rows > ROWS_AHEAD ? row_ahead - rows : i, col_ahead += PACK_COLUMNS;
             vec sum[PACK_COLUMNS];
-            UNROLL for (int j = 0; j < PACK_COLUMNS; j++) sum[j] = splat(-0.0f);
+            UNROLL for (int j = 0; j < PACK_COLUMNS; j++)
+                sum[j] = splat(-0.0f);
             for (int t = 0; t < terms; t++) {
                 const int64_t *row = term[t].row.offsets, *col = term[t].col.offsets;
                 uint32_t runs = term[t].row.runs[block];
@@ -181,7 +182,8 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
             if (move_ahead >= count) move_ahead -= count, row_ahead += i + LANES < rows ? LANES : 0;
             int64_t col_ahead = moves[move_ahead] < 0 ? ~moves[move_ahead] : moves[move_ahead];
             vec square[LANES];
-            UNROLL for (int j = 0; j < LANES; j++) square[j] = splat(-0.0f);
+            UNROLL for (int j = 0; j < LANES; j++)
+                square[j] = splat(-0.0f);
             for (int t = 0; t < terms; t++) {
                 const char *column = view->data + term[t].col.offsets[p];
                 const int64_t *offsets = term[t].row.offsets;
@@ -193,7 +195,8 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
                 }
             }
             transpose(square);
-            UNROLL for (int j = 0; j < LANES; j++) put(to.at + (p + j * distance) * step, square[j], &panels);
+            UNROLL for (int j = 0; j < LANES; j++)
+                put(to.at + (p + j * distance) * step, square[j], &panels);
         }
     }
 }

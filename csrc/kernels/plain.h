@@ -1,14 +1,18 @@
 /* The inner two loops for a product that goes straight to one block of C. Its tiles may be short, or few to a
  * strip, so all that they share is worked out once for the block and stays in local variables. */
-enum { IN_PLACE_AHEAD = 8192 }; /* bytes of a B in place that are on their way from memory */
+enum {
+    IN_PLACE_AHEAD = 8192, /* bytes of an operand in place that are on their way from memory */
+    SCATTERS_FROM_REGISTERS = REALS * NR <= 32, /* a larger tile would take too much code */
+};
 
 typedef struct {
     const stc_view *c;
     char *c_data;
     const int64_t *rows, *cols; /* of C */
     int64_t m, n, k;
-    int64_t regular_rows; /* down to here, tiles go to C from the registers */
-    bool real_factors, as_is, streams, fetches_c;
+    int64_t regular_rows;
+    bool real_factors, streams, fetches_c;
+    bool as_is; /* C takes the product with no factors */
     real weight, keep;
     /* What is left to fetch, as offsets from `wanted_base`, and each tile's share of it. */
     const int64_t *wanted, *wanted_end;
@@ -33,20 +37,20 @@ INLINE void fetch_next_c(tile_order order, const plain_job *job, int64_t i, int6
     const int64_t *cols = job->cols + j0;
     if (i < job->regular_rows) {
         const char *row = job->c_data + job->rows[i];
-        UNROLL for (int j = 0; j < NR; j++) UNROLL for (int line = 0; line < SPAN_BYTES; line += 64)
-            prefetch_far(row, cols[j] + line);
+        UNROLL for (int j = 0; j < NR; j++) UNROLL
+            for (int line = 0; line < SPAN_BYTES; line += 64) prefetch_far(row, cols[j] + line);
         return;
     }
     for (const int64_t end = stc_min(i + MR, job->m); i < end; i += LANES) UNROLL
-    for (int j = 0; j < NR; j++) prefetch_far(job->c_data, job->rows[i] + cols[j]);
+        for (int j = 0; j < NR; j++) prefetch_far(job->c_data, job->rows[i] + cols[j]);
 }
 
 /* One cache line, or one column of a later tile of A. */
 INLINE void fetch_wanted(tile_order order, plain_job *job) {
     const int64_t offset = *job->wanted++;
     prefetch_far(order == BY_COLUMNS ? NULL : job->wanted_base, offset);
-    UNROLL for (int line = 64; line < SPAN_BYTES; line += 64) if (order != BY_COLUMNS)
-        prefetch_far(job->wanted_base, offset + line);
+    UNROLL for (int line = 64; line < SPAN_BYTES; line += 64)
+        if (order != BY_COLUMNS) prefetch_far(job->wanted_base, offset + line);
 }
 
 INLINE void take_step(int vectors, int columns, b_layout layout, tile_order order, plain_job *job,
@@ -62,6 +66,29 @@ INLINE void take_step(int vectors, int columns, b_layout layout, tile_order orde
     add_outer_product(vectors, columns, layout, sum, at);
 }
 
+INLINE void write_plain(int vectors, int columns, const plain_job *job, const tile *sum, int64_t i,
+                        int64_t j0) {
+    const int64_t *rows = job->rows + i, *cols = job->cols + j0;
+    const bool direct = j0 + columns <= job->n && job->real_factors, as_is = direct && job->as_is;
+    const bool whole = i + vectors * LANES <= job->regular_rows;
+    if (as_is && whole) {
+        store_regular(vectors, LANES, columns, job->c_data, rows, cols, sum, job->streams);
+    } else if (as_is && job->regular_rows == job->m) {
+        const int last_lanes = (int)(job->m - i) - (vectors - 1) * LANES;
+        store_regular(vectors, last_lanes, columns, job->c_data, rows, cols, sum, false);
+    } else if (direct && (whole || is_regular(job->c, i, vectors))) {
+        write_regular(vectors, columns, job->c_data, rows, cols, sum, job->weight, job->keep);
+    } else if (SCATTERS_FROM_REGISTERS && vectors == TILE_VECTORS && as_is && i + MR <= job->m &&
+               is_mostly_scattered(job->c->term->row.runs + i / LANES)) {
+        store_scattered(vectors, columns, job->c_data, rows, cols, sum);
+    } else {
+        tile product;
+        EACH_VECTOR product.column[j][v] = sum->column[j][v];
+        write_back(job->c, &product, i, vectors, j0, (int)stc_min(columns, job->n - j0));
+    }
+}
+
+/* Tiles of every shape sum in the same order, which keeps a real Gram product symmetric. */
 INLINE void plain_tile(int vectors, int columns, b_layout layout, tile_order order, plain_job *job, cursor at,
                        int64_t i, int64_t j0, int64_t leap) {
     if (job->fetches_c) fetch_next_c(order, job, i, j0);
@@ -70,43 +97,19 @@ INLINE void plain_tile(int vectors, int columns, b_layout layout, tile_order ord
         last += stc_min(job->quota, job->wanted_end - last);
         while (order != FIRST_OF_ROW && last - job->wanted > all_turns) fetch_wanted(order, job);
     }
-    /* With few sums, each FMA would wait for the one before, so every second step adds to another tile. */
-    const bool alternates = vectors * columns <= 6;
-    tile sum, other;
-    EACH_VECTOR sum.column[j][v] = other.column[j][v] = (vec){0};
+    tile sum;
+    EACH_VECTOR sum.column[j][v] = (vec){0};
     for (int64_t turns = all_turns; turns > 0; turns--) {
         if (order != FIRST_OF_ROW && job->wanted < last) fetch_wanted(order, job);
-        UNROLL for (int j = 0; j < columns; j++) if (layout != B_PACKED && leap)
-            prefetch_far(at.b_column[j], leap + (layout == B_SCATTERED ? at.depth[j % TURN_STEPS] : 0));
+        UNROLL for (int j = 0; j < columns; j++)
+            if (layout != B_PACKED && leap)
+                prefetch_far(at.b_column[j], leap + (layout == B_SCATTERED ? at.depth[j % TURN_STEPS] : 0));
         UNROLL for (int p = 0; p < TURN_STEPS; p++)
-            take_step(vectors, columns, layout, order, job, last, alternates && p % 2 ? &other : &sum, &at);
-    }
-    if (alternates) {
-        EACH_VECTOR sum.column[j][v] += other.column[j][v];
+            take_step(vectors, columns, layout, order, job, last, &sum, &at);
     }
     for (uint64_t p = (uint64_t)job->k % TURN_STEPS; p > 0; p--)
         take_step(vectors, columns, layout, order, job, last, &sum, &at);
-
-    const int64_t *rows = job->rows + i, *cols = job->cols + j0;
-    const bool has_columns = j0 + columns <= job->n;
-    if (has_columns && i + vectors * LANES <= job->regular_rows) {
-        if (job->as_is)
-            store_regular(vectors, LANES, columns, job->c_data, rows, cols, &sum, job->streams);
-        else
-            write_regular(vectors, columns, job->c_data, rows, cols, &sum, job->weight, job->keep);
-    } else if (has_columns && job->regular_rows == job->m && job->as_is) {
-        store_regular(vectors, (int)(job->m - i) - (vectors - 1) * LANES, columns, job->c_data, rows, cols,
-                      &sum, false);
-    } else if (has_columns && job->real_factors && is_regular(job->c, i, vectors)) {
-        write_regular(vectors, columns, job->c_data, rows, cols, &sum, job->weight, job->keep);
-    } else if (REALS * NR <= 32 && vectors == TILE_VECTORS && has_columns && job->real_factors &&
-               job->as_is && i + MR <= job->m && is_mostly_scattered(job->c->term->row.runs + i / LANES)) {
-        store_scattered(vectors, columns, job->c_data, rows, cols, &sum);
-    } else {
-        tile product;
-        EACH_VECTOR product.column[j][v] = sum.column[j][v];
-        write_back(job->c, &product, i, vectors, j0, (int)stc_min(columns, job->n - j0));
-    }
+    write_plain(vectors, columns, job, &sum, i, j0);
 }
 
 /* Of a B in place: at least two cache lines on, in case its memory runs along them, and at most a block. */
@@ -118,8 +121,8 @@ INLINE int64_t columns_ahead(const stc_block *block) {
 
 /* From column j of a B in place to the one that its strip fetches. */
 INLINE int64_t leap_from(const stc_block *block, int64_t j, int64_t ahead) {
-    const int64_t *column = block->unpacked_b->term->row.offsets,
-                  wrapped = j + ahead - stc_round_up(block->n, NR);
+    const int64_t *column = block->unpacked_b->term->row.offsets;
+    const int64_t wrapped = j + ahead - stc_round_up(block->n, NR);
     return (wrapped < 0 ? column[j + ahead] : block->next_block + column[wrapped]) - column[j];
 }
 
@@ -137,8 +140,9 @@ INLINE void plain_strips(int columns, b_layout layout, const stc_block *block, p
         } else {
             const stc_term *term = block->unpacked_b->term;
             at.depth = term->col.offsets;
-            UNROLL for (int j = 0; j < columns; j++) at.b_column[j] =
-                block->unpacked_b->data + term->row.offsets[j0 + j] + (layout == B_ADJACENT ? *at.depth : 0);
+            UNROLL for (int j = 0; j < columns; j++)
+                at.b_column[j] = block->unpacked_b->data + term->row.offsets[j0 + j] +
+                                 (layout == B_ADJACENT ? *at.depth : 0);
         }
         for (; i < tall; i += MR, at.a += a.panel_bytes, leap = 0)
             plain_tile(TILE_VECTORS, columns, layout, BY_COLUMNS, &job, at, i, j0, leap);
@@ -166,19 +170,20 @@ static __attribute__((noinline)) void plain_rows(const stc_block *block, const p
     const stc_panels panel = block->a, b = block->b;
     const int64_t *rows = a->term->row.offsets, *depths = a->term->col.offsets;
     const int64_t strips = stc_ceil_div(job.n, NR), tall = tall_rows(job.m);
+    /* Later tiles fetch once a turn at most, and the first, which can at every step, does the rest. */
     const int64_t later_quota = stc_min(job.k / TURN_STEPS, job.k / strips);
     const int64_t ahead =
         MR * stc_min(stc_ceil_div(IN_PLACE_AHEAD, job.k * SPAN_BYTES) + 2, stc_ceil_div(job.m, MR));
     for (int64_t i = 0; i < job.m; i += MR) {
         const int64_t later = i + ahead, wrapped = later - stc_round_up(job.m, MR);
-        job.wanted_base =
-            (char *)((uintptr_t)a->data +
-                     (uintptr_t)(wrapped < 0 ? rows[later] : block->next_block + rows[wrapped]));
+        const int64_t offset = wrapped < 0 ? rows[later] : block->next_block + rows[wrapped];
+        job.wanted_base = (char *)((uintptr_t)a->data + (uintptr_t)offset);
         job.wanted = depths, job.wanted_end = depths + (block->fetches_a ? job.k : 0);
         job.quota = job.k - (strips - 1) * later_quota;
         int64_t j0 = 0;
         if (i < tall && is_regular(a, i, TILE_VECTORS)) {
-            UNROLL for (int v = 0; v < TILE_VECTORS; v++) job.a_rows[v] = a->data + rows[i + v * LANES];
+            UNROLL for (int v = 0; v < TILE_VECTORS; v++)
+                job.a_rows[v] = a->data + rows[i + v * LANES];
             plain_tile(TILE_VECTORS, NR, B_PACKED, FIRST_OF_ROW, &job,
                        (cursor){panel.data, b.data, .depth = depths}, i, 0, 0);
             j0 = NR, job.quota = later_quota;
@@ -215,10 +220,10 @@ static void multiply_plain(const stc_block *block) {
     plain_job job = {c, c->data, term->row.offsets, term->col.offsets, block->m, block->n, block->k};
     job.weight = (real)term->weight.re, job.keep = (real)term->keep.re;
     job.real_factors = has_real_factors(c), job.as_is = job.weight == 1 && job.keep == 0;
-    job.regular_rows = job.real_factors ? count_regular_rows(&term->row) : 0;
+    job.regular_rows = count_regular_rows(&term->row);
     job.streams = block->streams && job.regular_rows == job.m && job.m % LANES == 0 && is_aligned(c);
     job.fetches_c = block->fetches_c;
-    job.wanted = block->wanted,
+    job.wanted = block->wanted;
     job.wanted_end = job.wanted + (block->wanted_count > 1 ? block->wanted_count : 0);
     job.quota = stc_ceil_div(block->wanted_count, stc_ceil_div(job.m, MR) * stc_max(1, job.n / NR));
     if (block->unpacked_a) {

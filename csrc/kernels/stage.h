@@ -53,9 +53,11 @@ static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m
             vec square[LANES];
             UNROLL for (int line = 0; line < LANES * VECTOR_BYTES; line += 64)
                 prefetch_near((char *)next, line);
-            UNROLL for (int j = 0; j < LANES; j++) square[j] = load(column + (row + j) * stride);
+            UNROLL for (int j = 0; j < LANES; j++)
+                square[j] = load(column + (row + j) * stride);
             transpose(square);
-            UNROLL for (int j = 0; j < LANES; j++) store(to + j * step + row * ELEMENT_BYTES, square[j]);
+            UNROLL for (int j = 0; j < LANES; j++)
+                store(to + j * step + row * ELEMENT_BYTES, square[j]);
         }
     }
 }

@@ -2,7 +2,9 @@
 #define TILE_VECTORS 3
 #define MR (TILE_VECTORS * LANES)
 #define SPAN_BYTES (TILE_VECTORS * VECTOR_BYTES)
-#define EACH_VECTOR UNROLL for (int j = 0; j < columns; j++) UNROLL for (int v = 0; v < vectors; v++)
+#define EACH_VECTOR                                                                                          \
+    UNROLL for (int j = 0; j < columns; j++) UNROLL                                                          \
+        for (int v = 0; v < vectors; v++)
 
 typedef struct {
     vec column[NR][TILE_VECTORS];
@@ -40,7 +42,8 @@ INLINE void scatter_tile(bool adds, const stc_view *c, const stc_term *term, con
                          int64_t j0) {
     const int64_t *rows = term->row.offsets + i;
     char *column[NR];
-    UNROLL for (int j = 0; j < NR; j++) column[j] = c->data + term->col.offsets[j0 + j];
+    UNROLL for (int j = 0; j < NR; j++)
+        column[j] = c->data + term->col.offsets[j0 + j];
     for (int r = 0; r < MR; r++) {
         const int64_t row = rows[r];
         UNROLL for (int j = 0; j < NR; j++) {
@@ -115,8 +118,10 @@ typedef struct {
 
 INLINE tile_place place_of(int vectors, int columns, char *data, const int64_t *rows, const int64_t *cols) {
     tile_place place;
-    UNROLL for (int v = 0; v < vectors; v++) place.row[v] = data + rows[v * LANES];
-    UNROLL for (int j = 0; j < columns; j++) place.col[j] = cols[j];
+    UNROLL for (int v = 0; v < vectors; v++)
+        place.row[v] = data + rows[v * LANES];
+    UNROLL for (int j = 0; j < columns; j++)
+        place.col[j] = cols[j];
     return place;
 }
 
@@ -150,12 +155,13 @@ INLINE void store_regular(int vectors, int count, int columns, char *data, const
 INLINE void store_scattered(int vectors, int columns, char *data, const int64_t *rows, const int64_t *cols,
                             const tile *sum) {
     char *column[NR];
-    UNROLL for (int j = 0; j < columns; j++) column[j] = data + cols[j];
+    UNROLL for (int j = 0; j < columns; j++)
+        column[j] = data + cols[j];
     UNROLL for (int r = 0; r < vectors * LANES; r++) {
         const int64_t row = rows[r];
-        UNROLL for (int j = 0; j < columns; j++)
-            UNROLL for (int part = 0; part < PARTS; part++)((real *)(column[j] + row))[part] =
-                sum->column[j][r / LANES][r % LANES * PARTS + part];
+        UNROLL for (int j = 0; j < columns; j++) UNROLL
+            for (int part = 0; part < PARTS; part++)
+                ((real *)(column[j] + row))[part] = sum->column[j][r / LANES][r % LANES * PARTS + part];
     }
 }
 

@@ -60,7 +60,7 @@
 #define IN_PLACE_STRIP_CYCLES 13   /* the same with B unpacked: fitted */
 #define PLAIN_TILE_CYCLES 48       /* cycles to start a tile and to store it in one block of C: fitted */
 #define TILE_CYCLES 85             /* the same for any other tile: fitted to the tables */
-#define LONE_VECTOR_WAIT 1.4       /* vectors' time that a tile of one vector waits for its loads: fitted */
+#define LONE_VECTOR_WAIT 1.6       /* vectors' time that a tile of one vector waits for its loads: fitted */
 #define SCATTERED_B_CYCLES 0.48    /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
 #define BLOCK_CYCLES 910           /* cycles to set up one block's views: fitted */
 #define ENTRY_CYCLES 410           /* cycles to run that block on another entry of the batch: fitted */

@@ -29,7 +29,7 @@ def test_a_in_place_at_every_edge(rng, dtype, caches):
         for number, rows in enumerate(range(200, 249)):
             depth, columns = [1, 2, 7, 38, 300][number % 5], 2 + number % 9
             x, y = a[:depth, :rows], b[:depth, :columns]
-            assert "A in place" in check(rng, "ki,kj->ij", x, y).route or depth < 38
+            assert "A in place" in check(rng, "ki,kj->ij", x, y).route
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -58,7 +58,7 @@ def test_a_short_last_vector_leaves_its_neighbours_alone(rng, dtype, route):
 @pytest.mark.parametrize("route", PACKED)
 @pytest.mark.usefixtures("kernel")
 def test_a_result_without_neighbours(rng, dtype, route):
-    a, b = integers(rng, (30, 101), dtype), integers(rng, (19, 30), dtype)
+    a, b = integers(rng, (40, 101), dtype), integers(rng, (19, 40), dtype)
     room = np.full((19, 101, 3), 7, dtype)
     with settings.force(caches=CACHES[1], **ROUTES[route]), recorded_steps() as ran:
         stc.einsum("ki,jk->ji", a, b, out=room[..., 1])
@@ -87,6 +87,31 @@ def test_a_gram_product_reads_a_in_place(rng, dtype):
         np.testing.assert_array_equal(stc.einsum("ki,kj->ij", a, a), a.T @ a)
         found = plan.of_expression(parse("ki,kj->ij", [a.shape] * 2), (a, a), a.dtype)
     assert ran[0].structure == "Gram" and found.described.nodes.choices.gram.unpacked_a
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("route", PACKED)
+@pytest.mark.usefixtures("kernel")
+def test_a_small_gram_product_is_symmetric_without_mirroring(rng, dtype, route):
+    with settings.force(**ROUTES[route]), recorded_steps() as ran:
+        for side in range(10, 48):
+            a = rng.standard_normal((77, side)).astype(dtype)
+            gram = stc.einsum("ki,kj->ij", a, a)
+            np.testing.assert_array_equal(gram, gram.T)
+    assert not any(report.structure for report in ran)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", PACKED)
+@pytest.mark.usefixtures("kernel")
+def test_spare_columns_of_a_tile_raise_no_flag(dtype, route):
+    a = np.full((30, 500), 0.3, dtype)
+    with settings.force(**ROUTES[route]):
+        for columns in range(2, 8):
+            with np.errstate(all="ignore"):  # leaves the workspace full of numbers that underflow
+                stc.tensordot(a, np.full((30, 8), np.finfo(dtype).smallest_normal / 7, dtype), (0, 0))
+            with np.errstate(all="raise"):
+                np.testing.assert_allclose(stc.tensordot(a, np.ones((30, columns), dtype), (0, 0)), 9, 1e-5)
 
 
 @pytest.mark.usefixtures("kernel")
