@@ -112,13 +112,13 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
  * turn, and the last steps for the rows that come next. */
 INLINE void gather_rows(const char *const *rows, const stc_view *view, int64_t i, char *to,
                         const stc_panels panels) {
-    const int64_t *row = view->term->row.offsets + i, *col = view->term->col.offsets,
-                  step = column_bytes(&panels);
-    const int64_t count = view->term->col.count;
+    const int64_t *row = view->term->row.offsets + i, *col = view->term->col.offsets;
+    const int64_t count = view->term->col.count, step = column_bytes(&panels);
+    const int64_t next_rows = i + LANES < view->term->row.count ? LANES : 0;
     const char *data = view->data;
     for (int64_t p = 0, later = GATHER_AHEAD; p < count; p++, to += step) {
         prefetch_near(data, row[p & (LANES - 1)] + col[later]);
-        if (++later == count) later = 0, row += LANES;
+        if (++later == count) later = 0, row += next_rows;
         put(to, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
     }
 }

@@ -7,6 +7,7 @@ enum {
     LONGEST_BLOCK = 4096,
     IN_PLACE_COLUMNS = 1024, /* in a block of B in place, for each of which A is packed anew */
     ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
+    USUAL_ROW_KC = 256,      /* about the depth of such a block */
     ACROSS_FROM_K = 20,      /* a shallower B that runs along n is as soon packed as read in place */
 };
 
@@ -107,7 +108,8 @@ static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine
 static bool may_read_a_in_place(const stc_step *step, const stc_machine *machine) {
     const stc_kernel *kernel = stc_product_kernel(step);
     int64_t run = stc_run_length(&step->m, STC_A, kernel->element_bytes);
-    double b_bytes = (double)step->n.size * (double)stc_min(step->k.size, 256) * kernel->element_bytes;
+    double b_bytes =
+        (double)step->n.size * (double)stc_min(step->k.size, USUAL_ROW_KC) * kernel->element_bytes;
     return step->type[STC_A] == step->type[STC_C] && step->m.size >= kernel->mr &&
            (run % kernel->lanes == 0 || run >= stc_min(step->m.size, 3 * kernel->mr)) &&
            b_bytes <= (double)machine->l2;

@@ -147,9 +147,10 @@ static int run_listed(search *s) {
     stc_scalar beta = job->beta;
     if (!job->untouched) stc_scale(&s->whole, job->data[STC_C], beta, job->watch);
     job->beta = beta.re == 0 && beta.im == 0 ? ZERO : ONE;
-    stc_parallel((stc_team){s->whole.threads, job->watch}, s->small, small_block_task, s);
     for (int32_t block = s->small; block < s->count && !s->status; block++)
         s->status = run_part(s, block_of(s, s->roots[block], s->whole.threads), s->roots[block]);
+    /* These go last, as they would all touch the same fresh pages at once. */
+    if (!s->status) stc_parallel((stc_team){s->whole.threads, job->watch}, s->small, small_block_task, s);
     job->beta = beta;
     return s->status;
 }

@@ -125,6 +125,8 @@ static void *check_kernel(void *argument) {
             stc_step step = base;
             step.route = route, step.m_parts = 4, step.unpacked_b = route == STC_PACKED, step.kc = 24;
             check(step, x, 3, 27, 43, turn, turn);
+            step.unpacked_a = step.unpacked_b, step.unpacked_b = false;
+            if (step.unpacked_a) check(step, x, 3, 27, 43, turn, turn);
         }
     }
     check_planned(isa, type, 3, false), check_planned(isa, type, 1, true);
