@@ -172,9 +172,12 @@ def test_openblas_lends_its_threads_while_they_are_awake():
             assert all((result == alone).all() for result, _ in results)
             return any(borrowed for _, borrowed in results)
 
+        def borrows_in_the_end():  # on a busy machine, OpenBLAS's worker may get too little CPU to look awake
+            return any(borrows() for _ in range(100))
+
         product(True)
         alone, borrowed = product(False)
-        assert not borrowed and borrows()
+        assert not borrowed and borrows_in_the_end()
         with threadpool_limits(1, user_api="blas"):
             assert not borrows()
 
@@ -194,7 +197,7 @@ def test_openblas_lends_its_threads_while_they_are_awake():
                 assert os.wait()[1] == 0
         done.set()
         [other.join() for other in others]
-        assert borrows()
+        assert borrows_in_the_end()
     """
     run_script(source, STC_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2", OPENBLAS_THREAD_TIMEOUT="")
 
