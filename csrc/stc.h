@@ -46,7 +46,8 @@ typedef struct stc_step {
     int64_t mc, nc, kc;
     int64_t ahead[2]; /* lanes route: how far ahead to prefetch in A and in B */
     bool staged[2];   /* lanes route: A or B is copied, a block at a time, so that its lanes are neighbours */
-    bool far_apart; /* a block takes indices of k that lie far apart, each a stream in the order of memory */
+    bool far_apart;  /* a block takes indices of k that lie far apart, each a stream in the order of memory */
+    bool row_by_row; /* the dot route takes one entry of C at a time */
 
     int variant, levels; /* no levels: classical */
     int scheme;          /* any but Strassen's has one level */
@@ -86,6 +87,7 @@ typedef struct {
     int isa;
     int64_t l1, l2, l3;
     double cycles, memory_bytes, fresh_bytes, blas_flops; /* what one core does in a second */
+    bool slow_moves;                                      /* see stc_isa */
 } stc_machine;
 
 /* Switches that force a code path, for tests. All zero leaves the choice to the model. */
@@ -255,6 +257,7 @@ typedef struct {
     int tile_vectors, tile_columns; /* the register tile */
     double fma_per_cycle;           /* vector instructions, on a typical core */
     bool usable;                    /* on this CPU and operating system */
+    bool slow_moves; /* this CPU moves such vectors slowly beside its FMAs, as Intel's do with AVX-512 */
 } stc_isa;
 
 /* The instruction sets of this build, best first. Past the last, the name is NULL. */

@@ -8,6 +8,9 @@ stc_isa stc_describe_isa(int isa) {
     if (isa < 0 || isa >= (int)(sizeof KERNELS / sizeof *KERNELS)) return (stc_isa){0};
     stc_isa description = KERNELS[isa][0]->isa;
     description.usable = KERNELS[isa][0]->usable();
+#ifdef __x86_64__
+    description.slow_moves = description.vector_bytes == 64 && __builtin_cpu_is("intel");
+#endif
     return description;
 }
 

@@ -20,7 +20,7 @@ typedef struct {
     stc_scratch *scratch;
     int64_t n0, n, k0, k;
     int64_t mc, nc, kc, pack_columns, task_columns, tasks_per_block;
-    bool unpacked_b, alone;
+    bool alone;
 } turn;
 
 const stc_kernel *stc_product_kernel(const stc_step *step) {
@@ -115,10 +115,27 @@ static void pack_b_task(void *context, int64_t index, int thread) {
     now->product->kernel->pack(look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k), &b);
 }
 
-/* Lists what this thread will most likely read next, so that memory works while the kernel computes. The
- * views are free once packed, and the next packing finds their scatter vectors made. */
-static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *block, int64_t i) {
+typedef struct {
+    int64_t row, rows, k0, k;
+} window;
+
+/* One of so many pieces of a block of A, cut across the grain of memory. */
+static window piece_of(window block, const stc_sum *a, int64_t piece, int64_t pieces) {
+    const bool along_k = stc_least_stride(a->cols, STC_A) < stc_least_stride(a->rows, STC_A);
+    int64_t *start = along_k ? &block.row : &block.k0, *length = along_k ? &block.rows : &block.k;
+    const int64_t before = *length * piece / pieces;
+    *start += before, *length = *length * (piece + 1) / pieces - before;
+    return block;
+}
+
+/* Lists what this thread will most likely read next, so that memory works while the kernel computes. That is
+ * for the last tasks of a block of rows, one for each term of A: what comes earlier does not stay in cache.
+ * The views are free once packed. */
+static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *block, int64_t i,
+                           int64_t tasks_left) {
     const stc_product *product = now->product;
+    const int64_t pieces = stc_min(now->tasks_per_block, product->sum[STC_A].terms);
+    if (tasks_left >= pieces) return 0;
     const bool *fetches = product->step->fetches;
     int64_t count = 0, n0 = now->n0, k0 = now->k0, shift[2] = {0, 0};
     /* The kernel fetches a line in each turn, which is four real steps of a tile. */
@@ -134,11 +151,15 @@ static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *
         }
         if (!now->alone) return 0;
     }
-    int64_t k = stc_min(now->kc, product->k - k0), starts[2] = {i, n0};
-    int64_t rows[2] = {stc_min(now->mc, product->m - i), stc_min(now->pack_columns, product->n - n0)};
+    const int64_t k = stc_min(now->kc, product->k - k0);
+    window next[2] = {{i, stc_min(now->mc, product->m - i), k0, k},
+                      {n0, stc_min(now->pack_columns, product->n - n0), k0, k}};
+    if (pieces > 1)
+        next[STC_A] = piece_of(next[STC_A], &product->sum[STC_A], pieces - 1 - tasks_left, pieces);
     for (int x = STC_A; x <= STC_B; x++) {
-        if (!fetches[x] || !(x == STC_A ? new_a : new_b)) continue;
-        const stc_view *view = look_at(&mine->view[x], &product->sum[x], starts[x], rows[x], k0, k);
+        const window *at = &next[x];
+        if (!fetches[x] || !(x == STC_A ? new_a : new_b) || !at->rows || !at->k) continue;
+        const stc_view *view = look_at(&mine->view[x], &product->sum[x], at->row, at->rows, at->k0, at->k);
         int64_t more = stc_list_lines(view, shift[x], mine->wanted + count, MOST_WANTED - count);
         if (x == STC_A) mine->wanted_of_a = more;
         count += more, mine->fetched[x] = more && count <= stc_min(room, MOST_WANTED - MOST_WANTED / 8);
@@ -190,7 +211,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
                      &block.a);
     }
     mine->packed_block = i;
-    if (now->unpacked_b)
+    if (product->step->unpacked_b)
         block.unpacked_b =
             look_at(&mine->view[STC_B], &product->sum[STC_B], now->n0 + j, block.n, now->k0, now->k);
 
@@ -207,17 +228,18 @@ static void multiply_task(void *context, int64_t index, int thread) {
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
     }
-    block.has_b_near = now->unpacked_b ? !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE
-                                       : now->n * now->k * kernel->element_bytes <= NEAR_PANEL_BYTES;
-    if (now->unpacked_b && !block.has_b_near)
+    block.has_b_near = product->step->unpacked_b
+                           ? !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE
+                           : now->n * now->k * kernel->element_bytes <= NEAR_PANEL_BYTES;
+    if (product->step->unpacked_b && !block.has_b_near)
         block.next_block = next_block(now, STC_B, now->n0 + j, block.n, now->n0, now->n0 + now->n);
     block.fetches_a = product->step->fetches[STC_A];
     block.fetches_c = product->step->fetches[STC_C], block.streams = product->step->streams;
     mine->wanted_of_a = 0;
     block.wanted = mine->wanted, mine->wanted[0] = (int64_t)(uintptr_t)block.a.data;
-    bool ends_rows = !block.unpacked_a && index % now->tasks_per_block == now->tasks_per_block - 1;
-    block.wanted_count =
-        stc_max(1, fetches(product->step) && ends_rows ? list_wanted(now, mine, &block, i) : 0);
+    const bool lists = fetches(product->step) && !block.unpacked_a;
+    const int64_t tasks_left = now->tasks_per_block - 1 - index % now->tasks_per_block;
+    block.wanted_count = stc_max(1, lists ? list_wanted(now, mine, &block, i, tasks_left) : 0);
     kernel->multiply(&block);
     if (now->alone && !stc_needs_guard(product->step) && block.m == product->m && block.n == product->n &&
         block.k == product->k && block.n <= now->pack_columns && block.m * block.n * block.k <= SMALL_ENTRY)
@@ -260,9 +282,8 @@ static void run_loops(const stc_product *product, stc_team team, stc_scratch *sc
     int64_t nc = even_piece(product->n, step->nc, kernel->b_width, 1);
     int64_t kc = stc_min(step->kc, even_piece(product->k, step->kc, kernel->lanes, 1));
     turn now = {.product = product, .scratch = scratch, .nc = nc, .kc = kc, .alone = team.threads == 1};
-    now.unpacked_b = step->unpacked_b && product->sum[STC_B].terms == 1;
     /* With B in place, threads rather share out columns, which they can cut finer than rows. */
-    now.mc = even_piece(product->m, step->mc, kernel->mr, now.unpacked_b ? 1 : team.threads);
+    now.mc = even_piece(product->m, step->mc, kernel->mr, step->unpacked_b ? 1 : team.threads);
     for (now.n0 = 0; now.n0 < product->n; now.n0 += nc) {
         now.n = stc_min(nc, product->n - now.n0);
         now.pack_columns = even_piece(now.n, PACK_COLUMNS, kernel->b_width, team.threads);
@@ -270,7 +291,8 @@ static void run_loops(const stc_product *product, stc_team team, stc_scratch *sc
         now.tasks_per_block = stc_ceil_div(now.n, now.task_columns);
         for (now.k0 = 0; now.k0 < product->k && !stc_stopped(team.watch); now.k0 += kc) {
             now.k = stc_min(kc, product->k - now.k0);
-            if (!now.unpacked_b) stc_parallel(team, stc_ceil_div(now.n, now.pack_columns), pack_b_task, &now);
+            if (!step->unpacked_b)
+                stc_parallel(team, stc_ceil_div(now.n, now.pack_columns), pack_b_task, &now);
             if (now.n0 == 0 || now.k < product->k)
                 for (int t = 0; t < team.threads; t++) scratch[t].packed_block = -1;
             stc_parallel(team, stc_ceil_div(product->m, now.mc) * now.tasks_per_block, multiply_task, &now);

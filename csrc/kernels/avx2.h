@@ -14,6 +14,10 @@
 #define WORD_MASK(from, to) _mm256_andnot_si256(WORDS_BELOW(from), WORDS_BELOW(to))
 #define LOAD_WORDS(into, p, from, to) _mm256_or_ps((__m256)(into), _mm256_maskload_ps(p, WORD_MASK(from, to)))
 
+#define JOIN_PIECES(at) _mm256_insertf128_ps(_mm256_castps128_ps256(PIECE(at[0])), PIECE(at[1]), 1)
+#define REPEAT_PIECE(p) _mm256_set_m128(PIECE(p), PIECE(p))
+#define PIECE(p) _mm_loadu_ps((const float *)(p))
+
 #define STREAM(p, x) _mm256_stream_ps((float *)(p), (__m256)(x))
 #define END_STREAMS() _mm_sfence()
 

@@ -12,7 +12,6 @@ INLINE void *vector_start(const char *p, int lane) {
 }
 
 #define SECOND_ELEMENT(i, unused) ((i / PARTS * 2 + (i >= REALS / 2)) * PARTS + i % PARTS)
-#define GATHERED(i, offsets) real_at(base + offsets[i / PARTS] + i % PARTS * REAL_BYTES)
 
 /* The second load ends with the last element. */
 INLINE vec load_every_second(const char *p) {
@@ -47,10 +46,8 @@ INLINE void load_blocks(int columns, vec *x, const char *data, const int64_t *co
         return;
     }
 #endif
-    UNROLL for (int j = 0; j < columns; j++) {
-        const char *base = data + cols[j];
-        x[j] = (vec){EACH(GATHERED, offsets)};
-    }
+    UNROLL for (int j = 0; j < columns; j++)
+        x[j] = GATHER(ELEMENT_BYTES, data + cols[j] + offsets[lane]);
 }
 
 INLINE vec load_block(const char *base, const int64_t *offsets, uint32_t runs) {
@@ -113,8 +110,16 @@ INLINE vec load_spaced(const char *p, int step, int count) {
 }
 
 /* `count` elements that lie `stride` bytes apart, then copies of the last. */
-#define STRIDED_REAL(i, p) real_at(p + stc_min(i / PARTS, count - 1) * stride + i % PARTS * REAL_BYTES)
-INLINE vec load_strided(const char *p, int64_t stride, int count) { return (vec){EACH(STRIDED_REAL, p)}; }
+INLINE vec load_strided(const char *p, int64_t stride, int count) {
+    return GATHER(ELEMENT_BYTES, p + stc_min(lane, count - 1) * stride);
+}
+
+/* As many neighbouring columns as fill a piece, from a vector's worth of rows. */
+INLINE void load_slab(vec x[PIECE_LANES], const char *const rows[LANES], int64_t offset) {
+    UNROLL for (int j = 0; j < PIECE_LANES; j++)
+        x[j] = GATHER(16, rows[lane * PIECE_LANES + j] + offset);
+    transpose(PIECE_LANES, x);
+}
 
 INLINE void store_first(char *p, vec x, int count) {
 #ifdef STORE_WORDS

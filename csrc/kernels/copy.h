@@ -87,24 +87,26 @@ INLINE void copy_by_columns(conversion how, int terms, const shifted_sum *sum, c
     }
 }
 
-#define ACROSS_ROWS(i, offset) real_at(rows[i / PARTS] + (offset) + i % PARTS * REAL_BYTES)
+INLINE vec load_across(const char *const *rows, int64_t offset) {
+    return GATHER(ELEMENT_BYTES, rows[lane] + offset);
+}
 
 /* Rows a multiple of a page apart share a set of L1, which cannot hold a line of each for every term. So one
  * row at a time is summed, for several squares. */
 INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *const *rows,
-                                 const int64_t *col, const int16_t *moves, char *to, const stc_panels *panels,
+                                 const int64_t *col, const move *moves, char *to, const stc_panels *panels,
                                  int64_t leap) {
     vec squares[ALIASED_SQUARES][LANES];
     for (int j = 0; j < LANES; j++) UNROLL
         for (int s = 0; s < ALIASED_SQUARES; s++)
-            squares[s][j] = add_terms(terms, sum, rows[j] + col[moves[s]]);
+            squares[s][j] = add_terms(terms, sum, rows[j] + col[moves[s].first]);
     for (int s = 0; s < ALIASED_SQUARES; s++) {
         vec square[LANES];
         UNROLL for (int j = 0; j < LANES; j++)
             square[j] = squares[s][j];
-        transpose(square);
+        transpose(LANES, square);
         UNROLL for (int j = 0; j < LANES; j++)
-            put(to + moves[s] * column_bytes(panels) + j * leap, square[j], panels);
+            put(to + moves[s].first * column_bytes(panels) + j * leap, square[j], panels);
     }
 }
 
@@ -119,7 +121,7 @@ INLINE void gather_rows(const char *const *rows, const stc_view *view, int64_t i
     for (int64_t p = 0, later = GATHER_AHEAD; p < count; p++, to += step) {
         prefetch_near(data, row[p & (LANES - 1)] + col[later]);
         if (++later == count) later = 0, row += next_rows;
-        put(to, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
+        put(to, load_across(rows, col[p]), &panels);
     }
 }
 
@@ -127,16 +129,16 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
                          const stc_panels panels, int64_t distance) {
     const stc_line *row = &view->term->row;
     const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = distance * step;
-    int16_t moves[STC_MAX_KC];
-    int count = cover_columns(view, distance, moves), aliased = 0;
+    const stc_bundle *bundle = view->term->col.bundle; /* staging has none */
+    move moves[STC_MAX_KC];
+    int count = cover_columns(view, distance, !terms, moves), aliased = 0;
     if (how == SAME_TYPE && terms * LANES > L1_WAYS && panels.from_cache &&
         (row->offsets[1] - row->offsets[0]) % L1_WAY_BYTES == 0)
-        while (aliased < count && moves[aliased] >= 0) aliased++;
+        while (aliased < count && moves[aliased].width == LANES) aliased++;
     panel_cursor to = {panels.data, 0};
     const char *data = view->data;
     const int64_t *offsets = row->offsets, height = row->count;
     const bool has_squares = count < view->term->col.count;
-    const stc_bundle *bundle = view->term->col.bundle; /* staging has none */
     const bool gathers =
         bundle && stc_is_listed(bundle) && count > GATHER_AHEAD && 2 * count > view->term->col.count;
     for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
@@ -148,23 +150,28 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
             continue;
         }
         if (!terms && !has_squares) {
-            for (int p = 0; p < count; p++) put(to.at + p * step, (vec){EACH(ACROSS_ROWS, col[p])}, &panels);
+            for (int p = 0; p < count; p++) put(to.at + p * step, load_across(rows, col[p]), &panels);
             continue;
         }
-        int move = 0;
-        for (; move + ALIASED_SQUARES <= aliased; move += ALIASED_SQUARES)
-            copy_aliased_squares(terms, sum, rows, col, moves + move, to.at, &panels, leap);
-        for (; move < count; move++) {
-            int64_t p = moves[move];
-            if (p < 0 && terms) {
-                gather_block(view, i, ~p, ~p + 1, to.at, &panels);
-            } else if (p < 0) {
-                put(to.at + ~p * step, (vec){EACH(ACROSS_ROWS, col[~p])}, &panels);
+        int now = 0;
+        for (; now + ALIASED_SQUARES <= aliased; now += ALIASED_SQUARES)
+            copy_aliased_squares(terms, sum, rows, col, moves + now, to.at, &panels, leap);
+        for (; now < count; now++) {
+            const int64_t p = moves[now].first, width = moves[now].width;
+            if (width == 1 && terms) {
+                gather_block(view, i, p, p + 1, to.at, &panels);
+            } else if (width == 1) {
+                put(to.at + p * step, load_across(rows, col[p]), &panels);
+            } else if (HAS_SLABS && !terms && width < LANES) {
+                vec slab[PIECE_LANES];
+                load_slab(slab, rows, col[p]);
+                UNROLL for (int j = 0; j < PIECE_LANES; j++)
+                    put(to.at + p * step + j * leap, slab[j], &panels);
             } else {
                 vec square[LANES];
                 UNROLL for (int j = 0; j < LANES; j++)
                     square[j] = load_sum(how, terms, sum, rows[j] + col[p]);
-                transpose(square);
+                transpose(LANES, square);
                 UNROLL for (int j = 0; j < LANES; j++)
                     put(to.at + p * step + j * leap, square[j], &panels);
             }

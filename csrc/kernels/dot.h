@@ -43,10 +43,11 @@ INLINE vec load_along_k(spacing how, const char *row, const dot_source *from, in
     return count == LANES ? x : keep_first(x, count);
 }
 
-INLINE void fetch_along_k(spacing how, const char *row, const dot_source *from, int64_t p) {
+/* A lone dot has as many lines on their way as several together. */
+INLINE void fetch_along_k(int dots, spacing how, const char *row, const dot_source *from, int64_t p) {
     if (how == SCATTERED) prefetch_near(row, from->k->offsets[p] + 2 * DOT_AHEAD);
     if (how == STRIDED) prefetch_near(row, p * from->stride + 2 * DOT_AHEAD);
-    if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD);
+    if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD * DOTS / dots);
     UNROLL for (int line = 0; line < 2; line++)
         if (how == EVERY_SECOND) prefetch_near(row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
 }
@@ -64,7 +65,7 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
 #define ADD_TERM(into, d, p, count)                                                                          \
     add_to_dot(&into, load_along_k(x_how, x_row[d], x, p, count),                                            \
                load_along_k(y_how, y_row[d], y, p, count), y->is_one)
-#define FETCH(d, p) (fetch_along_k(x_how, x_row[d], x, p), fetch_along_k(y_how, y_row[d], y, p))
+#define FETCH(d, p) (fetch_along_k(dots, x_how, x_row[d], x, p), fetch_along_k(dots, y_how, y_row[d], y, p))
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
         for (; p + DOTS * LANES <= k; p += DOTS * LANES) UNROLL
@@ -81,10 +82,10 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
                 if (!v) FETCH(d, p);
                 ADD_TERM(sum[d], d, p + v * LANES, LANES);
             }
+    for (; p + LANES <= k; p += LANES) UNROLL
+        for (int d = 0; d < dots; d++) FETCH(d, p), ADD_TERM(sum[d], d, p, LANES);
     UNROLL for (int d = 0; d < dots; d++)
         FETCH(d, p);
-    for (; p + LANES <= k; p += LANES) UNROLL
-        for (int d = 0; d < dots; d++) ADD_TERM(sum[d], d, p, LANES);
     if (p < k) {
         UNROLL for (int d = 0; d < dots; d++)
             ADD_TERM(sum[d], d, p, (int)(k - p));
@@ -176,6 +177,8 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
         add_all_dots(ADJACENT, CONSTANT, x, y, m, k, totals);
     else if (y->how == SHARED)
         add_all_dots(ADJACENT, SHARED, x, y, m, k, totals);
+    else if (slice->step->row_by_row)
+        for (int64_t i = 0; i < m; i++) add_dots(1, ADJACENT, ADJACENT, x, y, i, 0, k, totals);
     else
         add_all_dots(ADJACENT, ADJACENT, x, y, m, k, totals);
 }

@@ -1,10 +1,10 @@
 /* The lanes route: each lane of a vector computes an entry of C of its own. It serves products with
  * little reuse: tiny batched ones, matrix times vector, outer and elementwise products, and sums.
  * The lanes run along m, and n holds the rest of C's axes. Either operand may have any of them. */
-enum { LANE_VECTORS = STC_LANE_VECTORS };
+enum { LANE_VECTORS = STC_LANE_VECTORS, CLAIM_AHEAD = 512 };
 
 /* One block of m, n and k. */
-typedef struct {
+typedef struct lane_job {
     lane_source x, y;          /* only y may be constant */
     int64_t m, n, depth, leap; /* it takes every `leap`th index of k below `depth` */
     vec *sums;                 /* between blocks of k */
@@ -14,7 +14,8 @@ typedef struct {
     const int64_t *c_n;
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
-    bool y_is_one, fetches;
+    bool as_is, y_is_one, fetches;
+    const struct lane_job *original; /* of a copy, whose own address must not escape */
 } lane_job;
 
 INLINE vec load_lanes(int step, const char *start, int64_t at, int count) {
@@ -41,6 +42,19 @@ INLINE void add_lanes(int vectors, int count, int back, const lane_job *job, int
     }
 }
 
+/* Apart from its callers, as they are many and this is long. */
+static __attribute__((noinline)) void update_lanes(const lane_job *job, const vec *sum, int vectors,
+                                                   int64_t j, int64_t block) {
+    const stc_line *lanes = job->c_lanes;
+    char *c = job->c + job->c_n[j];
+    const int64_t *offsets = lanes->offsets + block * LANES;
+    for (int v = 0; v < vectors; v++, offsets += LANES)
+        if (job->as_is)
+            store_blocks(1, sum + v, 0, c, &(int64_t){0}, offsets, lanes->runs[block + v]);
+        else
+            update_block(c, offsets, lanes->runs[block + v], sum[v], job->alpha, job->beta);
+}
+
 /* `direct`: the block holds all of k, and is plain. */
 INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const lane_job *job, int64_t j,
                            int64_t block, vec *sums) {
@@ -50,20 +64,18 @@ INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const 
     int64_t p = 0;
     do add_lanes(vectors, count, back, job, j, block, p, sum);
     while ((p += job->leap) < job->depth);
+    vec finished[LANE_VECTORS], *to = direct || job->c ? finished : sums + block;
     UNROLL for (int v = 0; v < vectors; v++) {
         int64_t at = block + v;
         if (direct) {
             char *c = job->c + job->c_n[j] + at * VECTOR_BYTES - (v == vectors - 1 ? back : 0);
             prefetch_far(c, 1024);
             v < vectors - 1 || count == LANES ? store(c, sum[v]) : store_first(c, sum[v], count);
-        } else if (job->c) {
-            const stc_line *lanes = job->c_lanes;
-            update_block(job->c + job->c_n[j], lanes->offsets + at * LANES, lanes->runs[at], sum[v],
-                         job->alpha, job->beta);
         } else {
-            sums[at] = sum[v];
+            to[v] = sum[v];
         }
     }
+    if (!direct && job->c) update_lanes(job->original, finished, vectors, j, block);
 }
 
 /* With few indices of k, a long column is one plain loop, whose addresses and factors stay in registers.
@@ -92,6 +104,7 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
                           : sum + lanes * factor[r];
                 if (crosses) crossed += lanes * turned[r];
             }
+            if (CLAIMS_LINES && job->c) prefetch_to_write(to, at + CLAIM_AHEAD);
             store(to + at, crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum);
         }
     return done;
@@ -162,6 +175,7 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     }
     lane_job job = {.m = m, .n = scratch->n[STC_C].count, .sums = (vec *)scratch->stored};
     job.c_n = scratch->n[STC_C].offsets, job.c_lanes = c_lanes, job.plain = plain;
+    job.as_is = is_as_computed(slice), job.original = &job;
     job.alpha = slice->alpha, job.beta = slice->beta, job.y_is_one = step->plain_sum;
     job.fetches = step->fetches[STC_A] || step->fetches[STC_B];
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {

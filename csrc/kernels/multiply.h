@@ -15,6 +15,7 @@ typedef struct {
 } strip;
 
 enum { SPAN_LINES = (SPAN_BYTES + 63) / 64, TILE_LINES = 2 * SPAN_LINES * NR * STC_MAX_TERMS };
+enum { STORED_LINES = (sizeof(tile) + 63) / 64 };
 
 /* Lists the cache lines of a tile of C, and returns their count. Neighbours in memory come far apart, or the
  * CPU would take them for a stream and fetch on past the tile. Past the block's end, the offsets repeat. */
@@ -46,15 +47,15 @@ INLINE void multiply_tiles(int vectors, int columns, int lean, strip *now, int64
         tile sum, *stored = now->stored;
         EACH_VECTOR sum.column[j][v] = (vec){0};
         cursor at = {a, now->b};
+        /* A tile fetches the next one's M and C, a line in each turn. Many at once would hold it up. */
+        uintptr_t lines[STORED_LINES + TILE_LINES], *line = lines, *last = lines;
         if (stored) {
             now->stored++;
-            UNROLL for (int line = 0; line < (int)sizeof(tile); line += 64)
-                prefetch_far(stored + 1, line);
+            UNROLL for (int n = 0; n < STORED_LINES; n++)
+                *last++ = (uintptr_t)now->stored + 64 * (uintptr_t)n;
         }
-        /* A tile fetches the next one's C, a line in each turn. Many at once would hold it up. */
-        uintptr_t lines[TILE_LINES], *line = lines, *last = lines;
         const int64_t next_i = i + MR < block->m ? i + MR : 0, next_j = next_i ? j0 : j0 + NR;
-        if (now->fetches_c) last += list_tile(c, next_i, next_j, lines);
+        if (now->fetches_c) last += list_tile(c, next_i, next_j, last);
         while (last - line > all_turns) prefetch_far((char *)*line++, 0);
         for (int64_t turns = all_turns; turns > 0; turns--) {
             if (line < last) prefetch_far((char *)*line++, 0);
@@ -126,7 +127,9 @@ static void multiply(const stc_block *block) {
         now.all_regular = now.real_factors && is_regular(c, 0, (int)stc_ceil_div(block->m, LANES));
         now.fetches_c = block->fetches_c;
     }
-    now.is_lean = now.wanted_step <= WHOLE / 2 && now.next_b_step <= 48 && turns >= 16;
+    const int c_lines = now.fetches_c ? c->terms * NR * SPAN_LINES * (c->type == TYPE ? 1 : 2) : 0;
+    const int lines = c_lines + (block->stored ? STORED_LINES : 0);
+    now.is_lean = now.wanted_step <= WHOLE / 2 && now.next_b_step <= 48 && turns >= stc_max(16, 2 * lines);
     for (; now.j < block->n; now.j += NR) {
         const int64_t top = top_of(now.j, block->skew);
         const char *next_panel = block->b.data + (now.j / B_WIDTH + 1) * block->b.panel_bytes;

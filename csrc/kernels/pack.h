@@ -9,6 +9,7 @@ typedef enum {
     MIXED_PARTS, /* complex into real, as a weighted sum of the two parts */
 } conversion;
 
+enum { HAS_SLABS = 1 < PIECE_LANES && PIECE_LANES < LANES };
 enum { PACK_COLUMNS = 4, ROWS_AHEAD = 256 / ELEMENT_BYTES, MOVES_AHEAD = 384 / VECTOR_BYTES };
 
 typedef float single_vec __attribute__((vector_size(REALS * sizeof(float))));
@@ -16,7 +17,6 @@ typedef float single_vec __attribute__((vector_size(REALS * sizeof(float))));
 #define GATHERED_SINGLE(i, offsets) ((const float *)(base + offsets[i / PARTS]))[i % PARTS]
 #define GATHERED_REAL(i, type) (i % 2 ? 0 : (real) * (const type *)(base + offsets[i / PARTS]))
 #define ADJACENT_REAL(i, type) (i % 2 ? 0 : (real)((const type *)first)[i / 2])
-#define GATHERED_PART(i, part) real_at(base + offsets[i / PARTS] + part * REAL_BYTES)
 
 /* One term's share of a vector. */
 INLINE vec load_weighted(conversion how, const char *base, const int64_t *offsets, uint32_t runs,
@@ -38,10 +38,12 @@ INLINE vec load_weighted(conversion how, const char *base, const int64_t *offset
         memcpy(&x, base + offsets[0], sizeof x);
         return __builtin_convertvector(x, vec) * (real)weight.re;
     }
-    if (runs != REGULAR)
-        return (vec){EACH(GATHERED_PART, 0)} * (real)weight.re +
-               (vec){EACH(GATHERED_PART, 1)} * (real)weight.im;
-    vec x = load(base + offsets[0]), y = load(base + offsets[0] + VECTOR_BYTES);
+    vec x, y;
+    if (runs == REGULAR)
+        x = load(base + offsets[0]), y = load(base + offsets[0] + VECTOR_BYTES);
+    else
+        x = GATHER(2 * REAL_BYTES, base + offsets[lane]),
+        y = GATHER(2 * REAL_BYTES, base + offsets[lane + REALS / 2]);
     return SHUFFLE(x, y, EVERY_OTHER, 0) * (real)weight.re + SHUFFLE(x, y, EVERY_OTHER, 1) * (real)weight.im;
 }
 
@@ -110,36 +112,31 @@ INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, con
     }
 }
 
-/* Whether a vector's worth of columns, `distance` apart from `first` on, are neighbours in memory. */
-static bool is_square(const stc_view *view, int64_t first, int64_t distance) {
-    if (first < 0 || first + (LANES - 1) * distance >= view->term->col.count) return false;
-    for (int t = 0; t < view->terms; t++) {
-        const int64_t *offsets = view->term[t].col.offsets + first;
-        for (int j = 1; j < LANES; j++)
-            if (offsets[j * distance] - offsets[0] != j * stc_type_bytes(view->type)) return false;
-    }
-    return true;
-}
-
-/* The same for all of a view's columns. */
-static bool are_neighbours(const stc_view *view) {
-    const int64_t bytes = stc_type_bytes(view->type), count = view->term->col.count;
+/* Whether so many columns, `distance` apart from `first` on, are neighbours in memory. */
+static bool are_neighbours(const stc_view *view, int64_t first, int64_t count, int64_t distance) {
+    const int64_t bytes = stc_type_bytes(view->type), last = (count - 1) * distance;
+    if (first < 0 || first + last >= view->term->col.count) return false;
     int64_t differs = 0;
     for (int t = 0; t < view->terms && !differs; t++) {
-        const int64_t *offsets = view->term[t].col.offsets;
-        if (offsets[count - 1] - offsets[0] != (count - 1) * bytes) return false;
-        for (int64_t p = 1; p < count; p++) differs |= (offsets[p] - offsets[p - 1]) ^ bytes;
+        const int64_t *offsets = view->term[t].col.offsets + first;
+        if (offsets[last] - offsets[0] != (count - 1) * bytes) return false;
+        for (int64_t p = 0; p < last; p += distance) differs |= (offsets[p + distance] - offsets[p]) ^ bytes;
     }
     return !differs;
 }
 
-/* Covers the columns with squares, which may overlap, and lists what is left as ~column. */
-static int cover_columns(const stc_view *view, int64_t distance, int16_t *moves) {
+/* Neighbouring columns that are transposed together: a square, a slab of one piece's width, or one alone. */
+typedef struct {
+    int16_t first, width;
+} move;
+
+/* Covers the columns with the widest moves that fit, which may overlap. */
+static int cover_columns(const stc_view *view, int64_t distance, bool with_slabs, move *moves) {
     const stc_line *col = &view->term->col;
     int count = 0;
-    if (distance == 1 && col->count >= LANES && are_neighbours(view)) {
+    if (distance == 1 && col->count >= LANES && are_neighbours(view, 0, col->count, 1)) {
         for (int64_t p = 0; p < col->count; p += LANES)
-            moves[count++] = (int16_t)stc_min(p, col->count - LANES);
+            moves[count++] = (move){(int16_t)stc_min(p, col->count - LANES), LANES};
         return count;
     }
     bool covered[STC_MAX_KC];
@@ -150,10 +147,14 @@ static int cover_columns(const stc_view *view, int64_t distance, int16_t *moves)
         while (run < LANES && p + run * distance < col->count &&
                col->offsets[p + run * distance] - col->offsets[p] == run * stc_type_bytes(view->type))
             run++;
-        int64_t first = p - (LANES - run) * distance;
-        bool square = is_square(view, first, distance);
-        for (int j = 0; square && j < LANES; j++) covered[first + j * distance] = true;
-        moves[count++] = (int16_t)(square ? first : ~p);
+        const bool has_slabs = with_slabs && HAS_SLABS;
+        int64_t width = has_slabs && run <= PIECE_LANES ? PIECE_LANES : LANES, first;
+        for (;; width = has_slabs && width == LANES ? PIECE_LANES : 1) {
+            first = p - stc_max(0, width - run) * distance;
+            if (width == 1 || are_neighbours(view, first, width, distance)) break;
+        }
+        for (int j = 0; j < width; j++) covered[first + j * distance] = true;
+        moves[count++] = (move){(int16_t)first, (int16_t)width};
     }
     return count;
 }
@@ -162,25 +163,39 @@ static int cover_columns(const stc_view *view, int64_t distance, int16_t *moves)
 INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const stc_panels panels,
                          int64_t distance) {
     const stc_term *term = view->term;
-    int16_t moves[STC_MAX_KC];
-    int count = cover_columns(view, distance, moves);
+    const bool with_slabs = HAS_SLABS && how == SAME_TYPE && view->terms == 1;
+    move moves[STC_MAX_KC];
+    int count = cover_columns(view, distance, with_slabs, moves);
     int64_t rows = term->row.count, step = column_bytes(&panels);
     panel_cursor to = {panels.data, 0};
     for (int64_t i = 0, block = 0; i < rows; i += LANES, block++, next_block(&to, &panels)) {
-        for (int move = 0; move < count; move++) {
-            int64_t p = moves[move];
-            if (p < 0) {
+        for (int now = 0; now < count; now++) {
+            const int64_t p = moves[now].first;
+            if (moves[now].width == 1) {
                 vec sum = splat(-0.0f);
                 for (int t = 0; t < terms; t++)
-                    sum += load_weighted(how, view->data + term[t].col.offsets[~p], term[t].row.offsets + i,
+                    sum += load_weighted(how, view->data + term[t].col.offsets[p], term[t].row.offsets + i,
                                          term[t].row.runs[block], &term[t]) *
                            row_scales(how, &term[t], i);
-                put(to.at + ~p * step, sum, &panels);
+                put(to.at + p * step, sum, &panels);
                 continue;
             }
-            int64_t row_ahead = i, move_ahead = move + stc_min(MOVES_AHEAD, count);
+            int64_t row_ahead = i, move_ahead = now + stc_min(MOVES_AHEAD, count);
             if (move_ahead >= count) move_ahead -= count, row_ahead += i + LANES < rows ? LANES : 0;
-            int64_t col_ahead = moves[move_ahead] < 0 ? ~moves[move_ahead] : moves[move_ahead];
+            const int64_t col_ahead = moves[move_ahead].first;
+            if (with_slabs && moves[now].width < LANES) {
+                const char *from[LANES];
+                UNROLL for (int j = 0; j < LANES; j++) {
+                    prefetch_near(view->data + term->col.offsets[col_ahead],
+                                  term->row.offsets[row_ahead + j]);
+                    from[j] = view->data + term->row.offsets[i + j];
+                }
+                vec slab[PIECE_LANES];
+                load_slab(slab, from, term->col.offsets[p]);
+                UNROLL for (int j = 0; j < PIECE_LANES; j++)
+                    put(to.at + (p + j * distance) * step, slab[j] * (real)term->weight.re, &panels);
+                continue;
+            }
             vec square[LANES];
             UNROLL for (int j = 0; j < LANES; j++)
                 square[j] = splat(-0.0f);
@@ -194,7 +209,7 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
                     square[j] += load_weighted(how, column, offsets + i + j, REGULAR, &term[t]) * scale;
                 }
             }
-            transpose(square);
+            transpose(LANES, square);
             UNROLL for (int j = 0; j < LANES; j++)
                 put(to.at + (p + j * distance) * step, square[j], &panels);
         }

@@ -37,8 +37,11 @@ INLINE void fetch_next_c(tile_order order, const plain_job *job, int64_t i, int6
     const int64_t *cols = job->cols + j0;
     if (i < job->regular_rows) {
         const char *row = job->c_data + job->rows[i];
+        /* A deeper tile would push the lines out of L1 again. */
+        const bool claims = CLAIMS_LINES && job->k * PARTS <= STC_SHALLOW_K;
         UNROLL for (int j = 0; j < NR; j++) UNROLL
-            for (int line = 0; line < SPAN_BYTES; line += 64) prefetch_far(row, cols[j] + line);
+            for (int line = 0; line < SPAN_BYTES; line += 64)
+                claims ? prefetch_to_write(row, cols[j] + line) : prefetch_far(row, cols[j] + line);
         return;
     }
     for (const int64_t end = stc_min(i + MR, job->m); i < end; i += LANES) UNROLL
@@ -72,10 +75,10 @@ INLINE void write_plain(int vectors, int columns, const plain_job *job, const ti
     const bool direct = j0 + columns <= job->n && job->real_factors, as_is = direct && job->as_is;
     const bool whole = i + vectors * LANES <= job->regular_rows;
     if (as_is && whole) {
-        store_regular(vectors, LANES, columns, job->c_data, rows, cols, sum, job->streams);
-    } else if (as_is && job->regular_rows == job->m) {
-        const int last_lanes = (int)(job->m - i) - (vectors - 1) * LANES;
-        store_regular(vectors, last_lanes, columns, job->c_data, rows, cols, sum, false);
+        store_regular(vectors, columns, job->c_data, rows, cols, sum, job->streams);
+    } else if (job->as_is && (whole || job->regular_rows == job->m)) {
+        const int last_lanes = whole ? LANES : (int)(job->m - i) - (vectors - 1) * LANES;
+        store_edge(vectors, columns, last_lanes, job->n - j0, job->c_data, rows, cols, sum);
     } else if (direct && (whole || is_regular(job->c, i, vectors))) {
         write_regular(vectors, columns, job->c_data, rows, cols, sum, job->weight, job->keep);
     } else if (SCATTERS_FROM_REGISTERS && vectors == TILE_VECTORS && as_is && i + MR <= job->m &&
@@ -219,7 +222,7 @@ static void multiply_plain(const stc_block *block) {
     const stc_term *term = c->term;
     plain_job job = {c, c->data, term->row.offsets, term->col.offsets, block->m, block->n, block->k};
     job.weight = (real)term->weight.re, job.keep = (real)term->keep.re;
-    job.real_factors = has_real_factors(c), job.as_is = job.weight == 1 && job.keep == 0;
+    job.real_factors = has_real_factors(c), job.as_is = job.real_factors && job.weight == 1 && job.keep == 0;
     job.regular_rows = count_regular_rows(&term->row);
     job.streams = block->streams && job.regular_rows == job.m && job.m % LANES == 0 && is_aligned(c);
     job.fetches_c = block->fetches_c;

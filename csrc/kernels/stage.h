@@ -34,28 +34,39 @@ static void find_distinct(staging *stage, const stc_line *n) {
  * down the block fetches its share of the next. The last vector overlaps the one before. */
 static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m, int64_t stride, char *panel,
                                                  int64_t step) {
-    int16_t moves[STC_MAX_KC];
-    const int count = cover_columns(view, 1, moves);
+    move moves[STC_MAX_KC];
+    const int count = cover_columns(view, 1, true, moves);
     const uintptr_t pace = (uintptr_t)(LANES * stride / count);
     uintptr_t next = (uintptr_t)view->data + (uintptr_t)(m * stride);
-    for (int move = 0; move < count; move++) {
-        const bool is_square = moves[move] >= 0;
-        const int64_t p = is_square ? moves[move] : ~moves[move];
+    for (int now = 0; now < count; now++) {
+        const int64_t p = moves[now].first, width = moves[now].width;
         const char *column = view->data + view->term->col.offsets[p];
         char *to = panel + p * step;
-        for (int64_t i = 0; !is_square && i < m; i += LANES, next += pace) {
+        for (int64_t i = 0; width == 1 && i < m; i += LANES, next += pace) {
             const int64_t row = stc_min(i, m - LANES);
             prefetch_near((char *)next, 0);
             store(to + row * ELEMENT_BYTES, load_strided(column + row * stride, stride, LANES));
         }
-        for (int64_t i = 0; is_square && i < m; i += LANES, next += pace) {
+        for (int64_t i = 0; HAS_SLABS && width == PIECE_LANES && i < m; i += LANES, next += pace) {
+            const int64_t row = stc_min(i, m - LANES);
+            const char *rows[LANES];
+            UNROLL for (int line = 0; line < PIECE_LANES * VECTOR_BYTES; line += 64)
+                prefetch_near((char *)next, line);
+            UNROLL for (int j = 0; j < LANES; j++)
+                rows[j] = column + (row + j) * stride;
+            vec slab[PIECE_LANES];
+            load_slab(slab, rows, 0);
+            UNROLL for (int j = 0; j < PIECE_LANES; j++)
+                store(to + j * step + row * ELEMENT_BYTES, slab[j]);
+        }
+        for (int64_t i = 0; width == LANES && LANES > 1 && i < m; i += LANES, next += pace) {
             const int64_t row = stc_min(i, m - LANES);
             vec square[LANES];
             UNROLL for (int line = 0; line < LANES * VECTOR_BYTES; line += 64)
                 prefetch_near((char *)next, line);
             UNROLL for (int j = 0; j < LANES; j++)
                 square[j] = load(column + (row + j) * stride);
-            transpose(square);
+            transpose(LANES, square);
             UNROLL for (int j = 0; j < LANES; j++)
                 store(to + j * step + row * ELEMENT_BYTES, square[j]);
         }

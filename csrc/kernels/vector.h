@@ -14,6 +14,7 @@ typedef int32_t real_bits;
 #define LINE_VECTORS (64 / VECTOR_BYTES)
 #define LANES (REALS / PARTS)
 #define ELEMENT_BYTES (REAL_BYTES * PARTS)
+#define PIECE_LANES (16 / ELEMENT_BYTES) /* wide vectors shuffle fastest within pieces of 16 bytes */
 
 #ifdef STC_SANITIZED /* instrumenting the unrolled code would take the compiler many minutes */
 #define INLINE static inline __attribute__((unused))
@@ -44,6 +45,15 @@ typedef real_bits vec_bits __attribute__((vector_size(VECTOR_BYTES)));
 #define EACH(f, x) EACH_8(f, x, 0), EACH_8(f, x, 8)
 #endif
 
+/* The same with an entry for each 8 bytes. */
+#if VECTOR_BYTES == 16
+#define EACH_PAIR(f, x) EACH_2(f, x, 0)
+#elif VECTOR_BYTES == 32
+#define EACH_PAIR(f, x) EACH_4(f, x, 0)
+#else
+#define EACH_PAIR(f, x) EACH_8(f, x, 0)
+#endif
+
 /* Real i of the result is real f(i, x) of the two vectors laid end to end. */
 #ifdef __clang__
 #define SHUFFLE(first, second, f, x) __builtin_shufflevector(first, second, EACH(f, x))
@@ -68,16 +78,43 @@ INLINE void store(char *p, vec x) { *(unaligned_vec *)p = x; }
 #define STREAM(p, x) store(p, x)
 #define END_STREAMS() (void)0
 #endif
+#ifndef CLAIMS_LINES /* whether to ask for a line of C, into L1, shortly before it is written */
+#define CLAIMS_LINES 0
+#endif
 INLINE real real_at(const char *p) { return *(const real *)p; }
 INLINE vec splat(real x) { return (vec){EACH(SAME, x)}; }
+
+#ifndef JOIN_PIECES
+#define JOIN_PIECES(at) load(at[0])
+#define REPEAT_PIECE(p) load(p)
+#endif
+#define REAL_FROM(i, at) real_at(at[i])
+INLINE vec gather_from(int bytes, const char *const *at) {
+    if (bytes == 16) return (vec)JOIN_PIECES(at);
+    if (bytes == REAL_BYTES) return (vec){EACH(REAL_FROM, at)};
+    typedef double pair __attribute__((aligned(4), may_alias)); /* only moved, so any bits will do */
+    typedef double pairs __attribute__((vector_size(VECTOR_BYTES)));
+#define PAIR_FROM(i, at) *(const pair *)at[i]
+    return (vec)(pairs){EACH_PAIR(PAIR_FROM, at)};
+}
+
+/* A vector from 4, 8 or 16 bytes at a time, with an address for each `lane`. */
+#define GATHER(bytes, address)                                                                               \
+    ({                                                                                                       \
+        const char *sources[REALS] = {0};                                                                    \
+        UNROLL for (int lane = 0; lane < VECTOR_BYTES / (bytes); lane++)                                     \
+            sources[lane] = address;                                                                         \
+        gather_from(bytes, sources);                                                                         \
+    })
 
 INLINE vec alternate(real even, real odd) {
     const real pair[2] = {even, odd};
     return (vec){EACH(ALTERNATE, pair)};
 }
 
+/* From its two parts, GCC may build a complex one in memory, and then stalls on loading it. */
 INLINE vec splat_element(const char *p) {
-    return alternate(real_at(p), real_at(p + ELEMENT_BYTES - REAL_BYTES));
+    return ELEMENT_BYTES == 16 ? (vec)REPEAT_PIECE(p) : GATHER(ELEMENT_BYTES, p);
 }
 INLINE vec magnitude(vec x) { return (vec)((vec_bits)x & ~(vec_bits)splat(-0.0f)); }
 INLINE vec times_i(vec x) {
@@ -106,27 +143,20 @@ INLINE vec add_across(vec x) {
 }
 
 /* Swaps the off-diagonal squares of `half` reals a side. */
-#define SWAP_SQUARES(x, half)                                                                                \
+#define SWAP_SQUARES(x, side, half)                                                                          \
     UNROLL for (int i = 0; i < LANES; i++) {                                                                 \
-        if (i & (half) / PARTS) continue;                                                                    \
+        if (i >= side || half < PARTS || half >= side * PARTS || i & (half) / PARTS) continue;               \
         vec upper = x[i], lower = x[i + (half) / PARTS];                                                     \
-        x[i] = SHUFFLE(upper, lower, LOW_HALVES, half);                                                      \
-        x[i + (half) / PARTS] = SHUFFLE(upper, lower, HIGH_HALVES, half);                                    \
+        x[i] = SHUFFLE(upper, lower, LOW_HALVES, half % REALS);                                              \
+        x[i + (half) / PARTS] = SHUFFLE(upper, lower, HIGH_HALVES, half % REALS);                            \
     }
 
-INLINE void transpose(vec x[LANES]){
-#if PARTS == 1
-    SWAP_SQUARES(x, 1)
-#endif
-#if REALS > 2
-        SWAP_SQUARES(x, 2)
-#endif
-#if REALS > 4
-            SWAP_SQUARES(x, 4)
-#endif
-#if REALS > 8
-                SWAP_SQUARES(x, 8)
-#endif
+/* Transposes each square of `side` elements that so many vectors hold. */
+INLINE void transpose(int side, vec *x) {
+    SWAP_SQUARES(x, side, 1);
+    SWAP_SQUARES(x, side, 2);
+    SWAP_SQUARES(x, side, 4);
+    SWAP_SQUARES(x, side, 8);
 }
 
 /* Hints may point anywhere, so their addresses are made without pointer arithmetic. */
@@ -134,7 +164,7 @@ INLINE void prefetch_near(const void *p, int64_t offset) {
     __builtin_prefetch((char *)((uintptr_t)p + offset), 0, 3);
 }
 /* Also takes the line from any core that has read it. */
-INLINE void prefetch_to_write(void *p, int64_t offset) {
+INLINE void prefetch_to_write(const void *p, int64_t offset) {
     __builtin_prefetch((char *)((uintptr_t)p + offset), 1, 3);
 }
 INLINE void prefetch_far(const void *p, int64_t offset) {

@@ -136,18 +136,26 @@ INLINE void write_regular(int vectors, int columns, char *data, const int64_t *r
     }
 }
 
-/* The same with no factors. The last vector has `count` lanes. */
-INLINE void store_regular(int vectors, int count, int columns, char *data, const int64_t *rows,
-                          const int64_t *cols, const tile *sum, bool streams) {
+/* The same with no factors. */
+INLINE void store_regular(int vectors, int columns, char *data, const int64_t *rows, const int64_t *cols,
+                          const tile *sum, bool streams) {
     const tile_place c = place_of(vectors, columns, data, rows, cols);
     if (streams) {
         EACH_VECTOR STREAM(c.row[v] + c.col[j], sum->column[j][v]);
-        return;
+    } else {
+        EACH_VECTOR store(c.row[v] + c.col[j], sum->column[j][v]);
     }
+}
+
+/* The same at an edge of C, which leaves so many lanes of the last vector, and so many columns. */
+INLINE void store_edge(int vectors, int columns, int last_lanes, int64_t width, char *data,
+                       const int64_t *rows, const int64_t *cols, const tile *sum) {
+    const tile_place c = place_of(vectors, columns, data, rows, cols);
     EACH_VECTOR {
+        if (j >= width) continue;
         char *to = c.row[v] + c.col[j];
-        v < vectors - 1 || count == LANES ? store(to, sum->column[j][v])
-                                          : store_first(to, sum->column[j][v], count);
+        v < vectors - 1 || last_lanes == LANES ? store(to, sum->column[j][v])
+                                               : store_first(to, sum->column[j][v], last_lanes);
     }
 }
 

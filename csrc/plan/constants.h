@@ -10,6 +10,7 @@
 #define BARRIER_SECONDS 3e-6       /* s: a post to the pool and the wait for its last task, fitted */
 #define MERGE_SECONDS 2.9e-6       /* s a thread: the fixed cost of adding up partial sums, fitted */
 #define SECONDS_PER_THREAD 11e-6   /* s: less work does not repay another thread: timed on products of 10 to 30 us */
+#define SLOW_MOVES 2.0             /* factor on all cycles but the FMAs' where moves are slow: fitted on Skylake */
 #define FRESH_FROM_BYTES 0x1p28    /* bytes: STC_KEPT_BYTES, past which a result's pages are always new */
 
 /* ---- Memory, in shares of the cost of a byte from main memory ---- */
@@ -19,15 +20,16 @@
 #define FROM_L2 0.082              /* share, for an array within half of L2: fitted */
 #define FROM_L3 0.21               /* share, for an array within L3_SHARE of L3: fitted */
 #define L3_SHARE 0.5               /* of L3 that one array can count on, beside two others and other cores: fitted */
-#define INTERLEAVED_PENALTY 6.7    /* factor, at most, where the next batch entry uses the rest of each line: fitted */
+#define INTERLEAVED_IN_L2 6.7      /* factor, at most, where the next batch entry uses the rest of each line: fitted */
+#define INTERLEAVED_IN_L3 12       /* the same, where one entry's lines exceed L2: fitted on Zen 5 */
 #define REREAD 0.5                 /* share, for a block that is read again: fitted to the tables */
 #define PREFETCHED 0.17            /* share of C's traffic that prefetching fails to hide: the paper's lambda */
 #define A_IN_PLACE_TRAFFIC 0.8     /* share, for an A that the micro-kernel reads as it computes: fitted */
-#define B_IN_PLACE_TRAFFIC 0.54    /* share, for a B that the micro-kernel reads as it computes: fitted */
+#define B_IN_PLACE_TRAFFIC 0.4     /* the same for B: between the fits on Zen 3 and Zen 5 */
 #define PACKED_OVERLAP 0.18        /* share of the shorter of arithmetic and traffic that the longer hides: fitted */
 #define STREAMING_OVERLAP 0.29     /* the same on the streaming routes: fitted */
 #define STREAMED_READ 0.57         /* share, for an operand of a streaming route: fitted */
-#define STREAMED_WRITE 0.78        /* share, for its result: fitted */
+#define STREAMED_WRITE 0.62        /* share, for its result: between the fits on Zen 3 and Zen 5 */
 #define HIDING_DEPTH 128           /* indices of k from which a tile's arithmetic hides the fetch of its C */
 #define EXPOSED_DEPTH 58           /* indices of k at which that fetch costs one whole pass: fitted */
 #define EXPOSED_MOST 0.35          /* passes over C that the shallowest tiles cost: fitted */
@@ -43,6 +45,7 @@
 #define SQUARE_CYCLES 9.7          /* loading and storing it as part of a square */
 #define SHUFFLE_CYCLES 0.14        /* each lane of that square's transposition: fitted */
 #define ACROSS_CYCLES 14           /* on top of a gather across the grain of memory: fitted */
+#define SLAB_SHARE 0.6             /* of such a gather, to move it as part of a slab: fitted on Zen 5 */
 #define LONG_RUN_VECTORS 16        /* vectors in a run from which its ragged end does not count */
 
 /* ---- One entry of a scatter vector, in cycles, fitted ---- */
@@ -61,6 +64,7 @@
 #define PLAIN_TILE_CYCLES 48       /* cycles to start a tile and to store it in one block of C: fitted */
 #define TILE_CYCLES 85             /* the same for any other tile: fitted to the tables */
 #define LONE_VECTOR_WAIT 1.6       /* vectors' time that a tile of one vector waits for its loads: fitted */
+#define WIDE_LONE_VECTOR_WAIT 0.7  /* the same for a tile of eight columns: fitted on Zen 5 */
 #define SCATTERED_B_CYCLES 0.48    /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
 #define BLOCK_CYCLES 910           /* cycles to set up one block's views: fitted */
 #define ENTRY_CYCLES 410           /* cycles to run that block on another entry of the batch: fitted */

@@ -9,6 +9,7 @@
 /* One core's work. */
 typedef struct {
     double cycles, memory_bytes, barriers;
+    double fma_cycles; /* those of `cycles` that the micro-kernel's arithmetic takes */
 } cost;
 
 /* As much of a bundle as is read at a time. */
@@ -40,8 +41,10 @@ static double pack_cycles(const stc_bundle *rows, const stc_bundle *cols, int op
     int64_t neighbours = stc_run_length(cols, operand, bytes);
     for (int d = 0; d < 2 && d < cols->rank; d++)
         if (cols->axes[d].stride[operand] == bytes) neighbours = stc_max(neighbours, cols->axes[d].length);
-    return neighbours >= lanes && !stc_is_listed(cols) ? SQUARE_CYCLES + SHUFFLE_CYCLES * lanes
-                                                       : ACROSS_CYCLES + GATHER_CYCLES * lanes;
+    if (stc_is_listed(cols)) neighbours = 0;
+    if (neighbours >= lanes) return SQUARE_CYCLES + SHUFFLE_CYCLES * lanes;
+    return (ACROSS_CYCLES + GATHER_CYCLES * lanes) *
+           (bytes < 16 && neighbours * bytes >= 16 ? SLAB_SHARE : 1);
 }
 
 /* To compute one entry of a scatter vector. */
@@ -91,10 +94,12 @@ static double byte_cost(const stc_step *s, const stc_machine *machine, int opera
                         double blocks, side rows, side cols) {
     int bytes = stc_type_bytes(s->type[operand]);
     double penalty = burst_penalty(operand, bytes, (side[]){rows, cols}, 2);
-    /* Memory that one batch entry fetches in vain serves the next, if it stays in L2 until then. */
+    /* Memory that one batch entry fetches in vain serves the next, if it stays in cache until then. */
     bool interleaved = s->batch.size > 1 && llabs(s->batch.axes->stride[operand]) < LINE_BYTES;
-    if (interleaved && block * stc_least(penalty, LINE_BYTES / bytes) < (double)machine->l2 / 2)
-        penalty = stc_least(penalty, INTERLEAVED_PENALTY);
+    double touched = block * stc_least(penalty, LINE_BYTES / bytes);
+    if (interleaved && touched < (double)machine->l3)
+        penalty =
+            stc_least(penalty, touched < (double)machine->l2 / 2 ? INTERLEAVED_IN_L2 : INTERLEAVED_IN_L3);
     return penalty * from_memory(block * blocks * (double)s->batch.size, machine);
 }
 
@@ -130,8 +135,10 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     bool in_table = fast.levels == s->levels, stores = s->variant != STC_ABC && in_table && k_turns > 1;
     double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
 
-    double fmas = (vectors + LONE_VECTOR_WAIT * ((int64_t)vectors % tile_vectors == 1)) * columns * k * parts;
-    double cycles = products * fmas / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
+    double vector_cycles = products * columns * k * parts / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
+    double wait = kernel->nr > 4 && !machine->slow_moves ? WIDE_LONE_VECTOR_WAIT : LONE_VECTOR_WAIT;
+    double cycles = (vectors + wait * ((int64_t)vectors % tile_vectors == 1)) * vector_cycles;
+    total->fma_cycles += vectors * vector_cycles;
     double tile_rows = turns(vectors, tile_vectors);
     if (s->unpacked_b && stc_run_length(&s->k, STC_B, bytes[STC_B]) < s->kc)
         cycles += products * tile_rows * columns * k * SCATTERED_B_CYCLES;
@@ -158,10 +165,11 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
                   pack_cycles(&s->n, &s->k, STC_B, bytes[STC_B], lanes);
     cycles += c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
     cycles += (c_passes - 1) * vectors * n * (s->three_real ? BOTH_PARTS_CYCLES : UPDATE_CYCLES);
-    if (s->batch.size == 1) { /* otherwise one entry's scatter vectors serve the next */
-        double per_turn = m * index_cycles(&s->m) + n * index_cycles(&s->n);
-        cycles += table.blocks[STC_A] * 2 * (k_turns * per_turn + k * index_cycles(&s->k));
-    }
+    /* One entry's scatter vectors serve the next, unless they are those of several blocks. */
+    bool is_alone = s->batch.size == 1;
+    double per_turn =
+        (is_alone || m > mc) * m * index_cycles(&s->m) + (is_alone || n > nc) * n * index_cycles(&s->n);
+    cycles += table.blocks[STC_A] * 2 * (k_turns * per_turn + is_alone * k * index_cycles(&s->k));
 
     double a = m * k * bytes[STC_A], b = k * n * bytes[STC_B], c = m * n * bytes[STC_C];
     double packed_bytes = products * kernel->element_bytes;
@@ -197,7 +205,8 @@ static cost packed_cost(const stc_step *s, const stc_machine *machine) {
     add_packed(&total, s, machine, m - core.m, n, k, classical);
     add_packed(&total, s, machine, core.m, n - core.n, k, classical);
     double batch = (double)s->batch.size;
-    return (cost){total.cycles * batch, total.memory_bytes * batch, total.barriers * batch};
+    return (cost){total.cycles * batch, total.memory_bytes * batch, total.barriers * batch,
+                  total.fma_cycles * batch};
 }
 
 /* An operand is read again for each index of an outer loop that it lacks, unless it stays in cache. */
@@ -344,6 +353,7 @@ double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) 
                               (double)s->n.size * stc_type_bytes(s->type[STC_B]));
     double fresh = result >= FRESH_FROM_BYTES ? result : 0;
     if (s->workspace > STC_KEPT_BYTES) fresh += (double)s->workspace;
+    if (machine->slow_moves) work.cycles += (work.cycles - work.fma_cycles) * (SLOW_MOVES - 1);
     double computing = work.cycles / machine->cycles, waiting = work.memory_bytes / machine->memory_bytes;
     double hidden =
         stc_least(computing, waiting) * (s->route == STC_PACKED ? PACKED_OVERLAP : STREAMING_OVERLAP);

@@ -3,7 +3,8 @@
 #include "plan/routes.h"
 
 enum {
-    PANEL_BYTES = 12 << 20, /* the most that packed B takes, for all threads together */
+    PANEL_BYTES = 12 << 20,       /* the most that packed B takes, for all threads together */
+    WIDE_SLIVER_BYTES = 32 << 10, /* deep enough that the passes over C hardly count */
     LONGEST_BLOCK = 4096,
     IN_PLACE_COLUMNS = 1024, /* in a block of B in place, for each of which A is packed anew */
     ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
@@ -43,6 +44,9 @@ static bool has_short_columns(const stc_step *step) {
            step->n.axes->stride[STC_C] == step->m.size * bytes;
 }
 
+/* Whether most columns of C start within a cache line. */
+static bool splits_lines(const stc_step *step) { return step->n.rank && step->n.axes->stride[STC_C] % 64; }
+
 /* A block picks its entries out of long runs along k. The CPU follows those, and they would overflow L2 if
  * fetched a block ahead. */
 static bool is_gathered_in_order(const stc_step *step, int operand) {
@@ -61,6 +65,8 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     int64_t m = stc_max(cuts.m, block.m), n = stc_max(cuts.n, block.n), k = stc_max(cuts.k, block.k);
 
     int64_t sliver_bytes = kernel->nr > 4 ? machine->l1 * 2 / 3 : machine->l1 / 2;
+    if (kernel->isa.vector_bytes == 64) /* a tile's A is so wide that it pushes any sliver out of L1 */
+        sliver_bytes = stc_max(sliver_bytes, stc_min(machine->l1, WIDE_SLIVER_BYTES));
     step->kc = stc_min(stc_min(k, deepest), sliver_bytes / (kernel->nr * stc_max(8, bytes)));
     if (step->unpacked_a)
         step->kc = stc_min(step->kc, stc_max(1, machine->l1 * 3 / 4 / (kernel->mr * bytes * parts_of_a)));
@@ -88,10 +94,11 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
                            !is_gathered_in_order(step, x);
     }
     /* The CPU follows a shallow tile's C by itself, if that goes on where the last tile's ended. */
-    step->fetches[STC_C] &= depth * parts_of_a > STC_SHALLOW_K || stc_is_listed(&step->m) || step->unpacked_a;
+    const double c_bytes = batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]);
+    if (depth * parts_of_a <= STC_SHALLOW_K && !stc_is_listed(&step->m) && !step->unpacked_a)
+        step->fetches[STC_C] = machine->slow_moves && splits_lines(step) && c_bytes > (double)machine->l2 / 2;
     step->streams = !step->unpacked_a && !step->fetches[STC_C] && step->kc >= step->k.size &&
-                    has_short_columns(step) &&
-                    batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]) > (double)machine->l3;
+                    has_short_columns(step) && c_bytes > (double)machine->l3;
 }
 
 static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine) {

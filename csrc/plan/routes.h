@@ -6,7 +6,6 @@
 
 enum {
     STC_RANKED = 4,
-    STC_SHALLOW_K = 32,        /* up to here, a tile takes less time to compute than to write */
     STC_LONG_RUN_BYTES = 2048, /* memory is fast from about here on */
     STC_ALIASING_BYTES = 1024, /* a stride that leaves L1 only four of its sets */
 };

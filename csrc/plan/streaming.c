@@ -209,6 +209,20 @@ void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only
     }
 }
 
+/* Both operands come from memory, one row after another. With a load for each line, AMD's cores read two such
+ * streams faster than eight. */
+static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    const double k = (double)step->k.size;
+    bool is_best = kernel->isa.vector_bytes == 64 && !machine->slow_moves && step->m.rank &&
+                   step->kc == step->k.size &&
+                   (double)step->m.size * k * kernel->element_bytes > (double)machine->l3 / 2;
+    for (int x = STC_A; x <= STC_B && is_best; x++)
+        is_best =
+            step->m.axes->stride[x] > 0 && stc_rows_follow(step->m.axes->stride[x], k, kernel->element_bytes);
+    return is_best;
+}
+
 /* Vectors run along k. */
 void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     if (!problem->summed.count) return;
@@ -236,5 +250,6 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
         step->k.axes->length >= STC_DOT_LONG_RUN && !step->k.tile[0]; /* so no scatter vector fills L1 */
     step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),
     step->kc = stc_min(step->k.size, (in_one_run ? machine->l1 : machine->l1 / 3) / bytes);
+    step->row_by_row = is_best_in_order(step, machine);
     stc_offer(ranking);
 }

@@ -65,7 +65,7 @@ def _options(now: Settings) -> bytes:
     threads = settings.usable_threads(now)
     return calls.pack_options(
         {
-            "machine": (found.kernel.number, *caches, *found.rates),
+            "machine": (found.kernel.number, *caches, *found.rates, found.kernel.slow_moves),
             "algorithm": native.ALGORITHMS.index(now.algorithm),
             "levels": now.levels or 0,
             "structure": now.structure == "auto",

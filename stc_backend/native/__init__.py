@@ -29,6 +29,7 @@ class Kernel(NamedTuple):
     tile_columns: int
     fma_per_cycle: float
     usable: bool
+    slow_moves: bool
 
 
 def _kernels() -> dict[str, Kernel]:

@@ -22,6 +22,10 @@ class Rates(NamedTuple):
     blas_flops: float = 0  # float64 operations in NumPy's BLAS; 0 if it is not known to be fast
 
 
+# Fitted on Skylake. Such CPUs lower their clock for wide vectors, and one core gets little of their memory.
+RATES_WITH_SLOW_MOVES = Rates(cycles=2e9, memory_bytes=7.5e9, fresh_bytes=4e9)
+
+
 class Machine(NamedTuple):
     name: str  # of the kernel
     kernel: Kernel
@@ -69,7 +73,7 @@ def _usual_blas_flops(kernel: str, cycles: float) -> float:
 def describe(kernel: str) -> Machine:
     l1, l2, l3 = (cache_bytes(level) or typical for level, typical in enumerate(TYPICAL_CACHES, 1))
     stored = _stored_rates(kernel)
-    rates = Rates(**stored)
+    rates = (RATES_WITH_SLOW_MOVES if KERNELS[kernel].slow_moves else Rates())._replace(**stored)
     if not rates.blas_flops:
         rates = rates._replace(blas_flops=_usual_blas_flops(kernel, rates.cycles))
     return Machine(kernel, KERNELS[kernel], l1, l2, l3, rates, bool(stored))

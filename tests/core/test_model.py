@@ -58,6 +58,18 @@ def test_fringes_cost_more_than_their_flops():
     assert odd > 1.01 * even
 
 
+def test_slow_moves_make_all_but_the_arithmetic_dearer(monkeypatch):
+    def seconds(sizes, slow_moves):
+        changed = usual._replace(kernel=usual.kernel._replace(slow_moves=slow_moves))
+        monkeypatch.setattr(machine, "describe", lambda kernel: changed)
+        return fastest(ranked(*sizes), "classical", 0)
+
+    usual = machine.describe(KERNEL)
+    monkeypatch.setattr(plan, "_options", plan._options.__wrapped__)
+    deep, shallow = (seconds(sizes, True) / seconds(sizes, False) for sizes in [(2000,) * 3, (100, 100, 2)])
+    assert 1 < deep < 1.1 < shallow
+
+
 def test_auto_keeps_its_workspace_under_the_cap():
     found = planned(40000, 40000, 40000)
     choice = found.described.nodes.choices
@@ -114,9 +126,9 @@ def test_format_1_opens():
     ],
 )
 def test_a_bad_tuning_file_is_ignored_with_a_warning(spoil, cause):
-    path = Path(machine.tuning_file(KERNEL))
+    path, untuned = Path(machine.tuning_file(KERNEL)), machine.describe.__wrapped__(KERNEL)
     tuning.store(path, machine.Rates(cycles=1e9, blas_flops=2e9)._asdict())
     path.write_text(spoil(path.read_text()), errors="surrogateescape")
     with pytest.warns(UserWarning, match=cause):
         found = machine.describe.__wrapped__(KERNEL)
-    assert not found.tuned and found.rates[:3] == machine.Rates()[:3]
+    assert not found.tuned and found == untuned

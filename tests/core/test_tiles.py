@@ -6,7 +6,7 @@ from exact import KERNELS, ROUTES, check
 from support import DTYPES, LAYOUTS, integers, recorded_steps
 
 import stc
-from stc_backend import settings
+from stc_backend import native, settings
 from stc_backend.core import plan
 from stc_backend.core.subscripts import parse
 
@@ -44,13 +44,14 @@ def test_a_in_place_in_several_runs(rng, dtype, run):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("route", PACKED)
 @pytest.mark.usefixtures("kernel")
-def test_a_short_last_vector_leaves_its_neighbours_alone(rng, dtype, route):
-    b = integers(rng, (40, 19), dtype)
+def test_a_short_or_narrow_last_tile_leaves_its_neighbours_alone(rng, dtype, route):
+    short, narrow = [(rows, 19) for rows in range(97, 113)], [(101, columns) for columns in range(2, 16)]
     with settings.force(**ROUTES[route]), recorded_steps() as ran:
-        for rows in range(97, 113):
-            a, room = integers(rng, (40, rows), dtype), np.full((19, rows + 1), 7, dtype)
-            stc.einsum("ki,kj->ji", a, np.asfortranarray(b), out=room[:, :-1])
-            np.testing.assert_array_equal(room, np.c_[b.T @ a, np.full(19, 7)])
+        for rows, columns in short + narrow:
+            a, b = integers(rng, (40, rows), dtype), integers(rng, (columns, 40), dtype)
+            room = np.full((columns + 8, rows + 1), 7, dtype)
+            stc.einsum("ki,jk->ji", a, b, out=room[:columns, :-1])
+            np.testing.assert_array_equal(room, np.pad(b @ a, [(0, 8), (0, 1)], constant_values=7))
     assert all(route in report.route for report in ran)
 
 
@@ -77,6 +78,31 @@ def test_entries_that_share_one_block(rng, dtype, route, caches):
     with settings.force(caches=caches, **ROUTES[route]):
         assert route in check(rng, "abki,bajk->abij", a, b).route
         assert route in check(rng, "abki,bajk->abij", a[::-1], b).route
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", ["packed", "lanes"])
+@pytest.mark.parametrize("caches", CACHES)
+@pytest.mark.usefixtures("kernel")
+def test_short_runs_along_k_are_transposed(rng, dtype, route, caches):
+    """In squares, slabs and single columns, which overlap. NaN lies between the runs."""
+    with settings.force(caches=caches, **ROUTES[route]):
+        for run in range(2, 19):
+            a, b = (LAYOUTS["sliced"](integers(rng, (n, 3, run), dtype)) for n in (101, 13))
+            assert route in check(rng, "ipq,jpq->ij", a, b).route
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.usefixtures("kernel")
+def test_long_lists_of_dots_go_row_by_row_where_that_is_faster(rng, dtype):
+    isa = native.KERNELS[settings.active().kernel]
+    with settings.force(caches=CACHES[1], **ROUTES["dot"]):
+        for depth in [9, 16, 45, 150]:
+            a, b = (LAYOUTS["sliced"](integers(rng, (1001, depth), dtype)) for _ in "ab")
+            assert "dot" in check(rng, "nk,nk->n", a, b).route
+            found = plan.of_expression(parse("nk,nk->n", [a.shape] * 2), (a, b), a.dtype)
+            step = found.described.nodes.choices.variants
+            assert step.row_by_row == (isa.vector_bytes == 64 and not isa.slow_moves)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
