@@ -10,7 +10,7 @@ typedef struct {
     char *data;
     int64_t width, panel_bytes;
     bool with_rotated; /* 1m method: each column is followed by i times itself */
-    bool from_cache;   /* the source is small, or the kernel has fetched it */
+    bool from_cache;   /* the source is small, or fetched by the kernel or by the CPU itself */
 } stc_panels;
 
 /* The product of a packed block of A with some columns of B. */

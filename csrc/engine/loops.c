@@ -121,7 +121,7 @@ typedef struct {
 
 /* One of so many pieces of a block of A, cut across the grain of memory. */
 static window piece_of(window block, const stc_sum *a, int64_t piece, int64_t pieces) {
-    const bool along_k = stc_least_stride(a->cols, STC_A) < stc_least_stride(a->rows, STC_A);
+    const bool along_k = stc_runs_along(a->cols, a->rows, STC_A);
     int64_t *start = along_k ? &block.row : &block.k0, *length = along_k ? &block.rows : &block.k;
     const int64_t before = *length * piece / pieces;
     *start += before, *length = *length * (piece + 1) / pieces - before;

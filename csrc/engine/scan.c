@@ -106,7 +106,7 @@ int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes
 
     scan_job job = {step, operand, data, operand == STC_A ? &step->m : &step->n, .watch = watch};
     job.scanners = carve(step, operand, &arena), job.scales = scaling ? scaling->scales : NULL;
-    job.along_rows = stc_least_stride(job.rows, operand) < stc_least_stride(&step->k, operand);
+    job.along_rows = stc_runs_along(job.rows, &step->k, operand);
     int64_t tasks =
         stc_round_up(stc_ceil_div(job.rows->size, job.along_rows ? LONG_SIDE : SHORT_SIDE), step->threads);
     job.task_rows = stc_round_up(stc_ceil_div(job.rows->size, tasks), STC_MAX_LANES);

@@ -3,6 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+enum { LINE = 64, LONG_AXIS = 16 };
+
 /* Walks a bundle's axes from `first` on, like an odometer. */
 typedef struct {
     const stc_bundle *bundle;
@@ -157,6 +159,17 @@ int64_t stc_least_stride(const stc_bundle *bundle, int operand) {
     return least;
 }
 
+/* Whether a bundle starts with a long axis of this stride, which is less than a cache line. */
+static bool goes_on(const stc_bundle *bundle, int operand, int64_t stride) {
+    return stride < LINE && !stc_is_listed(bundle) && !bundle->tile[0] &&
+           llabs(bundle->axes->stride[operand]) == stride && bundle->axes->length >= LONG_AXIS;
+}
+
+bool stc_runs_along(const stc_bundle *bundle, const stc_bundle *other, int operand) {
+    const int64_t own = stc_least_stride(bundle, operand), others = stc_least_stride(other, operand);
+    return own < others ? !goes_on(other, operand, others) : others < own && goes_on(bundle, operand, own);
+}
+
 int64_t stc_neighbour_distance(const stc_bundle *bundle, int operand, int element_bytes) {
     if (bundle->rank < 2 || stc_is_listed(bundle) || bundle->axes[1].stride[operand] != element_bytes)
         return 1;
@@ -164,13 +177,12 @@ int64_t stc_neighbour_distance(const stc_bundle *bundle, int operand, int elemen
 }
 
 int64_t stc_list_lines(const stc_view *view, int64_t shift, int64_t *lines, int64_t room) {
-    enum { LINE = 64, MOST_STARTS = 520 };
+    enum { MOST_STARTS = 520 };
     int64_t count = 0, starts[MOST_STARTS];
     for (const stc_term *term = view->term; term < view->term + view->terms; term++) {
-        int64_t down = stc_least_stride(term->row.bundle, term->row.operand);
-        int64_t across = stc_least_stride(term->col.bundle, term->col.operand), step = stc_min(down, across);
-        const stc_line *inner = across < down ? &term->col : &term->row,
-                       *outer = across < down ? &term->row : &term->col;
+        const bool across = stc_runs_along(term->col.bundle, term->row.bundle, term->row.operand);
+        const stc_line *inner = across ? &term->col : &term->row, *outer = across ? &term->row : &term->col;
+        const int64_t step = stc_least_stride(inner->bundle, inner->operand);
         int64_t found = 0;
         if (step >= LINE) continue;
         uintptr_t base = (uintptr_t)view->data + (uintptr_t)shift,
@@ -189,9 +201,12 @@ int64_t stc_list_lines(const stc_view *view, int64_t shift, int64_t *lines, int6
         uintptr_t last = corner + (uintptr_t)inner->offsets[inner->count - 1];
         if (found < MOST_STARTS && last / LINE != (corner + (uintptr_t)starts[found - 1]) / LINE)
             starts[found++] = inner->offsets[inner->count - 1];
-        for (int64_t o = 0; o < outer->count && count + found <= room; o++, count += found)
+        for (int64_t o = 0; o < outer->count && count + found <= room; o++) {
+            if (o && llabs(outer->offsets[o] - outer->offsets[o - 1]) < step) continue; /* the same lines */
             for (int64_t i = 0; i < found; i++)
                 lines[count + i] = (int64_t)(base + (uintptr_t)(outer->offsets[o] + starts[i]));
+            count += found;
+        }
     }
     return count;
 }

@@ -66,6 +66,9 @@ int64_t stc_period(const stc_bundle *bundle, int operand, int lanes);
 
 /* The smallest stride that is not 0, or INT64_MAX. */
 int64_t stc_least_stride(const stc_bundle *bundle, int operand);
+/* Whether an operand's memory runs along one bundle rather than the other. A run of a few entries does not
+ * count, if a long axis of the other bundle goes on from it. */
+bool stc_runs_along(const stc_bundle *bundle, const stc_bundle *other, int operand);
 
 static inline bool stc_lacks(const stc_bundle *bundle, int operand) {
     return stc_least_stride(bundle, operand) == INT64_MAX;

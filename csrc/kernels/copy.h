@@ -28,16 +28,22 @@ INLINE vec load_sum(conversion how, int terms, const shifted_sum *sum, const cha
     return SHUFFLE(x, y, EVERY_OTHER, 0) + SHUFFLE(x, y, EVERY_OTHER, 1);
 }
 
+INLINE void gather_columns(int columns, const stc_view *view, int64_t i, int64_t p, char *to,
+                           const stc_panels *panels) {
+    vec sum[PACK_COLUMNS];
+    if (PARTS == 1 && view->type != TYPE)
+        sum_columns(MIXED_PARTS, view->terms, columns, view, i, p, sum);
+    else
+        sum_columns(SAME_TYPE, view->terms, columns, view, i, p, sum);
+    UNROLL for (int j = 0; j < columns; j++)
+        put(to + (p + j) * column_bytes(panels), sum[j], panels);
+}
+
 static __attribute__((noinline)) void gather_block(const stc_view *view, int64_t i, int64_t p, int64_t end,
                                                    char *to, const stc_panels *panels) {
-    conversion how = PARTS == 1 && view->type != TYPE ? MIXED_PARTS : SAME_TYPE;
-    for (; p < end; p++) {
-        vec sum = splat(-0.0f);
-        for (const stc_term *term = view->term; term < view->term + view->terms; term++)
-            sum += load_weighted(how, view->data + term->col.offsets[p], term->row.offsets + i,
-                                 term->row.runs[i / LANES], term);
-        put(to + p * column_bytes(panels), sum, panels);
-    }
+    const stc_panels copy = *panels;
+    for (; p + PACK_COLUMNS <= end; p += PACK_COLUMNS) gather_columns(PACK_COLUMNS, view, i, p, to, &copy);
+    for (; p < end; p++) gather_columns(1, view, i, p, to, &copy);
 }
 
 INLINE void copy_blocks(int blocks, conversion how, int terms, const shifted_sum *sum, const stc_view *view,

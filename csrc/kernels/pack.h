@@ -78,32 +78,38 @@ INLINE void prefetch_source(conversion how, const char *base, int64_t offset) {
     if (how == MIXED_PARTS) prefetch_near(base, offset + VECTOR_BYTES);
 }
 
-/* Memory runs down the columns: a few are copied side by side. Each term is gathered or not on its own. */
+/* A block of rows in the few columns from p on. Each term is gathered or not on its own. */
+INLINE void sum_columns(conversion how, int terms, int columns, const stc_view *view, int64_t i, int64_t p,
+                        vec *sum) {
+    UNROLL for (int j = 0; j < columns; j++)
+        sum[j] = splat(-0.0f);
+    for (const stc_term *term = view->term; term < view->term + terms; term++) {
+        const int64_t *row = term->row.offsets + i, *col = term->col.offsets + p;
+        const uint32_t runs = term->row.runs[i / LANES];
+        vec x[PACK_COLUMNS], factor = row_scales(how, term, i) * (real)term->weight.re;
+        const bool is_as_stored = how == SAME_TYPE || how == SCALED;
+        if (is_as_stored) load_blocks(columns, x, view->data, col, row, runs);
+        UNROLL for (int j = 0; j < columns; j++)
+            sum[j] += is_as_stored ? x[j] * factor : load_weighted(how, view->data + col[j], row, runs, term);
+    }
+}
+
+/* Memory runs down the columns: a few are copied side by side. */
 INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, const stc_panels panels) {
     const stc_term *term = view->term;
     int64_t rows = term->row.count, cols = term->col.count, step = column_bytes(&panels);
     for (int64_t p = 0; p < cols; p += PACK_COLUMNS) {
         panel_cursor to = {panels.data + p * step, 0};
-        for (int64_t i = 0, block = 0; i < rows; i += LANES, block++, next_block(&to, &panels)) {
+        for (int64_t i = 0; i < rows; i += LANES, next_block(&to, &panels)) {
             int64_t row_ahead = i + ROWS_AHEAD, col_ahead = p;
             if (row_ahead >= rows)
                 row_ahead = rows > ROWS_AHEAD ? row_ahead - rows : i, col_ahead += PACK_COLUMNS;
+            for (int t = 0; t < terms; t++) UNROLL
+                for (int j = 0; j < PACK_COLUMNS; j++)
+                    prefetch_source(how, view->data + term[t].row.offsets[row_ahead],
+                                    term[t].col.offsets[col_ahead + j]);
             vec sum[PACK_COLUMNS];
-            UNROLL for (int j = 0; j < PACK_COLUMNS; j++)
-                sum[j] = splat(-0.0f);
-            for (int t = 0; t < terms; t++) {
-                const int64_t *row = term[t].row.offsets, *col = term[t].col.offsets;
-                uint32_t runs = term[t].row.runs[block];
-                vec x[PACK_COLUMNS], factor = row_scales(how, &term[t], i) * (real)term[t].weight.re;
-                const bool is_as_stored = how == SAME_TYPE || how == SCALED;
-                if (is_as_stored) load_blocks(PACK_COLUMNS, x, view->data, col + p, row + i, runs);
-                UNROLL for (int j = 0; j < PACK_COLUMNS; j++) {
-                    prefetch_source(how, view->data + row[row_ahead], col[col_ahead + j]);
-                    sum[j] += is_as_stored
-                                  ? x[j] * factor
-                                  : load_weighted(how, view->data + col[p + j], row + i, runs, &term[t]);
-                }
-            }
+            sum_columns(how, terms, PACK_COLUMNS, view, i, p, sum);
             UNROLL for (int j = 0; j < PACK_COLUMNS; j++) {
                 prefetch_to_write(to.at, (j + PACK_COLUMNS) * step);
                 if (p + j < cols) put(to.at + j * step, sum[j], &panels);
@@ -168,15 +174,12 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
     int count = cover_columns(view, distance, with_slabs, moves);
     int64_t rows = term->row.count, step = column_bytes(&panels);
     panel_cursor to = {panels.data, 0};
-    for (int64_t i = 0, block = 0; i < rows; i += LANES, block++, next_block(&to, &panels)) {
+    for (int64_t i = 0; i < rows; i += LANES, next_block(&to, &panels)) {
         for (int now = 0; now < count; now++) {
             const int64_t p = moves[now].first;
             if (moves[now].width == 1) {
-                vec sum = splat(-0.0f);
-                for (int t = 0; t < terms; t++)
-                    sum += load_weighted(how, view->data + term[t].col.offsets[p], term[t].row.offsets + i,
-                                         term[t].row.runs[block], &term[t]) *
-                           row_scales(how, &term[t], i);
+                vec sum;
+                sum_columns(how, terms, 1, view, i, p, &sum);
                 put(to.at + p * step, sum, &panels);
                 continue;
             }
@@ -243,10 +246,17 @@ static void pack_along(const stc_view *view, const stc_panels *panels, int64_t d
 
 static void pack(const stc_view *view, const stc_panels *panels) {
     const stc_line *row = &view->term->row, *col = &view->term->col;
-    bool by_rows = stc_least_stride(col->bundle, col->operand) < stc_least_stride(row->bundle, row->operand);
+    const bool columns_are_nearer =
+        stc_least_stride(col->bundle, col->operand) < stc_least_stride(row->bundle, row->operand);
+    const bool along_rows = stc_runs_along(col->bundle, row->bundle, row->operand);
+    /* Short runs are worth transposing only from a cache, and only if they are copied as they are. */
+    const bool is_plain_copy = panels->from_cache && view->terms == 1 && view->type == TYPE;
+    const bool by_rows = columns_are_nearer && (along_rows || is_plain_copy);
     int64_t distance = by_rows ? stc_neighbour_distance(col->bundle, col->operand, row->element_bytes) : 0;
+    stc_panels to = *panels;
+    to.from_cache |= along_rows && !by_rows; /* its order is then that of memory, which the CPU follows */
     if (PARTS == 1 && view->term->scales[0])
-        pack_as(SCALED, view->terms, view, panels, distance);
+        pack_as(SCALED, view->terms, view, &to, distance);
     else
-        pack_along(view, panels, distance);
+        pack_along(view, &to, distance);
 }
