@@ -54,6 +54,8 @@ typedef struct stc_step {
     bool three_real;     /* a complex product in three real ones */
     bool unpacked_a;     /* the kernel reads A where it lies, a tile's rows at a time */
     bool unpacked_b;     /* the same for B, a tile's columns at a time */
+    int64_t group;       /* of batch entries, along the first axis, that take each block in turn */
+    bool interleaved[3]; /* a group's entries lie so close in an operand that one pass serves them all */
     bool fetches[3];     /* an operand is beyond the caches, so the kernel prefetches it as it computes */
     bool streams;        /* C is written once and is too large to stay in cache, so stores bypass it */
 
@@ -102,6 +104,7 @@ typedef struct {
     int routes;      /* a mask of the routes to favour */
     bool blas;       /* hands every product over */
     bool unpacked_a, unpacked_b; /* among packed ones, favours those that read this operand in place */
+    bool grouped;                /* and those that take the batch in groups */
 } stc_forced;
 
 typedef struct {

@@ -40,6 +40,7 @@ class Forced(NamedTuple):
     blas: bool = False
     unpacked_a: bool = False
     unpacked_b: bool = False
+    grouped: bool = False
     caches: tuple[int, int, int] | None = None
 
 

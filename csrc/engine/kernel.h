@@ -13,6 +13,11 @@ typedef struct {
     bool from_cache;   /* the source is small, or fetched by the kernel or by the CPU itself */
 } stc_panels;
 
+/* Batch entries that are packed together, `stride` apart in the operand and `room` apart once packed. */
+typedef struct {
+    int64_t entries, stride, room;
+} stc_group;
+
 /* The product of a packed block of A with some columns of B. */
 typedef struct {
     int64_t m, n, k;
@@ -30,13 +35,14 @@ typedef struct {
     int64_t wanted_count;
 } stc_block;
 
-/* One task's share of a step, for one batch entry. */
+/* One task's share of a step, for one batch entry or one group of them. */
 typedef struct {
     const stc_step *step;
     char *data[3];
     int64_t m0, m, n0, n, k0, k; /* starts and lengths */
     stc_scalar alpha, beta;
     int64_t next_entry[2]; /* how far on A's and B's next batch entry lies, or 0 */
+    int64_t entries;       /* along the batch's first axis */
 } stc_slice;
 
 /* One thread's workspace. */
@@ -58,6 +64,7 @@ static inline bool stc_rows_follow(int64_t stride, double columns, int bytes) {
     return (double)llabs(stride) <= 2 * columns * bytes;
 }
 
+enum { STC_MAX_GROUP = 64 };     /* batch entries */
 enum { STC_THIN_SIDE = 16 };     /* up to here, a product has too little arithmetic to hide its reads */
 enum { STC_SHALLOW_K = 32 };     /* up to here, a tile takes less time to compute than to write */
 enum { STC_SHORT_TILE_K = 128 }; /* up to here, the work of fetching C shows beside a tile's arithmetic */
@@ -74,6 +81,7 @@ typedef struct {
     int lanes, mr, nr, b_width; /* in elements; a panel of B may hold more than one tile's columns */
     int element_bytes;
     void (*pack)(const stc_view *from, const stc_panels *to);
+    void (*pack_group)(const stc_view *from, const stc_panels *to, const stc_group *group); /* a plain copy */
     void (*unpack)(const stc_view *to, const stc_panels *from); /* of one panel, into one term */
     void (*multiply)(const stc_block *block);
     void (*run_lanes)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);

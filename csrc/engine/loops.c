@@ -9,6 +9,8 @@ enum {
     PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
     LEAST_TASK_COLUMNS = 16,
+    SHARED_LINE_COLUMNS =
+        32, /* of C, whose cache lines must stay until the last entry of a group has written them */
     SMALL_ENTRY = 1 << 21,      /* multiplications, past which setting a block up does not count */
     NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
     MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
@@ -46,7 +48,17 @@ static int64_t matrix_bytes(const stc_kernel *kernel, int64_t rows, int64_t cols
     return (int64_t)(bytes < 0x1p50 ? bytes : 0x1p50);
 }
 
-static bool fetches(const stc_step *step) { return step->fetches[STC_A] || step->fetches[STC_B]; }
+static bool lists_lines(const stc_step *step) {
+    return step->group == 1 && (step->fetches[STC_A] || step->fetches[STC_B]);
+}
+
+/* For one entry's packed block of A or of B. */
+static int64_t room_for(const stc_step *step, const stc_kernel *kernel, int operand) {
+    const stc_panels panels = panels_of(step, kernel, operand, step->kc, NULL);
+    if (operand == STC_A ? step->unpacked_a : step->unpacked_b)
+        return operand == STC_A ? panels.panel_bytes : 0;
+    return stc_ceil_div(operand == STC_A ? step->mc : step->nc, panels.width) * panels.panel_bytes;
+}
 
 void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_scratch *scratch) {
     const stc_kernel *kernel = stc_product_kernel(step);
@@ -57,14 +69,14 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
             scratch->view[x].term[t].row = stc_carve_line(arena, rows[x], x, kernel->lanes, step->type[x]);
             scratch->view[x].term[t].col = stc_carve_line(arena, cols[x], x, 0, step->type[x]);
         }
-    stc_panels a = panels_of(step, kernel, STC_A, step->kc, NULL);
-    scratch->packed[STC_A] = stc_carve(arena, (step->unpacked_a ? 1 : mc / a.width) * a.panel_bytes);
-    scratch->wanted = stc_carve(arena, (fetches(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
+    scratch->packed[STC_A] =
+        stc_carve(arena, (step->unpacked_a ? 1 : step->group) * room_for(step, kernel, STC_A));
+    scratch->wanted =
+        stc_carve(arena, (lists_lines(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
     scratch->fetched[STC_A] = scratch->fetched[STC_B] = false;
     if (!leader) return;
 
-    stc_panels b = panels_of(step, kernel, STC_B, step->kc, NULL);
-    scratch->packed[STC_B] = stc_carve(arena, step->unpacked_b ? 0 : nc / b.width * b.panel_bytes);
+    scratch->packed[STC_B] = stc_carve(arena, step->group * room_for(step, kernel, STC_B));
     const stc_sides block = stc_block_sides(step);
     int64_t m = block.m, n = block.n, k = block.k;
     bool stores = step->variant != STC_ABC && k > step->kc;
@@ -103,16 +115,60 @@ static bool is_in_cache(const turn *now, stc_scratch *mine, int operand) {
     return fetched || !now->product->step->fetches[operand];
 }
 
+static stc_group group_of(const stc_product *product, int operand) {
+    const stc_step *step = product->step;
+    return (stc_group){product->entries, step->batch.axes->stride[operand],
+                       room_for(step, product->kernel, operand)};
+}
+
+/* The view's block of every entry in the group. */
+static void pack_entries(const stc_product *product, int operand, stc_view *view, stc_panels panels) {
+    const stc_group group = product->entries > 1 ? group_of(product, operand) : (stc_group){1};
+    const int64_t rows = view->term->row.count;
+    /* A tile computes on columns that packing leaves out, whose old contents could raise a flag. */
+    if (operand == STC_B && stc_round_up(rows, product->kernel->lanes) % panels.width)
+        for (int64_t entry = 0; entry < group.entries; entry++)
+            memset(panels.data + entry * group.room + rows / panels.width * panels.panel_bytes, 0,
+                   (size_t)panels.panel_bytes);
+    if (group.entries > 1 && product->step->interleaved[operand]) {
+        product->kernel->pack_group(view, &panels, &group);
+        return;
+    }
+    for (int64_t entry = 0; entry < group.entries; entry++) {
+        if (entry) view->data += group.stride, panels.data += group.room;
+        product->kernel->pack(view, &panels);
+    }
+}
+
+/* Runs a block for every entry in the group. */
+static void multiply_entries(const stc_product *product, stc_block *block, stc_view view[3]) {
+    if (product->entries == 1) {
+        product->kernel->multiply(block);
+        return;
+    }
+    const stc_group a = group_of(product, STC_A), b = group_of(product, STC_B);
+    const int64_t next_block = block->next_block, stride = block->unpacked_a ? a.stride : b.stride;
+    for (int64_t entry = 0; entry < product->entries; entry++) {
+        block->next_block = entry + 1 < product->entries ? stride : next_block - entry * stride;
+        if (entry) {
+            *(block->unpacked_a ? &view[STC_A].data : &block->a.data) +=
+                block->unpacked_a ? a.stride : a.room;
+            *(block->unpacked_b ? &view[STC_B].data : &block->b.data) +=
+                block->unpacked_b ? b.stride : b.room;
+            view[STC_C].data += product->step->batch.axes->stride[STC_C];
+        }
+        product->kernel->multiply(block);
+    }
+}
+
 static void pack_b_task(void *context, int64_t index, int thread) {
     const turn *now = context;
     int64_t j = index * now->pack_columns, n = stc_min(now->pack_columns, now->n - j);
     stc_view *view = &now->scratch[thread].view[STC_B];
     stc_panels b = b_panels_from(now, j);
     b.from_cache = is_in_cache(now, &now->scratch[thread], STC_B);
-    /* A tile computes on columns that packing leaves out, whose old contents could raise a flag. */
-    if (stc_round_up(n, now->product->kernel->lanes) % b.width)
-        memset(b.data + n / b.width * b.panel_bytes, 0, (size_t)b.panel_bytes);
-    now->product->kernel->pack(look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k), &b);
+    look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k);
+    pack_entries(now->product, STC_B, view, b);
 }
 
 typedef struct {
@@ -207,8 +263,8 @@ static void multiply_task(void *context, int64_t index, int thread) {
         block.next_block = next_block(now, STC_A, i, block.m, 0, product->m);
     } else if (mine->packed_block != i) {
         block.a.from_cache = is_in_cache(now, mine, STC_A);
-        kernel->pack(look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k),
-                     &block.a);
+        look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k);
+        pack_entries(product, STC_A, &mine->view[STC_A], block.a);
     }
     mine->packed_block = i;
     if (product->step->unpacked_b)
@@ -237,12 +293,13 @@ static void multiply_task(void *context, int64_t index, int thread) {
     block.fetches_c = product->step->fetches[STC_C], block.streams = product->step->streams;
     mine->wanted_of_a = 0;
     block.wanted = mine->wanted, mine->wanted[0] = (int64_t)(uintptr_t)block.a.data;
-    const bool lists = fetches(product->step) && !block.unpacked_a;
+    const bool lists = lists_lines(product->step) && !block.unpacked_a;
     const int64_t tasks_left = now->tasks_per_block - 1 - index % now->tasks_per_block;
     block.wanted_count = stc_max(1, lists ? list_wanted(now, mine, &block, i, tasks_left) : 0);
-    kernel->multiply(&block);
-    if (now->alone && !stc_needs_guard(product->step) && block.m == product->m && block.n == product->n &&
-        block.k == product->k && block.n <= now->pack_columns && block.m * block.n * block.k <= SMALL_ENTRY)
+    multiply_entries(product, &block, mine->view);
+    if (now->alone && product->step->group == 1 && !stc_needs_guard(product->step) && block.m == product->m &&
+        block.n == product->n && block.k == product->k && block.n <= now->pack_columns &&
+        block.m * block.n * block.k <= SMALL_ENTRY)
         mine->whole_entry = block;
 }
 
@@ -269,7 +326,11 @@ static int64_t even_piece(int64_t length, int64_t limit, int64_t unit, int64_t m
 }
 
 static int64_t task_columns(const turn *now, int threads) {
-    if (threads == 1 || now->product->step->unpacked_a) return now->n;
+    const stc_step *step = now->product->step;
+    if (step->unpacked_a) return now->n;
+    if (now->product->entries > 1 && step->interleaved[STC_C])
+        return even_piece(now->n, SHARED_LINE_COLUMNS, now->product->kernel->b_width, 1);
+    if (threads == 1) return now->n;
     int64_t blocks = stc_ceil_div(now->product->m, now->mc);
     int64_t fine = stc_max(LEAST_TASK_COLUMNS, now->n * blocks / (STC_TASKS_PER_THREAD * threads));
     return even_piece(now->n, stc_min(fine, TASK_COLUMNS), now->product->kernel->b_width,

@@ -23,6 +23,7 @@ typedef struct {
     stc_sum sum[3];
     int variant;
     const int64_t *next_entry; /* see stc_slice */
+    int64_t entries;
 } stc_product;
 
 /* The kernel that a step's products run on. */

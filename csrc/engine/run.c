@@ -4,7 +4,7 @@
 #include "loops.h"
 #include "strassen.h"
 
-enum { BATCH_CHUNK = 64 };
+enum { BATCH_CHUNK = STC_MAX_GROUP };
 
 typedef struct {
     stc_slice whole;
@@ -84,18 +84,25 @@ static void slice_task(void *context, int64_t task, int thread) {
     take_part(&task, step->m_parts, m_unit, &slice.m0, &slice.m);
     take_part(&task, step->n_parts, step->route == STC_PACKED ? kernel->b_width : 1, &slice.n0, &slice.n);
     int64_t k_part = take_part(&task, step->k_parts, STC_MAX_LANES, &slice.k0, &slice.k);
-    take_part(&task, step->batch_parts, 1, &first, &count);
+    take_part(&task, step->batch_parts, step->group, &first, &count);
     if (step->triangle && step->merge) /* which reads the skipped tiles too */
         memset(slice.data[STC_C] + k_part * step->partial_stride, 0, (size_t)step->partial_stride);
 
-    for (int64_t done = 0; done < count && !stc_stopped(team.watch); done += BATCH_CHUNK) {
-        int64_t offsets[3][BATCH_CHUNK], entries = stc_min(BATCH_CHUNK, count - done);
+    const int64_t chunk = BATCH_CHUNK / step->group * step->group;
+    for (int64_t done = 0; done < count && !stc_stopped(team.watch); done += chunk) {
+        int64_t offsets[3][BATCH_CHUNK], entries = stc_min(chunk, count - done);
         for (int x = STC_A; x <= STC_C; x++) stc_scatter(&step->batch, x, first + done, entries, offsets[x]);
         scratch->whole_entry.m = 0;
-        for (int64_t entry = 0; entry < entries; entry++) {
+        for (int64_t entry = 0; entry < entries; entry += slice.entries) {
+            if (step->group > 1) {
+                const int64_t length = step->batch.axes->length;
+                slice.entries =
+                    stc_min(stc_min(step->group, entries - entry), length - (first + done + entry) % length);
+            }
+            const int64_t next = entry + slice.entries;
             for (int x = STC_A; x <= STC_C; x++) slice.data[x] = job->whole.data[x] + offsets[x][entry];
             for (int x = STC_A; x <= STC_B; x++)
-                slice.next_entry[x] = entry + 1 < entries ? offsets[x][entry + 1] - offsets[x][entry] : 0;
+                slice.next_entry[x] = next < entries ? offsets[x][next] - offsets[x][entry] : 0;
             slice.data[STC_C] += k_part * step->partial_stride;
             if (step->route == STC_PACKED)
                 scratch->whole_entry.m ? stc_repeat_entry(&slice, scratch)
@@ -119,7 +126,8 @@ static void run_step(const stc_step *step, const void *a, const void *b, void *c
                   .n = step->n.size,
                   .k = step->k.size,
                   alpha,
-                  beta},
+                  beta,
+                  .entries = 1},
         .team = {step->shared ? 1 : step->threads, watch},
         .scratch = carve(step, arena),
     };

@@ -17,7 +17,7 @@ static void run_table(const stc_slice *slice, stc_table table, int variant, stc_
     const stc_step *step = slice->step;
     stc_product product;
     product.step = step, product.kernel = stc_product_kernel(step), product.variant = variant;
-    product.next_entry = slice->next_entry;
+    product.next_entry = slice->next_entry, product.entries = slice->entries;
     const stc_sides cuts = stc_cuts(table);
     product.m = slice->m / cuts.m, product.n = slice->n / cuts.n, product.k = slice->k / cuts.k;
     const struct {

@@ -20,6 +20,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "blocks.h"
 #include "write.h"
 #include "pack.h"
+#include "group.h"
 #include "micro.h"
 #include "plain.h"
 #include "multiply.h"
@@ -42,6 +43,7 @@ const stc_kernel KERNEL = {
     .b_width = B_WIDTH,
     .element_bytes = ELEMENT_BYTES,
     .pack = pack,
+    .pack_group = pack_group,
     .unpack = unpack,
     .multiply = multiply,
     .run_lanes = run_lanes,

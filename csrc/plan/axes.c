@@ -79,7 +79,7 @@ void stc_begin(stc_schedule *schedule, const stc_problem *problem, int isa, int 
     stc_step *step = &schedule->step;
     *step = (stc_step){isa, route, .batch = none, .m = none, .n = none, .k = none, .mc = 1, .nc = 1, .kc = 1};
     memcpy(step->type, problem->type, sizeof step->type);
-    step->plain_sum = problem->plain_sum, step->threads = 1;
+    step->plain_sum = problem->plain_sum, step->threads = 1, step->group = 1;
     step->batch_parts = step->m_parts = step->n_parts = step->k_parts = 1;
     schedule->swapped = problem->swapped, schedule->axes.count = schedule->ordered = 0;
 }

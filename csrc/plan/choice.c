@@ -30,7 +30,7 @@ double stc_error_growth(const stc_step *step) {
 
 static bool is_favoured(const stc_step *step, const stc_forced *forced) {
     return forced->routes >> step->route & 1 && step->unpacked_a == forced->unpacked_a &&
-           step->unpacked_b == forced->unpacked_b;
+           step->unpacked_b == forced->unpacked_b && (step->group > 1) == forced->grouped;
 }
 
 static bool is_better(const stc_step *step, const stc_step *other, const stc_forced *forced) {
@@ -137,7 +137,7 @@ static void price(stc_step *step, const stc_options *options) {
 /* Strassen's threads never split k, so a variant writes the real C. */
 static stc_step variant_of(stc_step step, int variant, stc_table table, const stc_options *options) {
     step.levels = table.levels, step.scheme = table.scheme, step.three_real = table.three_real;
-    step.variant = variant, step.unpacked_a = step.unpacked_b = false;
+    step.variant = variant, step.unpacked_a = step.unpacked_b = false, step.group = 1;
     stc_share(&step, step.threads, &options->machine);
     price(&step, options);
     return step;
@@ -231,7 +231,7 @@ static stc_choice sorted_into(stc_step *variants, const variant_list *list, cons
 void stc_plan_part(stc_step *step, int threads, const stc_options *options) {
     /* Gathering the product first spares a scattered C all passes but one. */
     step->variant = stc_is_listed(&step->m) ? STC_AB : STC_ABC;
-    step->unpacked_a &= step->triangle, step->unpacked_b = false;
+    step->unpacked_a &= step->triangle, step->unpacked_b = false, step->group = 1;
     stc_share(step, threads, &options->machine);
     if (step->k_parts > 1 || (step->triangle && step->m_parts * step->n_parts > 1)) {
         step->shared = true, step->m_parts = step->n_parts = step->k_parts = 1;
@@ -314,7 +314,7 @@ static const stc_step *plan_blas(stc_store *store, stc_step step, double seconds
                    stc_min(stc_min(step.m.size, step.n.size), step.k.size) >= BLAS_FROM_SIDE;
     if (!options->forced.blas && (!may_win || options->forced.strassen || options->forced.routes))
         return NULL;
-    step.route = STC_BLAS, step.unpacked_a = step.unpacked_b = false, step.batch_parts = 1;
+    step.route = STC_BLAS, step.unpacked_a = step.unpacked_b = false, step.batch_parts = step.group = 1;
     stc_set_blas_blocks(&step);
     step.workspace = stc_blas_workspace_bytes(&step), step.seconds = stc_predict_blas(&step, machine);
     if (step.seconds >= seconds && !options->forced.blas) return NULL;

@@ -47,6 +47,15 @@ static double pack_cycles(const stc_bundle *rows, const stc_bundle *cols, int op
            (bytes < 16 && neighbours * bytes >= 16 ? SLAB_SHARE : 1);
 }
 
+/* To pack one vector of a step's operand. */
+static double packing_cycles(const stc_step *s, int operand, int lanes) {
+    const int bytes = stc_type_bytes(s->type[operand]);
+    const stc_bundle *rows = operand == STC_A ? &s->m : &s->n;
+    const bool transposes_entries = s->group > 1 && s->batch.axes->stride[operand] == bytes;
+    const stc_bundle entries = {&(stc_axis){s->group, {bytes, bytes}}, 1, s->group};
+    return pack_cycles(rows, transposes_entries ? &entries : &s->k, operand, bytes, lanes);
+}
+
 /* To compute one entry of a scatter vector. */
 static double index_cycles(const stc_bundle *bundle) {
     if (bundle->tile[0]) return TILED_INDEX_CYCLES;
@@ -89,15 +98,19 @@ static double from_memory(double bytes, const stc_machine *machine) {
     return in_l2 * FROM_L2 + (in_l3 - in_l2) * FROM_L3 + 1 - in_l3;
 }
 
+/* Whether batch entries that run one after another use the same cache lines of an operand. */
+static bool shares_lines(const stc_step *s, int operand) {
+    return s->batch.size > 1 && s->group == 1 && llabs(s->batch.axes->stride[operand]) < LINE_BYTES;
+}
+
 /* What a byte of one operand of the packed route costs. It has `blocks` of `block` bytes. */
 static double byte_cost(const stc_step *s, const stc_machine *machine, int operand, double block,
                         double blocks, side rows, side cols) {
     int bytes = stc_type_bytes(s->type[operand]);
-    double penalty = burst_penalty(operand, bytes, (side[]){rows, cols}, 2);
+    double penalty = burst_penalty(operand, bytes, (side[]){rows, cols, {&s->batch, s->group}}, 3);
     /* Memory that one batch entry fetches in vain serves the next, if it stays in cache until then. */
-    bool interleaved = s->batch.size > 1 && llabs(s->batch.axes->stride[operand]) < LINE_BYTES;
     double touched = block * stc_least(penalty, LINE_BYTES / bytes);
-    if (interleaved && touched < (double)machine->l3)
+    if (shares_lines(s, operand) && touched < (double)machine->l3)
         penalty =
             stc_least(penalty, touched < (double)machine->l2 / 2 ? INTERLEAVED_IN_L2 : INTERLEAVED_IN_L3);
     return penalty * from_memory(block * blocks * (double)s->batch.size, machine);
@@ -153,16 +166,15 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double setups = products * k_turns * (turns(m, mc) + turns(n, nc));
     bool repeats = is_plain && setups == 2 && !s->shared; /* one entry's block serves the next */
     double fresh_share = repeats ? (double)s->batch_parts / (double)s->batch.size : 1;
-    cycles += fresh_share * setups * BLOCK_CYCLES + (1 - fresh_share) * ENTRY_CYCLES;
+    if (s->group > 1) fresh_share = 1 / (double)s->group;
+    cycles += fresh_share * setups * BLOCK_CYCLES + (1 - fresh_share) * setups / 2 * ENTRY_CYCLES;
     double packs[2]; /* a sum is transposed and stored once for all its terms */
     for (int x = STC_A; x <= STC_B; x++) packs[x] = products + (table.blocks[x] - products) * FURTHER_TERM;
     double copied = s->unpacked_a ? regular_share(s, kernel) : 0; /* by the first tile of a row */
-    cycles +=
-        packs[STC_A] * a_packs * vectors * k *
-        (copied * A_IN_PLACE_CYCLES + (1 - copied) * pack_cycles(&s->m, &s->k, STC_A, bytes[STC_A], lanes));
+    cycles += packs[STC_A] * a_packs * vectors * k *
+              (copied * A_IN_PLACE_CYCLES + (1 - copied) * packing_cycles(s, STC_A, lanes));
     if (!s->unpacked_b)
-        cycles += packs[STC_B] * b_packs * turns(n, lanes) * k *
-                  pack_cycles(&s->n, &s->k, STC_B, bytes[STC_B], lanes);
+        cycles += packs[STC_B] * b_packs * turns(n, lanes) * k * packing_cycles(s, STC_B, lanes);
     cycles += c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
     cycles += (c_passes - 1) * vectors * n * (s->three_real ? BOTH_PARTS_CYCLES : UPDATE_CYCLES);
     /* One entry's scatter vectors serve the next, unless they are those of several blocks. */
@@ -179,7 +191,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
                      (s->unpacked_a ? A_IN_PLACE_TRAFFIC : 1);
     traffic += block_reads(table.blocks[STC_B] * b_packs, blocks[STC_B]) * b *
                byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) *
-               (s->unpacked_b ? B_IN_PLACE_TRAFFIC : 1);
+               (s->unpacked_b && !shares_lines(s, STC_B) ? B_IN_PLACE_TRAFFIC : 1);
     traffic +=
         c_passes * c * byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
         (k > HIDING_DEPTH ? 2 * PREFETCHED
@@ -190,7 +202,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (s->variant == STC_NAIVE && in_table) traffic += packed_bytes * (2 + a_packs) * (m + n) * k * REREAD;
 
     total->cycles += cycles, total->memory_bytes += traffic;
-    total->barriers += (2 - s->unpacked_b) * products * k_turns * turns(n, nc) * s->shared;
+    total->barriers += (2 - s->unpacked_b) * products * k_turns * turns(n, nc) * s->shared / (double)s->group;
 }
 
 static cost packed_cost(const stc_step *s, const stc_machine *machine) {

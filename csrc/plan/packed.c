@@ -9,7 +9,13 @@ enum {
     IN_PLACE_COLUMNS = 1024, /* in a block of B in place, for each of which A is packed anew */
     ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
     USUAL_ROW_KC = 256,      /* about the depth of such a block */
-    ACROSS_FROM_K = 20,      /* a shallower B that runs along n is as soon packed as read in place */
+    CLOSE_ENTRIES = 256,     /* bytes apart, below which a batch may go in groups */
+    LEAST_GROUP = 4,
+    LEAST_ENTRY_ROOM = 32 << 10,
+    GROUP_COLUMNS =
+        192, /* that a group's blocks of k get shallower for, as A is packed anew for each block of B */
+    LEAST_GROUP_KC = 128,
+    ACROSS_FROM_K = 20, /* a shallower B that runs along n is as soon packed as read in place */
 };
 
 /* The kernel's vectors run along A's rows. */
@@ -55,6 +61,11 @@ static bool is_gathered_in_order(const stc_step *step, int operand) {
                stc_least_stride(operand == STC_A ? &step->m : &step->n, operand);
 }
 
+/* For one thread's packed B of a whole group. A takes up to a quarter as much. */
+static int64_t group_room(const stc_machine *machine, int threads) {
+    return stc_max(machine->l2, stc_min(PANEL_BYTES, machine->l3 / 2) / threads);
+}
+
 /* A sliver of B stays in L1, and a block of A in L2. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest) {
     const stc_kernel *kernel = stc_product_kernel(step);
@@ -68,16 +79,24 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     if (kernel->isa.vector_bytes == 64) /* a tile's A is so wide that it pushes any sliver out of L1 */
         sliver_bytes = stc_max(sliver_bytes, stc_min(machine->l1, WIDE_SLIVER_BYTES));
     step->kc = stc_min(stc_min(k, deepest), sliver_bytes / (kernel->nr * stc_max(8, bytes)));
+    const int64_t entry_room = group_room(machine, step->threads) / step->group;
+    if (step->group > 1 && !step->unpacked_b)
+        step->kc =
+            stc_min(step->kc, stc_max(LEAST_GROUP_KC, entry_room / (stc_min(n, GROUP_COLUMNS) * bytes)));
     if (step->unpacked_a)
         step->kc = stc_min(step->kc, stc_max(1, machine->l1 * 3 / 4 / (kernel->mr * bytes * parts_of_a)));
     int64_t depth = stc_ceil_div(k, stc_ceil_div(k, step->kc));
     /* With few columns to use it on, a block of A competes for L2 with the memory that it came from. */
     int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 28 : 40) / 100;
+    if (step->group > 1) a_bytes = stc_min(a_bytes, entry_room / 4);
     int64_t mc = kernel->mr * stc_max(1, a_bytes / (depth * bytes * parts_of_a * kernel->mr));
     int64_t b_bytes = stc_min(PANEL_BYTES, machine->l3 / 2) / (step->shared ? 1 : step->threads);
     if (m <= mc && !step->shared) b_bytes = machine->l2 / 4; /* B is used once, straight after it is packed */
     if (step->unpacked_a) mc = ROWS_OF_TILES * kernel->mr, b_bytes = machine->l2;
     if (step->unpacked_b && k > step->kc) b_bytes = stc_max(b_bytes, IN_PLACE_COLUMNS * depth * bytes);
+    if (step->group > 1 && !step->unpacked_b)
+        b_bytes =
+            step->unpacked_a ? stc_min(b_bytes, entry_room) : entry_room * (step->shared ? step->threads : 1);
     step->mc = stc_min(stc_min(m, mc), LONGEST_BLOCK);
     step->nc = stc_min(stc_min(n, stc_max(16, b_bytes / (depth * bytes))), LONGEST_BLOCK);
 
@@ -122,21 +141,55 @@ static bool may_read_a_in_place(const stc_step *step, const stc_machine *machine
            b_bytes <= (double)machine->l2;
 }
 
-static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
+/* Where the batch runs within short stretches of memory, as many entries go together as make those long. */
+static bool set_group(stc_step *step, const stc_problem *problem, const stc_options *options) {
+    const stc_axis *first = step->batch.axes;
+    if (!step->batch.rank || first->length < LEAST_GROUP) return false;
+    double largest = 0;
+    for (int x = STC_A; x <= STC_C; x++) {
+        const int64_t stride = first->stride[x];
+        const bool is_close = stride > 0 && stride < CLOSE_ENTRIES;
+        step->interleaved[x] = is_close && step->type[x] == step->type[STC_C];
+        if (is_close) largest = stc_most(largest, problem->volume[x] * stc_type_bytes(step->type[x]));
+    }
+    if (!largest) return false;
+    const int64_t most = stc_min(
+        STC_MAX_GROUP, stc_max(2, group_room(&options->machine, options->threads) / LEAST_ENTRY_ROOM));
+    int64_t groups = stc_ceil_div(first->length, most);
+    /* Threads rather take a group each, if reading the same lines costs little. */
+    if (largest < (double)options->machine.l3 / 8 && step->batch.rank == 1)
+        groups = stc_round_up(groups, options->threads);
+    step->group = stc_ceil_div(first->length, groups);
+    return step->group > 1;
+}
+
+/* With all packed, and with either operand in place. */
+static void offer_ways(stc_ranking *ranking, const stc_schedule *packed) {
     const stc_machine *machine = &ranking->options->machine;
-    stc_schedule *schedule = stc_spare(ranking), packed;
-    orient(schedule, problem, machine);
-    bool in_place[2] = {!only_likeliest && may_read_a_in_place(&schedule->step, machine),
-                        !only_likeliest && may_read_b_in_place(&schedule->step, machine)};
-    if (in_place[STC_A] || in_place[STC_B]) stc_copy_schedule(&packed, schedule);
-    stc_offer(ranking);
+    const stc_step *step = &packed->step;
     for (int x = STC_A; x <= STC_B; x++) {
-        if (!in_place[x]) continue;
-        stc_copy_schedule(schedule = stc_spare(ranking), &packed);
+        if (step->interleaved[x] || !(x == STC_A ? may_read_a_in_place : may_read_b_in_place)(step, machine))
+            continue;
+        stc_schedule *schedule = stc_spare(ranking);
+        stc_copy_schedule(schedule, packed);
         schedule->step.unpacked_a = x == STC_A, schedule->step.unpacked_b = x == STC_B;
         stc_set_blocks(&schedule->step, machine, STC_MAX_KC);
         stc_offer(ranking);
     }
+}
+
+static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
+    const stc_machine *machine = &ranking->options->machine;
+    stc_schedule packed;
+    orient(stc_spare(ranking), problem, machine);
+    if (!only_likeliest) stc_copy_schedule(&packed, stc_spare(ranking));
+    stc_offer(ranking);
+    if (only_likeliest) return;
+    offer_ways(ranking, &packed);
+    if (!set_group(&packed.step, problem, ranking->options)) return;
+    stc_set_blocks(&packed.step, machine, STC_MAX_KC);
+    stc_copy_schedule(stc_spare(ranking), &packed), stc_offer(ranking);
+    offer_ways(ranking, &packed);
 }
 
 void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {

@@ -32,7 +32,7 @@ static void share_packed(stc_step *step, int threads) {
     double column_bytes = m * stc_type_bytes(step->type[STC_C]);
     /* A few large parts end far apart if the cores differ in speed, and many would each pack B anew. */
     bool has_few_parts = longest == m && m < 32 * threads * second && stc_least(n, k) >= STC_SHALLOW_K;
-    int64_t batch = step->batch.size;
+    int64_t batch = stc_ceil_div(step->batch.size, step->group);
     if (batch >= 4 * threads || (batch % threads == 0 && m * n * k < 512.0 * 512 * 512)) {
         step->batch_parts = parts((double)batch, threads);
     } else if (n >= 16 * threads * k && 4 * n >= m && !stc_needs_guard(step)) {

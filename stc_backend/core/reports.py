@@ -25,6 +25,7 @@ def _mechanism(variant: Any) -> str:
         "tiled": any(bundle.tile[0] for bundle in (variant.m, variant.n, variant.k)),
         "A in place": variant.unpacked_a,
         "B in place": variant.unpacked_b,
+        "grouped": variant.group > 1,
         "batched": variant.batch_parts > 1 and route == "packed",
         "split k": variant.merge,
         SCHEMES[variant.scheme]: variant.scheme,

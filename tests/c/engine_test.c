@@ -111,7 +111,7 @@ static void *check_kernel(void *argument) {
     for (unsigned turn = 0; turn < 2; turn++) {
         stc_step base = {isa,          STC_PACKED,   {type, type, type}, .mc = 50,
                          .nc = 20,     .kc = 9,      .threads = 3,       .batch_parts = 1,
-                         .m_parts = 1, .n_parts = 1, .k_parts = 1};
+                         .m_parts = 1, .n_parts = 1, .k_parts = 1,       .group = 1};
         int64_t x = turn ? 19 : 32;
         for (int variant = 0; variant < 10; variant++) {
             stc_step step = base;

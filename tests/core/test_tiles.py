@@ -93,6 +93,25 @@ def test_short_runs_along_k_are_transposed(rng, dtype, route, caches):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("caches", CACHES)
+@pytest.mark.usefixtures("kernel")
+def test_a_short_innermost_axis_before_a_long_one(rng, dtype, caches):
+    """Memory then runs across the vectors, for copies, for sums of blocks and for the guard's scan."""
+    for run in 2, 3, 5:
+        a, b = integers(rng, (22, 70, run), dtype), integers(rng, (22, 37, run), dtype)
+        for strassen in False, True:
+            with (
+                stc.options(accuracy="normwise"),
+                settings.force(caches=caches, strassen=strassen, **ROUTES["packed"]),
+            ):
+                assert bool(check(rng, "kie,kje->ij", a, b).levels) == strassen
+                assert (
+                    bool(check(rng, "ike,kj->iej", a, b.reshape(-1)[: 70 * 9].reshape(70, 9)).levels)
+                    == strassen
+                )
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.usefixtures("kernel")
 def test_long_lists_of_dots_go_row_by_row_where_that_is_faster(rng, dtype):
     isa = native.KERNELS[settings.active().kernel]

@@ -1,0 +1,81 @@
+/* Packs the same block of several batch entries that share cache lines or pages, in one pass over memory. */
+enum { GROUP_MOVES = 4 }; /* that go side by side, and that fetching runs ahead by */
+
+INLINE void put_square(const char *const *rows, int64_t offset, char *to, int64_t leap,
+                       const stc_panels *panels) {
+    vec square[LANES];
+    UNROLL for (int j = 0; j < LANES; j++)
+        square[j] = load(rows[j] + offset);
+    transpose(LANES, square);
+    UNROLL for (int j = 0; j < LANES; j++)
+        put(to + j * leap, square[j], panels);
+}
+
+/* One column of every entry, if those are neighbours. The last square or slab overlaps the one before. */
+INLINE void transpose_entries(int width, const char *const *rows, int64_t offset, char *to,
+                              const stc_panels *panels, const stc_group *group) {
+    for (int64_t next = 0; next < group->entries; next += width) {
+        const int64_t entry = stc_min(next, group->entries - width), from = offset + entry * ELEMENT_BYTES;
+        if (width == LANES) {
+            put_square(rows, from, to + entry * group->room, group->room, panels);
+            continue;
+        }
+        vec slab[PIECE_LANES];
+        load_slab(slab, rows, from);
+        UNROLL for (int j = 0; j < PIECE_LANES; j++)
+            put(to + (entry + j) * group->room, slab[j], panels);
+    }
+}
+
+/* One move on a block of rows, for every entry. */
+INLINE void move_entries(move now, const stc_view *view, const char *const *rows, int64_t i, char *to,
+                         const stc_panels *panels, const stc_group *group) {
+    const stc_line *row = &view->term->row;
+    const int64_t offset = view->term->col.offsets[now.first], step = column_bytes(panels);
+    const uint32_t runs = row->runs[i / LANES];
+    const bool are_adjacent = group->stride == ELEMENT_BYTES && now.width == 1;
+    to += now.first * step;
+    if (are_adjacent && group->entries >= LANES)
+        transpose_entries(LANES, rows, offset, to, panels, group);
+    else if (HAS_SLABS && are_adjacent && group->entries >= PIECE_LANES)
+        transpose_entries(PIECE_LANES, rows, offset, to, panels, group);
+    else
+        for (int64_t entry = 0, from = offset; entry < group->entries;
+             entry++, from += group->stride, to += group->room)
+            if (now.width > 1)
+                put_square(rows, from, to, step, panels);
+            else
+                put(to, runs == REGULAR ? load(rows[0] + from) : load_across(rows, from), panels);
+}
+
+static void pack_group(const stc_view *view, const stc_panels *given, const stc_group *given_group) {
+    const stc_panels panels = *given;
+    const stc_group group = *given_group;
+    const stc_line *row = &view->term->row, *col = &view->term->col;
+    move moves[STC_MAX_KC];
+    const int count = cover_columns(view, 1, false, moves);
+    /* Where memory runs down the columns, a few of them are read side by side. */
+    const bool along_rows =
+        stc_least_stride(col->bundle, col->operand) < stc_least_stride(row->bundle, row->operand);
+    const int side = along_rows ? count : GROUP_MOVES;
+    const int64_t span = group.entries * group.stride;
+    for (int first = 0; first < count; first += side) {
+        panel_cursor to = {panels.data, 0};
+        for (int64_t i = 0; i < row->count; i += LANES, next_block(&to, &panels)) {
+            const char *rows[LANES];
+            UNROLL for (int j = 0; j < LANES; j++)
+                rows[j] = view->data + row->offsets[i + j];
+            const int end = (int)stc_min(first + side, count);
+            for (int now = first; now < end; now++) {
+                int64_t later = now + stc_min(GROUP_MOVES, end - first), later_i = i;
+                if (later >= end) later -= end - first, later_i += LANES;
+                if (later_i >= row->count) later_i = 0, later = stc_min(later + side, count - 1);
+                for (int64_t line = 0; line < span; line += 64) UNROLL
+                    for (int j = 0; j < LANES; j++)
+                        prefetch_near(view->data,
+                                      row->offsets[later_i + j] + col->offsets[moves[later].first] + line);
+                move_entries(moves[now], view, rows, i, to.at, &panels, &group);
+            }
+        }
+    }
+}

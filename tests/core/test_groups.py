@@ -1,0 +1,96 @@
+"""Batches whose entries share cache lines, and so go through the loops in groups."""
+
+import numpy as np
+import pytest
+from exact import KERNELS, ROUTES, check
+from numpy.lib.stride_tricks import sliding_window_view
+from support import DTYPES, LAYOUTS, integers, recorded_steps
+
+import stc
+from stc_backend import native, settings
+
+SMALL_CACHES = (4 << 10, 512 << 10, 64 << 10)  # for several blocks of k, and groups of up to 16
+
+
+@pytest.fixture(params=KERNELS)
+def grouped(request):
+    with settings.override(kernel=request.param, threads=1), settings.force(grouped=True, **ROUTES["packed"]):
+        yield
+
+
+def operands(rng, subscripts, dtype, **lengths):
+    """With NaN around them."""
+    terms = subscripts.split("->")[0].split(",")
+    return [LAYOUTS["sliced"](integers(rng, [lengths[x] for x in term], dtype)) for term in terms]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("subscripts", ["ikz,kjz->ijz", "kiz,zjk->zij"])
+@pytest.mark.usefixtures("grouped")
+def test_every_length_of_a_group(rng, dtype, subscripts):
+    with np.errstate(all="raise"):
+        for z in [*range(4, 20), 67, 131]:
+            a, b = operands(rng, subscripts, dtype, i=13 + z % 11, j=5 + z % 7, k=6, z=z)
+            assert "grouped" in check(rng, subscripts, a, b).route
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("subscripts", ["ikzr,zjkr->zij", "ikzr,zkj->zirj"])
+@pytest.mark.usefixtures("grouped")
+def test_a_short_run_lies_within_each_entry(rng, dtype, subscripts):
+    for r in 2, 3, 4, 9, 12:
+        a, b = operands(rng, subscripts, dtype, i=11, j=9, k=5, z=6, r=r)
+        assert "grouped" in check(rng, subscripts, a, b).route
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", ["packed", "A in place", "B in place"])
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.usefixtures("grouped")
+def test_several_blocks_of_several_groups(rng, dtype, route, threads):
+    subscripts = "yzkj,iykz->zyij" if route == "A in place" else "yzjk,iykz->zyij"
+    with (
+        settings.override(threads=threads),
+        settings.force(caches=SMALL_CACHES, threads=True, **ROUTES[route]),
+    ):
+        ran = [
+            check(rng, subscripts, *operands(rng, subscripts, dtype, i=i, j=j, k=k, y=y, z=19)).route
+            for i, j, k, y in [(30, 70, 150, 1), (4, 50, 900, 1), (4, 49, 9, 5)]
+        ]
+    assert all("grouped" in each for each in ran), ran
+    assert all(route in each for each in ran[route == "B in place" :]), ran  # which needs a short m
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.usefixtures("grouped")
+def test_entries_that_overlap(rng, dtype):
+    windows = sliding_window_view(integers(rng, (21, 60), dtype), 35, axis=1)
+    assert "grouped" in check(rng, "izk,zkj->zij", windows, integers(rng, (26, 35, 9), dtype)).route
+
+
+@pytest.mark.usefixtures("grouped")
+def test_mixed_types(rng):
+    a, b = integers(rng, (30, 20, 9), np.float32), integers(rng, (20, 25, 9), np.complex128)
+    assert "grouped" in check(rng, "ikz,kjz->ijz", a, b).route
+
+
+def test_a_large_interleaved_batch_goes_in_groups_by_itself(rng):
+    a, b = integers(rng, (700, 300, 24), np.float64), integers(rng, (300, 40, 24), np.float64)
+    with recorded_steps() as ran:
+        got = stc.einsum("ikz,kjz->zij", a, b)
+    np.testing.assert_array_equal(got, a.transpose(2, 0, 1).copy() @ b.transpose(2, 0, 1).copy())
+    assert "grouped" in ran[0].route
+
+
+@pytest.mark.parametrize("threads", [1, 2, 64])
+def test_a_group_keeps_within_the_workspace(threads):
+    a = np.empty((700, 700, 64), complex)  # never read
+    options = stc.options(algorithm="classical", structure="dense")
+    with (
+        options,
+        settings.override(threads=threads),
+        settings.force(grouped=True, threads=True, **ROUTES["packed"]),
+    ):
+        step = stc.explain("ikz,kjz->zij", a, a).steps[0]
+    assert "grouped" in step.route
+    assert step.workspace < native.lib.STC_KEPT_BYTES
