@@ -53,7 +53,8 @@ static double packing_cycles(const stc_step *s, int operand, int lanes) {
     const stc_bundle *rows = operand == STC_A ? &s->m : &s->n;
     const bool transposes_entries = s->group > 1 && s->batch.axes->stride[operand] == bytes;
     const stc_bundle entries = {&(stc_axis){s->group, {bytes, bytes}}, 1, s->group};
-    return pack_cycles(rows, transposes_entries ? &entries : &s->k, operand, bytes, lanes);
+    const double cycles = pack_cycles(rows, transposes_entries ? &entries : &s->k, operand, bytes, lanes);
+    return s->three_real ? 2 * cycles : cycles; /* a real vector takes two complex ones */
 }
 
 /* To compute one entry of a scatter vector. */
