@@ -32,7 +32,7 @@ static bool is_staged(const stc_step *step, int operand) {
 }
 
 /* From an element to one that will be read soon. */
-static int64_t prefetch_distance(const stc_step *step, int operand) {
+static int64_t prefetch_distance(const stc_step *step, int operand, bool beside_transposed) {
     int64_t run = stc_min(step->m.size, step->mc) * stc_type_bytes(step->type[STC_C]);
     const stc_axis *row = NULL;
     for (int d = step->n.rank - 1; d >= 0 && step->nc > 1; d--)
@@ -43,8 +43,10 @@ static int64_t prefetch_distance(const stc_step *step, int operand) {
         return row->stride[operand] * stc_max(1, stc_min(row->length / 4, STREAM_AHEAD / run));
     if (step->far_apart && run < STC_LONG_RUN_BYTES)
         return step->k.axes->stride[operand] * stc_ceil_div(STREAM_AHEAD, run);
-    if (run < STC_LONG_RUN_BYTES && step->k.size > step->kc) return step->k.axes->stride[operand] * step->kc;
-    return STREAM_AHEAD;
+    if (run >= STC_LONG_RUN_BYTES || step->k.size <= step->kc) return STREAM_AHEAD;
+    /* A block ahead would not fit in L1 beside the other operand's copy. */
+    if (beside_transposed && run >= STREAM_AHEAD / 2) return STREAM_AHEAD / 2;
+    return step->k.axes->stride[operand] * step->kc;
 }
 
 /* How many vectors of lanes are held at once: those staged, and the sums between blocks of k. */
@@ -125,7 +127,7 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
     step->mc = stc_max(1, stc_min(stc_min(m->size, room / 2), stc_max(least, fitting)));
     if (step->far_apart && step->nc == 1) step->mc = stc_min(m->size, machine->l1 / bytes);
     for (int x = STC_A; x <= STC_B; x++) {
-        step->ahead[x] = prefetch_distance(step, x);
+        step->ahead[x] = prefetch_distance(step, x, along_k && across_rows && !staged[x]);
         step->fetches[x] = comes_in_short_runs(step, machine, x);
     }
 }
