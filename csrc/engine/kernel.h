@@ -83,6 +83,7 @@ typedef struct {
     void (*pack)(const stc_view *from, const stc_panels *to);
     void (*pack_group)(const stc_view *from, const stc_panels *to, const stc_group *group); /* a plain copy */
     void (*unpack)(const stc_view *to, const stc_panels *from); /* of one panel, into one term */
+    void (*stream_zeros)(char *run, int64_t bytes);             /* past the caches */
     void (*multiply)(const stc_block *block);
     void (*run_lanes)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);

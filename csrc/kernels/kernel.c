@@ -45,6 +45,7 @@ const stc_kernel KERNEL = {
     .pack = pack,
     .pack_group = pack_group,
     .unpack = unpack,
+    .stream_zeros = stream_zeros,
     .multiply = multiply,
     .run_lanes = run_lanes,
     .run_dot = run_dot,

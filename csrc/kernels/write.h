@@ -183,6 +183,14 @@ static void unpack(const stc_view *c, const stc_panels *from) {
         }
 }
 
+static void stream_zeros(char *run, int64_t bytes) {
+    const int64_t before = stc_min(bytes, (int64_t)(-(uintptr_t)run % 64)),
+                  end = bytes - (bytes - before) % 64;
+    memset(run, 0, (size_t)before), memset(run + end, 0, (size_t)(bytes - end));
+    for (int64_t at = before; at < end; at += VECTOR_BYTES) STREAM(run + at, (vec){0});
+    END_STREAMS();
+}
+
 INLINE bool is_regular(const stc_view *c, int64_t i, int vectors) {
     uint32_t differs = 0;
     for (const stc_term *term = c->term; term < c->term + c->terms; term++)

@@ -145,7 +145,7 @@ static int run_part(search *s, stc_step step, int32_t root) {
 static int run_listed(search *s) {
     stc_job *job = &s->job;
     stc_scalar beta = job->beta;
-    if (!job->untouched) stc_scale(&s->whole, job->data[STC_C], beta, job->watch);
+    if (!job->untouched) stc_scale(&s->whole, job->data[STC_C], beta, &job->options->machine, job->watch);
     job->beta = beta.re == 0 && beta.im == 0 ? ZERO : ONE;
     for (int32_t block = s->small; block < s->count && !s->status; block++)
         s->status = run_part(s, block_of(s, s->roots[block], s->whole.threads), s->roots[block]);

@@ -27,4 +27,4 @@ int stc_run_blocks(const stc_job *job, const stc_choice *choice);
 void stc_mirror(const stc_step *step, char *c, stc_watch *watch);
 
 /* C = beta C. */
-void stc_scale(const stc_step *step, char *c, stc_scalar beta, stc_watch *watch);
+void stc_scale(const stc_step *step, char *c, stc_scalar beta, const stc_machine *machine, stc_watch *watch);

@@ -1,16 +1,17 @@
 /* The passes over C that stand in for the products which are skipped. */
 #include <string.h>
 
-#include "engine/scatter.h"
+#include "engine/kernel.h"
 #include "run/product.h"
 
-enum { SIDE = 32, ROWS = 2048, COLUMNS = 32 };
+enum { SIDE = 32, ROWS = 2048, COLUMNS = 32, STREAMED_RUN_BYTES = 4096 };
 
 typedef struct {
     const stc_step *step;
     char *c;
     stc_scalar beta;
     int64_t row_tasks, column_tasks;
+    bool streams;
 } pass;
 
 static inline void mirror_square(char *c, int64_t (*lower)[SIDE], int64_t (*upper)[SIDE], int rows, int cols,
@@ -49,8 +50,13 @@ void stc_mirror(const stc_step *step, char *c, stc_watch *watch) {
         if (im != 0) x[0] -= x[1] * im, x[1] = x[1] * re + first * im, x++;                                  \
     }
 
-static void scale_run(char *run, int64_t bytes, int type, stc_scalar beta) {
-    if (beta.re == 0 && beta.im == 0)
+static void scale_run(const pass *job, char *run, int64_t bytes) {
+    const int type = job->step->type[STC_C];
+    const stc_scalar beta = job->beta;
+    const bool clears = beta.re == 0 && beta.im == 0;
+    if (clears && job->streams && bytes >= STREAMED_RUN_BYTES)
+        stc_kernel_for(job->step->isa, type)->stream_zeros(run, bytes);
+    else if (clears)
         memset(run, 0, (size_t)bytes);
     else if (stc_real_type(type) == STC_FLOAT32) {
         SCALE(float)
@@ -71,16 +77,17 @@ static void scale_task(void *context, int64_t index, int thread) {
     stc_scatter(inner, STC_C, i, rows, row), stc_scatter(outer, STC_C, j, cols, col);
     for (int64_t from = 0, to; from < rows; from = to) {
         for (to = from + 1; to < rows && row[to] - row[to - 1] == bytes;) to++;
-        for (j = 0; j < cols; j++)
-            scale_run(c + row[from] + col[j], (to - from) * bytes, step->type[STC_C], job->beta);
+        for (j = 0; j < cols; j++) scale_run(job, c + row[from] + col[j], (to - from) * bytes);
     }
 }
 
-void stc_scale(const stc_step *step, char *c, stc_scalar beta, stc_watch *watch) {
+void stc_scale(const stc_step *step, char *c, stc_scalar beta, const stc_machine *machine, stc_watch *watch) {
     if (beta.re == 1 && beta.im == 0) return;
     bool down = stc_least_stride(&step->m, STC_C) <= stc_least_stride(&step->n, STC_C);
     pass job = {step, c, beta, stc_ceil_div(down ? step->m.size : step->n.size, ROWS),
                 stc_ceil_div(down ? step->n.size : step->m.size, COLUMNS)};
+    const int64_t entries = step->batch.size * step->m.size * step->n.size;
+    job.streams = !machine->slow_moves && entries > machine->l3 / stc_type_bytes(step->type[STC_C]);
     stc_parallel((stc_team){step->threads, watch}, step->batch.size * job.row_tasks * job.column_tasks,
                  scale_task, &job);
 }

@@ -57,6 +57,19 @@ def test_the_model_finds_blocks_by_itself(rng, sectors):
         assert product(a, b)[1].work_left == 1
 
 
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_a_result_beyond_the_caches_is_cleared_to_its_edges(rng, kernel, dtype):
+    a, b = (x.astype(dtype) for x in block_pair(rng, 40, 3))
+    b, room = np.tile(b, 30)[:, 3:], np.full((40, 1200), 7, dtype)
+    out = room[:, 1:-2]
+    forced = settings.force(structure=True, caches=(1536, 8192, 16384))
+    with settings.override(kernel=kernel), forced, recorded_steps() as steps:
+        stc.einsum("ik,kj->ij", a, b, out=out)
+    assert steps[0].blocks == 3
+    assert_same(room, np.pad(a @ b, [(0, 0), (1, 2)], constant_values=7))
+
+
 def test_a_stray_entry_joins_two_blocks_and_no_pattern_is_remembered(rng):
     a, b = block_pair(rng, 600, 4)
     assert product(a, b)[1].blocks == 4
