@@ -1,16 +1,13 @@
 #include "loops.h"
 
-#include <string.h>
-
 #include "engine.h"
+#include "panels.h"
 
 enum {
-    CACHE_LINE = 64,
     PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
     LEAST_TASK_COLUMNS = 16,
-    SHARED_LINE_COLUMNS =
-        32, /* of C, whose cache lines must stay until the last entry of a group has written them */
+    SHARED_LINE_COLUMNS = 32,   /* of C, whose lines stay in cache for a whole group of entries */
     SMALL_ENTRY = 1 << 21,      /* multiplications, past which setting a block up does not count */
     NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
     MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
@@ -30,14 +27,6 @@ const stc_kernel *stc_product_kernel(const stc_step *step) {
     return stc_kernel_for(step->isa, step->three_real ? stc_real_type(type) : type);
 }
 
-/* An extra cache line keeps panels of a power-of-two size out of each other's cache sets. */
-static stc_panels panels_of(const stc_step *step, const stc_kernel *kernel, int operand, int64_t k,
-                            char *data) {
-    bool rotated = operand == STC_A && stc_is_complex(step->type[STC_C]) && !step->three_real;
-    int64_t width = operand == STC_A ? kernel->mr : kernel->b_width;
-    return (stc_panels){data, width, width * k * kernel->element_bytes * (1 + rotated) + CACHE_LINE, rotated};
-}
-
 static int64_t dense_rows(const stc_kernel *kernel, int64_t rows) {
     return (stc_ceil_div(rows, kernel->lanes) | 1) * kernel->lanes; /* odd, again for the cache sets */
 }
@@ -52,14 +41,6 @@ static bool lists_lines(const stc_step *step) {
     return step->group == 1 && (step->fetches[STC_A] || step->fetches[STC_B]);
 }
 
-/* For one entry's packed block of A or of B. */
-static int64_t room_for(const stc_step *step, const stc_kernel *kernel, int operand) {
-    const stc_panels panels = panels_of(step, kernel, operand, step->kc, NULL);
-    if (operand == STC_A ? step->unpacked_a : step->unpacked_b)
-        return operand == STC_A ? panels.panel_bytes : 0;
-    return stc_ceil_div(operand == STC_A ? step->mc : step->nc, panels.width) * panels.panel_bytes;
-}
-
 void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_scratch *scratch) {
     const stc_kernel *kernel = stc_product_kernel(step);
     int64_t mc = stc_round_up(step->mc, kernel->mr), nc = stc_round_up(step->nc, kernel->b_width);
@@ -70,13 +51,13 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
             scratch->view[x].term[t].col = stc_carve_line(arena, cols[x], x, 0, step->type[x]);
         }
     scratch->packed[STC_A] =
-        stc_carve(arena, (step->unpacked_a ? 1 : step->group) * room_for(step, kernel, STC_A));
+        stc_carve(arena, (step->unpacked_a ? 1 : step->group) * stc_room_for(step, kernel, STC_A));
     scratch->wanted =
         stc_carve(arena, (lists_lines(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
     scratch->fetched[STC_A] = scratch->fetched[STC_B] = false;
     if (!leader) return;
 
-    scratch->packed[STC_B] = stc_carve(arena, step->group * room_for(step, kernel, STC_B));
+    scratch->packed[STC_B] = stc_carve(arena, step->group * stc_room_for(step, kernel, STC_B));
     const stc_sides block = stc_block_sides(step);
     int64_t m = block.m, n = block.n, k = block.k;
     bool stores = step->variant != STC_ABC && k > step->kc;
@@ -104,7 +85,7 @@ static const stc_view *look_at(stc_view *view, const stc_sum *sum, int64_t row, 
 
 static stc_panels b_panels_from(const turn *now, int64_t column) {
     stc_panels b =
-        panels_of(now->product->step, now->product->kernel, STC_B, now->k, now->scratch->packed[STC_B]);
+        stc_panels_of(now->product->step, now->product->kernel, STC_B, now->k, now->scratch->packed[STC_B]);
     b.data += column / b.width * b.panel_bytes;
     return b;
 }
@@ -115,52 +96,6 @@ static bool is_in_cache(const turn *now, stc_scratch *mine, int operand) {
     return fetched || !now->product->step->fetches[operand];
 }
 
-static stc_group group_of(const stc_product *product, int operand) {
-    const stc_step *step = product->step;
-    return (stc_group){product->entries, step->batch.axes->stride[operand],
-                       room_for(step, product->kernel, operand)};
-}
-
-/* The view's block of every entry in the group. */
-static void pack_entries(const stc_product *product, int operand, stc_view *view, stc_panels panels) {
-    const stc_group group = product->entries > 1 ? group_of(product, operand) : (stc_group){1};
-    const int64_t rows = view->term->row.count;
-    /* A tile computes on columns that packing leaves out, whose old contents could raise a flag. */
-    if (operand == STC_B && stc_round_up(rows, product->kernel->lanes) % panels.width)
-        for (int64_t entry = 0; entry < group.entries; entry++)
-            memset(panels.data + entry * group.room + rows / panels.width * panels.panel_bytes, 0,
-                   (size_t)panels.panel_bytes);
-    if (group.entries > 1 && product->step->interleaved[operand]) {
-        product->kernel->pack_group(view, &panels, &group);
-        return;
-    }
-    for (int64_t entry = 0; entry < group.entries; entry++) {
-        if (entry) view->data += group.stride, panels.data += group.room;
-        product->kernel->pack(view, &panels);
-    }
-}
-
-/* Runs a block for every entry in the group. */
-static void multiply_entries(const stc_product *product, stc_block *block, stc_view view[3]) {
-    if (product->entries == 1) {
-        product->kernel->multiply(block);
-        return;
-    }
-    const stc_group a = group_of(product, STC_A), b = group_of(product, STC_B);
-    const int64_t next_block = block->next_block, stride = block->unpacked_a ? a.stride : b.stride;
-    for (int64_t entry = 0; entry < product->entries; entry++) {
-        block->next_block = entry + 1 < product->entries ? stride : next_block - entry * stride;
-        if (entry) {
-            *(block->unpacked_a ? &view[STC_A].data : &block->a.data) +=
-                block->unpacked_a ? a.stride : a.room;
-            *(block->unpacked_b ? &view[STC_B].data : &block->b.data) +=
-                block->unpacked_b ? b.stride : b.room;
-            view[STC_C].data += product->step->batch.axes->stride[STC_C];
-        }
-        product->kernel->multiply(block);
-    }
-}
-
 static void pack_b_task(void *context, int64_t index, int thread) {
     const turn *now = context;
     int64_t j = index * now->pack_columns, n = stc_min(now->pack_columns, now->n - j);
@@ -168,7 +103,7 @@ static void pack_b_task(void *context, int64_t index, int thread) {
     stc_panels b = b_panels_from(now, j);
     b.from_cache = is_in_cache(now, &now->scratch[thread], STC_B);
     look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k);
-    pack_entries(now->product, STC_B, view, b);
+    stc_pack_entries(now->product, STC_B, view, b);
 }
 
 typedef struct {
@@ -252,7 +187,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
         .m = stc_min(now->mc, product->m - i),
         .n = stc_min(now->task_columns, now->n - j),
         .k = now->k,
-        .a = panels_of(product->step, kernel, STC_A, now->k, mine->packed[STC_A]),
+        .a = stc_panels_of(product->step, kernel, STC_A, now->k, mine->packed[STC_A]),
         .b = b_panels_from(now, j),
     };
     block.skew = product->step->triangle ? now->n0 + j - i : -block.n;
@@ -264,7 +199,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
     } else if (mine->packed_block != i) {
         block.a.from_cache = is_in_cache(now, mine, STC_A);
         look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k);
-        pack_entries(product, STC_A, &mine->view[STC_A], block.a);
+        stc_pack_entries(product, STC_A, &mine->view[STC_A], block.a);
     }
     mine->packed_block = i;
     if (product->step->unpacked_b)
@@ -296,7 +231,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
     const bool lists = lists_lines(product->step) && !block.unpacked_a;
     const int64_t tasks_left = now->tasks_per_block - 1 - index % now->tasks_per_block;
     block.wanted_count = stc_max(1, lists ? list_wanted(now, mine, &block, i, tasks_left) : 0);
-    multiply_entries(product, &block, mine->view);
+    stc_multiply_entries(product, &block, mine->view);
     if (now->alone && product->step->group == 1 && !stc_needs_guard(product->step) && block.m == product->m &&
         block.n == product->n && block.k == product->k && block.n <= now->pack_columns &&
         block.m * block.n * block.k <= SMALL_ENTRY)

@@ -9,13 +9,15 @@ enum {
     IN_PLACE_COLUMNS = 1024, /* in a block of B in place, for each of which A is packed anew */
     ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
     USUAL_ROW_KC = 256,      /* about the depth of such a block */
-    CLOSE_ENTRIES = 256,     /* bytes apart, below which a batch may go in groups */
-    LEAST_GROUP = 4,
-    LEAST_ENTRY_ROOM = 32 << 10,
-    GROUP_COLUMNS =
-        192, /* that a group's blocks of k get shallower for, as A is packed anew for each block of B */
-    LEAST_GROUP_KC = 128,
-    ACROSS_FROM_K = 20, /* a shallower B that runs along n is as soon packed as read in place */
+    ACROSS_FROM_K = 20,      /* a shallower B that runs along n is as soon packed as read in place */
+};
+
+enum {
+    CLOSE_ENTRIES = 256,         /* bytes apart, below which a batch may go in groups */
+    LEAST_GROUP = 4,             /* fewer entries waste too little of a cache line */
+    LEAST_ENTRY_ROOM = 32 << 10, /* bytes of packed B */
+    GROUP_COLUMNS = 192,         /* in a group's block of B, for each of which A is packed anew */
+    LEAST_GROUP_KC = 128,        /* down to which k gives way to those columns */
 };
 
 /* The kernel's vectors run along A's rows. */
@@ -163,8 +165,7 @@ static bool set_group(stc_step *step, const stc_problem *problem, const stc_opti
     return step->group > 1;
 }
 
-/* With all packed, and with either operand in place. */
-static void offer_ways(stc_ranking *ranking, const stc_schedule *packed) {
+static void offer_in_place(stc_ranking *ranking, const stc_schedule *packed) {
     const stc_machine *machine = &ranking->options->machine;
     const stc_step *step = &packed->step;
     for (int x = STC_A; x <= STC_B; x++) {
@@ -185,11 +186,11 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, boo
     if (!only_likeliest) stc_copy_schedule(&packed, stc_spare(ranking));
     stc_offer(ranking);
     if (only_likeliest) return;
-    offer_ways(ranking, &packed);
+    offer_in_place(ranking, &packed);
     if (!set_group(&packed.step, problem, ranking->options)) return;
     stc_set_blocks(&packed.step, machine, STC_MAX_KC);
     stc_copy_schedule(stc_spare(ranking), &packed), stc_offer(ranking);
-    offer_ways(ranking, &packed);
+    offer_in_place(ranking, &packed);
 }
 
 void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
