@@ -69,6 +69,7 @@
 #define SCATTERED_B_CYCLES 0.48    /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
 #define BLOCK_CYCLES 910           /* cycles to set up one block's views: fitted */
 #define ENTRY_CYCLES 410           /* cycles to run that block on another entry of the batch: fitted */
+#define MIXING_PARTS 2             /* factor on packing a real vector, which takes two complex ones: fitted on Zen 3 */
 #define FURTHER_TERM 0.7           /* share of packing one block, for each further one in a sum: timed on Zen 3 */
 #define UPDATE_CYCLES 7            /* cycles to add a vector to C once more: fitted to the tables */
 #define BOTH_PARTS_CYCLES 12       /* cycles to add a real vector to a complex C: estimated, and checked on three real products */

@@ -53,8 +53,7 @@ static double packing_cycles(const stc_step *s, int operand, int lanes) {
     const stc_bundle *rows = operand == STC_A ? &s->m : &s->n;
     const bool transposes_entries = s->group > 1 && s->batch.axes->stride[operand] == bytes;
     const stc_bundle entries = {&(stc_axis){s->group, {bytes, bytes}}, 1, s->group};
-    const double cycles = pack_cycles(rows, transposes_entries ? &entries : &s->k, operand, bytes, lanes);
-    return s->three_real ? 2 * cycles : cycles; /* a real vector takes two complex ones */
+    return pack_cycles(rows, transposes_entries ? &entries : &s->k, operand, bytes, lanes);
 }
 
 /* To compute one entry of a scatter vector. */
@@ -171,7 +170,9 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (s->group > 1) fresh_share = 1 / (double)s->group;
     cycles += fresh_share * setups * BLOCK_CYCLES + (1 - fresh_share) * setups / 2 * ENTRY_CYCLES;
     double packs[2]; /* a sum is transposed and stored once for all its terms */
-    for (int x = STC_A; x <= STC_B; x++) packs[x] = products + (table.blocks[x] - products) * FURTHER_TERM;
+    for (int x = STC_A; x <= STC_B; x++)
+        packs[x] =
+            products * (s->three_real ? MIXING_PARTS : 1) + (table.blocks[x] - products) * FURTHER_TERM;
     double copied = s->unpacked_a ? regular_share(s, kernel) : 0; /* by the first tile of a row */
     cycles += packs[STC_A] * a_packs * vectors * k *
               (copied * A_IN_PLACE_CYCLES + (1 - copied) * packing_cycles(s, STC_A, lanes));
