@@ -55,7 +55,6 @@ typedef struct stc_step {
     bool unpacked_a;     /* the kernel reads A where it lies, a tile's rows at a time */
     bool unpacked_b;     /* the same for B, a tile's columns at a time */
     int64_t group;       /* of batch entries, along the first axis, that take each block in turn */
-    bool interleaved[3]; /* a group's entries lie so close in an operand that one pass serves them all */
     bool fetches[3];     /* an operand is beyond the caches, so the kernel prefetches it as it computes */
     bool streams;        /* C is written once and is too large to stay in cache, so stores bypass it */
 

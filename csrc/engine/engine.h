@@ -55,4 +55,17 @@ static inline stc_sides stc_block_sides(const stc_step *step) {
     return (stc_sides){step->m.size / cuts.m, step->n.size / cuts.n, step->k.size / cuts.k};
 }
 
+/* Whether a batch's first axis runs within short stretches of an operand's memory. */
+static inline bool stc_has_close_entries(const stc_step *step, int operand) {
+    enum { CLOSE_BYTES = 256 };
+    const int64_t stride = step->batch.rank ? step->batch.axes->stride[operand] : 0;
+    return stride > 0 && stride < CLOSE_BYTES;
+}
+
+/* Whether one pass over an operand serves all entries of a group. */
+static inline bool stc_is_interleaved(const stc_step *step, int operand) {
+    return step->group > 1 && stc_has_close_entries(step, operand) &&
+           step->type[operand] == step->type[STC_C];
+}
+
 static inline bool stc_needs_guard(const stc_step *step) { return step->levels || step->three_real; }

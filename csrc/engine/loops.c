@@ -28,7 +28,7 @@ const stc_kernel *stc_product_kernel(const stc_step *step) {
 }
 
 static int64_t dense_rows(const stc_kernel *kernel, int64_t rows) {
-    return (stc_ceil_div(rows, kernel->lanes) | 1) * kernel->lanes; /* odd, again for the cache sets */
+    return (stc_ceil_div(rows, kernel->lanes) | 1) * kernel->lanes; /* odd, to use all of a cache's sets */
 }
 
 /* Broadcast operands can be larger than any memory, so this stops counting at a size that none has. */
@@ -263,7 +263,7 @@ static int64_t even_piece(int64_t length, int64_t limit, int64_t unit, int64_t m
 static int64_t task_columns(const turn *now, int threads) {
     const stc_step *step = now->product->step;
     if (step->unpacked_a) return now->n;
-    if (now->product->entries > 1 && step->interleaved[STC_C])
+    if (now->product->entries > 1 && stc_is_interleaved(step, STC_C))
         return even_piece(now->n, SHARED_LINE_COLUMNS, now->product->kernel->b_width, 1);
     if (threads == 1) return now->n;
     int64_t blocks = stc_ceil_div(now->product->m, now->mc);

@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "engine.h"
+
 enum { CACHE_LINE = 64 };
 
 /* An extra cache line keeps panels of a power-of-two size out of each other's cache sets. */
@@ -32,7 +34,7 @@ void stc_pack_entries(const stc_product *product, int operand, stc_view *view, s
         for (int64_t entry = 0; entry < group.entries; entry++)
             memset(panels.data + entry * group.room + rows / panels.width * panels.panel_bytes, 0,
                    (size_t)panels.panel_bytes);
-    if (group.entries > 1 && product->step->interleaved[operand]) {
+    if (group.entries > 1 && stc_is_interleaved(product->step, operand)) {
         product->kernel->pack_group(view, &panels, &group);
         return;
     }

@@ -97,6 +97,25 @@ INLINE vec load_across(const char *const *rows, int64_t offset) {
     return GATHER(ELEMENT_BYTES, rows[lane] + offset);
 }
 
+/* Transposes neighbouring columns of a block of rows, which then lie `leap` apart. */
+INLINE void put_square(conversion how, int terms, const shifted_sum *sum, const char *const *rows,
+                       int64_t offset, char *to, int64_t leap, const stc_panels *panels) {
+    vec square[LANES];
+    UNROLL for (int j = 0; j < LANES; j++)
+        square[j] = load_sum(how, terms, sum, rows[j] + offset);
+    transpose(LANES, square);
+    UNROLL for (int j = 0; j < LANES; j++)
+        put(to + j * leap, square[j], panels);
+}
+
+INLINE void put_slab(const char *const *rows, int64_t offset, char *to, int64_t leap,
+                     const stc_panels *panels) {
+    vec slab[PIECE_LANES];
+    load_slab(slab, rows, offset);
+    UNROLL for (int j = 0; j < PIECE_LANES; j++)
+        put(to + j * leap, slab[j], panels);
+}
+
 /* Rows a multiple of a page apart share a set of L1, which cannot hold a line of each for every term. So one
  * row at a time is summed, for several squares. */
 INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *const *rows,
@@ -169,17 +188,9 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
             } else if (width == 1) {
                 put(to.at + p * step, load_across(rows, col[p]), &panels);
             } else if (HAS_SLABS && !terms && width < LANES) {
-                vec slab[PIECE_LANES];
-                load_slab(slab, rows, col[p]);
-                UNROLL for (int j = 0; j < PIECE_LANES; j++)
-                    put(to.at + p * step + j * leap, slab[j], &panels);
+                put_slab(rows, col[p], to.at + p * step, leap, &panels);
             } else {
-                vec square[LANES];
-                UNROLL for (int j = 0; j < LANES; j++)
-                    square[j] = load_sum(how, terms, sum, rows[j] + col[p]);
-                transpose(LANES, square);
-                UNROLL for (int j = 0; j < LANES; j++)
-                    put(to.at + p * step + j * leap, square[j], &panels);
+                put_square(how, terms, sum, rows, col[p], to.at + p * step, leap, &panels);
             }
         }
     }

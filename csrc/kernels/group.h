@@ -1,29 +1,15 @@
 /* Packs the same block of several batch entries that share cache lines or pages, in one pass over memory. */
 enum { GROUP_MOVES = 4 }; /* that go side by side, and that fetching runs ahead by */
 
-INLINE void put_square(const char *const *rows, int64_t offset, char *to, int64_t leap,
-                       const stc_panels *panels) {
-    vec square[LANES];
-    UNROLL for (int j = 0; j < LANES; j++)
-        square[j] = load(rows[j] + offset);
-    transpose(LANES, square);
-    UNROLL for (int j = 0; j < LANES; j++)
-        put(to + j * leap, square[j], panels);
-}
-
 /* One column of every entry, if those are neighbours. The last square or slab overlaps the one before. */
 INLINE void transpose_entries(int width, const char *const *rows, int64_t offset, char *to,
                               const stc_panels *panels, const stc_group *group) {
     for (int64_t next = 0; next < group->entries; next += width) {
         const int64_t entry = stc_min(next, group->entries - width), from = offset + entry * ELEMENT_BYTES;
-        if (width == LANES) {
-            put_square(rows, from, to + entry * group->room, group->room, panels);
-            continue;
-        }
-        vec slab[PIECE_LANES];
-        load_slab(slab, rows, from);
-        UNROLL for (int j = 0; j < PIECE_LANES; j++)
-            put(to + (entry + j) * group->room, slab[j], panels);
+        if (width == LANES)
+            put_square(SAME_TYPE, 0, NULL, rows, from, to + entry * group->room, group->room, panels);
+        else
+            put_slab(rows, from, to + entry * group->room, group->room, panels);
     }
 }
 
@@ -43,7 +29,7 @@ INLINE void move_entries(move now, const stc_view *view, const char *const *rows
         for (int64_t entry = 0, from = offset; entry < group->entries;
              entry++, from += group->stride, to += group->room)
             if (now.width > 1)
-                put_square(rows, from, to, step, panels);
+                put_square(SAME_TYPE, 0, NULL, rows, from, to, step, panels);
             else
                 put(to, runs == REGULAR ? load(rows[0] + from) : load_across(rows, from), panels);
 }

@@ -48,7 +48,7 @@ static double pack_cycles(const stc_bundle *rows, const stc_bundle *cols, int op
 }
 
 /* To pack one vector of a step's operand. */
-static double packing_cycles(const stc_step *s, int operand, int lanes) {
+static double operand_pack_cycles(const stc_step *s, int operand, int lanes) {
     const int bytes = stc_type_bytes(s->type[operand]);
     const stc_bundle *rows = operand == STC_A ? &s->m : &s->n;
     const bool transposes_entries = s->group > 1 && s->batch.axes->stride[operand] == bytes;
@@ -175,9 +175,9 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
             products * (s->three_real ? MIXING_PARTS : 1) + (table.blocks[x] - products) * FURTHER_TERM;
     double copied = s->unpacked_a ? regular_share(s, kernel) : 0; /* by the first tile of a row */
     cycles += packs[STC_A] * a_packs * vectors * k *
-              (copied * A_IN_PLACE_CYCLES + (1 - copied) * packing_cycles(s, STC_A, lanes));
+              (copied * A_IN_PLACE_CYCLES + (1 - copied) * operand_pack_cycles(s, STC_A, lanes));
     if (!s->unpacked_b)
-        cycles += packs[STC_B] * b_packs * turns(n, lanes) * k * packing_cycles(s, STC_B, lanes);
+        cycles += packs[STC_B] * b_packs * turns(n, lanes) * k * operand_pack_cycles(s, STC_B, lanes);
     cycles += c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
     cycles += (c_passes - 1) * vectors * n * (s->three_real ? BOTH_PARTS_CYCLES : UPDATE_CYCLES);
     /* One entry's scatter vectors serve the next, unless they are those of several blocks. */

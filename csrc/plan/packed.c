@@ -13,7 +13,6 @@ enum {
 };
 
 enum {
-    CLOSE_ENTRIES = 256,         /* bytes apart, below which a batch may go in groups */
     LEAST_GROUP = 4,             /* fewer entries waste too little of a cache line */
     LEAST_ENTRY_ROOM = 32 << 10, /* bytes of packed B */
     GROUP_COLUMNS = 192,         /* in a group's block of B, for each of which A is packed anew */
@@ -148,12 +147,9 @@ static bool set_group(stc_step *step, const stc_problem *problem, const stc_opti
     const stc_axis *first = step->batch.axes;
     if (!step->batch.rank || first->length < LEAST_GROUP) return false;
     double largest = 0;
-    for (int x = STC_A; x <= STC_C; x++) {
-        const int64_t stride = first->stride[x];
-        const bool is_close = stride > 0 && stride < CLOSE_ENTRIES;
-        step->interleaved[x] = is_close && step->type[x] == step->type[STC_C];
-        if (is_close) largest = stc_most(largest, problem->volume[x] * stc_type_bytes(step->type[x]));
-    }
+    for (int x = STC_A; x <= STC_C; x++)
+        if (stc_has_close_entries(step, x))
+            largest = stc_most(largest, problem->volume[x] * stc_type_bytes(step->type[x]));
     if (!largest) return false;
     const int64_t most = stc_min(
         STC_MAX_GROUP, stc_max(2, group_room(&options->machine, options->threads) / LEAST_ENTRY_ROOM));
@@ -169,7 +165,8 @@ static void offer_in_place(stc_ranking *ranking, const stc_schedule *packed) {
     const stc_machine *machine = &ranking->options->machine;
     const stc_step *step = &packed->step;
     for (int x = STC_A; x <= STC_B; x++) {
-        if (step->interleaved[x] || !(x == STC_A ? may_read_a_in_place : may_read_b_in_place)(step, machine))
+        if (stc_is_interleaved(step, x) ||
+            !(x == STC_A ? may_read_a_in_place : may_read_b_in_place)(step, machine))
             continue;
         stc_schedule *schedule = stc_spare(ranking);
         stc_copy_schedule(schedule, packed);

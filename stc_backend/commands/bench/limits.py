@@ -11,6 +11,7 @@ from .. import tune
 from .cases import Case
 
 COPY_BYTES = 256 << 20  # well past the last-level cache
+PEAK_ROUNDS = 4  # a shared core has slow moments
 
 
 def copy_bandwidth() -> float:
@@ -30,7 +31,9 @@ def copy_bandwidth() -> float:
 class Limits:
     def __init__(self) -> None:
         self.bandwidth = copy_bandwidth()
-        self.peak = {name: tune.measure_peak(np.dtype(name)) for name in ("float64", "float32")}
+        self.peak = {"float64": 0.0, "float32": 0.0}
+        for name in [*self.peak] * PEAK_ROUNDS:
+            self.peak[name] = max(self.peak[name], tune.measure_peak(np.dtype(name)))
 
     def __str__(self) -> str:
         peaks = ", ".join(f"{peak / 1e9:.0f} GFLOP/s in {name}" for name, peak in self.peak.items())
