@@ -10,7 +10,7 @@ enum { STC_FLOAT32, STC_FLOAT64, STC_COMPLEX64, STC_COMPLEX128 };
 enum { STC_BOOL = 4, STC_FLOAT16, STC_INT8, STC_INT16, STC_INT32, STC_INT64 };
 enum { STC_UINT8 = 10, STC_UINT16, STC_UINT32, STC_UINT64, STC_OTHER_TYPE };
 enum { STC_BYTES_SWAPPED = 16, STC_UNALIGNED = 32 }; /* added to a type */
-enum { STC_PACKED, STC_LANES, STC_DOT, STC_CONVERT, STC_BLAS };
+enum { STC_PACKED, STC_LANES, STC_DOT, STC_DOT_TILES, STC_CONVERT, STC_BLAS };
 enum { STC_ABC, STC_AB, STC_NAIVE, STC_CLASSICAL, STC_AUTO };
 enum { STC_222, STC_323, STC_233, STC_332 }; /* schemes, by their blocks along m, k and n */
 enum { STC_DENSE, STC_ZERO_BLOCKS, STC_GRAM };
@@ -44,7 +44,8 @@ typedef struct stc_step {
     int type[3]; /* the packed route converts A and B to C's type, if that is no narrower */
     stc_bundle batch, m, n, k;
     int64_t mc, nc, kc;
-    int64_t ahead[2]; /* lanes route: how far ahead to prefetch in A and in B */
+    int64_t kr;       /* lanes route: how much of a block of k is summed at a time */
+    int64_t ahead[3]; /* lanes route: how far ahead to prefetch in each operand */
     bool staged[2];   /* lanes route: A or B is copied, a block at a time, so that its lanes are neighbours */
     bool far_apart;  /* a block takes indices of k that lie far apart, each a stream in the order of memory */
     bool row_by_row; /* the dot route takes one entry of C at a time */

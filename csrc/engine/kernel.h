@@ -72,14 +72,17 @@ enum { STC_LANE_VECTORS = 4 };   /* of sums that the lanes route keeps in regist
 enum { STC_LANE_STREAMS = 4 };   /* indices of k that it reads side by side */
 enum { STC_LONG_COLUMN = 8 };    /* vectors, from which it sets up a plain loop over those */
 enum { STC_LANES_K = 512 };      /* the lanes route takes this much of k's scatter vector at a time */
+enum { STC_STAGED_GAP = 64 };    /* bytes after a staged column, where those would crowd a few sets of L1 */
 enum { STC_DOT_LONG_RUN = 64 };  /* from here on, the dot route ends its stretches of k where an axis ends */
+enum { STC_DOT_COLUMNS = 3 };    /* of a tile of dots, at most */
+enum { STC_DOT_RUNS = 32 };      /* of memory, in such a tile's block of k */
 enum { STC_SCAN_RUN = 2048 };    /* the most that a scan sums in the operand's own precision */
 
 typedef struct {
     stc_isa isa;
     bool (*usable)(void);
     int lanes, mr, nr, b_width; /* in elements; a panel of B may hold more than one tile's columns */
-    int element_bytes;
+    int element_bytes, dot_rows;
     void (*pack)(const stc_view *from, const stc_panels *to);
     void (*pack_group)(const stc_view *from, const stc_panels *to, const stc_group *group); /* a plain copy */
     void (*unpack)(const stc_view *to, const stc_panels *from); /* of one panel, into one term */
@@ -87,6 +90,7 @@ typedef struct {
     void (*multiply)(const stc_block *block);
     void (*run_lanes)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
+    void (*run_dot_tiles)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     /* Adds the magnitudes and their squares, for each row or else for each column. */
     void (*add_magnitudes)(const stc_view *view, bool by_row, double *sums, double *squares);
     /* Sets a bit for each entry that is not zero, in a run of words for each column. False if one is not
@@ -96,3 +100,9 @@ typedef struct {
 } stc_kernel;
 
 const stc_kernel *stc_kernel_for(int isa, int type);
+
+/* Whether the lanes route sums a block in several chains, as it has too few vectors to keep the adders busy.
+ */
+static inline bool stc_is_narrow(int64_t m, int64_t depth, int lanes, bool is_complex) {
+    return m <= 2 * lanes && depth >= (is_complex ? 16 : 32);
+}

@@ -21,22 +21,27 @@ static void carve_lanes(const stc_step *step, stc_arena *arena, stc_scratch *scr
         scratch->n[x] = stc_carve_line(arena, step->nc, x, 0, type);
     }
     for (int x = STC_A; x <= STC_B; x++) {
-        scratch->view[x].term->col = stc_carve_line(arena, step->nc * step->kc, x, 0, type);
+        const int64_t columns = step->staged[STC_A] || step->staged[STC_B] ? step->nc * step->kc : 0;
+        scratch->view[x].term->col = stc_carve_line(arena, columns, x, 0, type);
         scratch->k[x] = stc_carve_line(arena, stc_min(step->k.size, STC_LANES_K), x, 0, type);
         bool in_place =
             stc_has_stride(&step->m, x, 0, step->m.size, kernel->element_bytes) ||
             (!step->staged[x] && stc_has_stride(&step->m, x, 0, step->m.size, 2 * kernel->element_bytes));
-        scratch->packed[x] = stc_carve(arena, in_place ? 0 : step->nc * step->kc * column_bytes);
+        scratch->packed[x] = stc_carve(arena, in_place ? 0 : columns * (column_bytes + STC_STAGED_GAP));
     }
-    scratch->stored = stc_carve(arena, step->k.size > step->kc ? step->nc * column_bytes : 0);
+    scratch->stored = stc_carve(arena, step->k.size > step->kr ? step->nc * column_bytes : 0);
 }
 
 static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scratch) {
-    int type = step->type[STC_C], lanes = stc_kernel_for(step->isa, type)->lanes;
-    for (int x = STC_A; x <= STC_C; x++)
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    int type = step->type[STC_C], lanes = kernel->lanes;
+    for (int x = STC_A; x <= STC_C; x++) {
         scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, 0, type);
+        scratch->n[x] = stc_carve_line(arena, step->nc, x, 0, type);
+    }
     for (int x = STC_A; x <= STC_B; x++) scratch->k[x] = stc_carve_line(arena, step->kc, x, lanes, type);
-    scratch->stored = stc_carve(arena, step->mc * (int64_t)sizeof(stc_scalar));
+    scratch->stored =
+        stc_carve(arena, stc_round_up(step->mc, kernel->dot_rows) * step->nc * (int64_t)sizeof(stc_scalar));
     scratch->packed[STC_B] = stc_carve(arena, stc_round_up(step->kc, lanes) * stc_type_bytes(type));
 }
 
@@ -46,7 +51,7 @@ static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
         stc_scratch *scratch = all ? &all[t] : &unused;
         if (step->route == STC_PACKED) stc_carve_packed(step, t == 0 || !step->shared, arena, scratch);
         if (step->route == STC_LANES) carve_lanes(step, arena, scratch);
-        if (step->route == STC_DOT) carve_dot(step, arena, scratch);
+        if (step->route == STC_DOT || step->route == STC_DOT_TILES) carve_dot(step, arena, scratch);
     }
     return all;
 }
@@ -109,6 +114,7 @@ static void slice_task(void *context, int64_t task, int thread) {
                                        : stc_run_packed(&slice, team, scratch);
             if (step->route == STC_LANES) kernel->run_lanes(&slice, scratch, team.watch);
             if (step->route == STC_DOT) kernel->run_dot(&slice, scratch, team.watch);
+            if (step->route == STC_DOT_TILES) kernel->run_dot_tiles(&slice, scratch, team.watch);
         }
     }
 }

@@ -196,7 +196,34 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     }
 }
 
-/* The same in the order of memory, and in no more streams than a set of the cache has ways. */
+/* Whole rows of neighbours from memory: a block of them is transposed while the next is fetched. False, with
+ * nothing done, if the view is not of that kind. */
+static __attribute__((noinline)) bool stream_by_rows(const stc_view *view, const stc_panels panels) {
+    const int64_t *offsets = view->term->row.offsets, height = view->term->row.count;
+    const int64_t width = view->term->col.count, step = column_bytes(&panels);
+    if (view->terms > 1 || view->type != TYPE || view->term->weight.re != 1 || width < LANES ||
+        !are_neighbours(view, 0, width, 1))
+        return false;
+    const char *data = view->data + *view->term->col.offsets;
+    panel_cursor to = {panels.data, 0};
+    for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
+        const int64_t *next = offsets + stc_min(i + LANES, height - 1);
+        const char *rows[LANES];
+        UNROLL for (int j = 0; j < LANES; j++) {
+            rows[j] = data + offsets[i + j];
+            prefetch_near(data + (width - 1) * ELEMENT_BYTES, next[j]);
+        }
+        for (int64_t square = 0; square * LANES < width; square++) {
+            const int64_t p = stc_min(square * LANES, width - LANES);
+            UNROLL for (int j = 0; j < LANES; j++)
+                if (square % LINE_VECTORS == 0) prefetch_near(data + p * ELEMENT_BYTES, next[j]);
+            put_square(SAME_TYPE, 0, NULL, rows, p * ELEMENT_BYTES, to.at + p * step, step, &panels);
+        }
+    }
+    return true;
+}
+
+/* Columns in the order of memory, and in no more streams than a set of the cache has ways. */
 INLINE void stream_by_columns(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
                               const stc_panels panels) {
     const stc_line *row = &view->term->row, *col = &view->term->col;

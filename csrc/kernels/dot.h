@@ -34,6 +34,12 @@ INLINE vec elements_of(dot_sum sum, bool y_is_one) {
            SHUFFLE(sum.alike, sum.crossed, IN_TURN, 1) * alternate(-1, 1);
 }
 
+INLINE void add_to_total(stc_scalar *total, dot_sum sum, bool y_is_one) {
+    const vec x = add_across(elements_of(sum, y_is_one));
+    total->re += x[0];
+    if (PARTS == 2) total->im += x[1];
+}
+
 INLINE vec load_along_k(spacing how, const char *row, const dot_source *from, int64_t p, int count) {
     int step = how == EVERY_SECOND ? 2 : 1;
     if (how <= EVERY_SECOND) return load_spaced(row + p * step * ELEMENT_BYTES, step, count);
@@ -92,11 +98,8 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
     }
 #undef ADD_TERM
 #undef FETCH
-    UNROLL for (int d = 0; d < dots; d++) {
-        vec total = add_across(elements_of(sum[d], y->is_one));
-        totals[i + d * leap].re += total[0];
-        if (PARTS == 2) totals[i + d * leap].im += total[1];
-    }
+    UNROLL for (int d = 0; d < dots; d++)
+        add_to_total(&totals[i + d * leap], sum[d], y->is_one);
 }
 
 INLINE void add_all_dots(spacing x_how, spacing y_how, const dot_source *x, const dot_source *y, int64_t m,

@@ -27,6 +27,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "stage.h"
 #include "lanes.h"
 #include "dot.h"
+#include "dot_tiles.h"
 #include "magnitudes.h"
 #include "nonzeros.h"
 
@@ -42,6 +43,7 @@ const stc_kernel KERNEL = {
     .nr = NR,
     .b_width = B_WIDTH,
     .element_bytes = ELEMENT_BYTES,
+    .dot_rows = TILE_ROWS,
     .pack = pack,
     .pack_group = pack_group,
     .unpack = unpack,
@@ -49,6 +51,7 @@ const stc_kernel KERNEL = {
     .multiply = multiply,
     .run_lanes = run_lanes,
     .run_dot = run_dot,
+    .run_dot_tiles = run_dot_tiles,
     .add_magnitudes = add_magnitudes,
     .mark_nonzeros = mark_nonzeros,
     .burn = burn,

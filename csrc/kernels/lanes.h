@@ -14,6 +14,7 @@ typedef struct lane_job {
     const int64_t *c_n;
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
+    int64_t c_ahead; /* or 0, if the CPU follows C by itself */
     bool as_is, y_is_one, fetches;
     const struct lane_job *original; /* of a copy, whose own address must not escape */
 } lane_job;
@@ -78,6 +79,36 @@ INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const 
     if (!direct && job->c) update_lanes(job->original, finished, vectors, j, block);
 }
 
+/* See stc_is_narrow. */
+INLINE void multiply_narrow(int vectors, int count, int y_step, lane_job job) {
+    job.x.step = 1, job.y.step = y_step;
+    const int chains = LANE_VECTORS / vectors;
+    for (int64_t j = 0; j < job.n; j++) {
+        vec sum[LANE_VECTORS] = {0};
+        int64_t p = 0;
+        for (; p + LANE_VECTORS <= job.depth; p += LANE_VECTORS) UNROLL
+            for (int c = 0; c < LANE_VECTORS; c++)
+                add_lanes(vectors, count, 0, &job, j, 0, p + c, sum + c % chains * vectors);
+        for (; p < job.depth; p++) add_lanes(vectors, count, 0, &job, j, 0, p, sum);
+        vec finished[LANE_VECTORS], *to = job.c ? finished : job.sums + j * vectors;
+        UNROLL for (int v = 0; v < vectors; v++) {
+            UNROLL for (int c = 1; c < chains; c++)
+                sum[v] += sum[c * vectors + v];
+            to[v] = job.resume ? job.sums[j * vectors + v] + sum[v] : sum[v];
+        }
+        if (job.c) update_lanes(job.original, finished, vectors, j, 0);
+    }
+}
+
+static __attribute__((noinline)) void run_narrow_job(const lane_job *job) {
+    const int rest = (int)((uint64_t)job->m % LANES);
+    UNROLL for (int vectors = 1; vectors <= 2; vectors++) UNROLL
+        for (int y_step = 0; y_step <= 1; y_step++)
+            if (stc_ceil_div(job->m, LANES) == vectors && job->y.step == y_step)
+                rest ? multiply_narrow(vectors, rest, y_step, *job)
+                     : multiply_narrow(vectors, LANES, y_step, *job);
+}
+
 /* With few indices of k, a long column is one plain loop, whose addresses and factors stay in registers.
  * Returns how many vectors it has done. */
 INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole, const vec *from, char *to) {
@@ -96,7 +127,7 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
             int64_t at = (block + v) * VECTOR_BYTES;
             vec sum = from ? from[block + v] : (vec){0}, crossed = {0};
             UNROLL for (int r = 0; r < rows; r++) {
-                if (rows > 1 && job->fetches && !v)
+                if ((rows > 1 || job->c_ahead) && job->fetches && !v)
                     fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
                 vec lanes = load_lanes(job->x.step, x[r], at, LANES);
                 sum = job->y.step
@@ -104,7 +135,10 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
                           : sum + lanes * factor[r];
                 if (crosses) crossed += lanes * turned[r];
             }
-            if (CLAIMS_LINES && job->c) prefetch_to_write(to, at + CLAIM_AHEAD);
+            if (job->c_ahead && job->c && !v)
+                prefetch_to_write(to, at + job->c_ahead);
+            else if (CLAIMS_LINES && job->c)
+                prefetch_to_write(to, at + CLAIM_AHEAD);
             store(to + at, crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum);
         }
     return done;
@@ -151,8 +185,21 @@ static __attribute__((noinline)) void run_spaced_job(const lane_job *job, bool d
 static __attribute__((noinline)) void run_lane_job(const lane_job *job, bool direct) {
     if (job->x.step == 2 || job->y.step == 2)
         run_spaced_job(job, direct);
+    else if (job->leap == 1 && stc_is_narrow(job->m, job->depth, LANES, PARTS == 2))
+        run_narrow_job(job);
     else
         job->y.step ? multiply_with_steps(1, 1, job, direct) : multiply_with_steps(1, 0, job, direct);
+}
+
+/* Takes a block's indices of k a few at a time, and leaves the job the last few. */
+static void run_first_rows(lane_job *job, int64_t rows) {
+    char *const c = job->c;
+    int64_t left = job->depth;
+    for (job->depth = rows, job->c = NULL; left > rows; left -= rows) {
+        run_lane_job(job, false);
+        job->x.k += rows, job->y.k += rows, job->resume = true;
+    }
+    job->depth = left, job->c = c;
 }
 
 /* All of k for the lanes m0 to m0 + m - 1 and the block of n that the scratch holds. */
@@ -161,7 +208,7 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     const stc_step *step = slice->step;
     stc_line *c_lanes = &scratch->view[STC_C].term->row;
     bool plain = is_as_computed(slice) && stc_has_stride(&step->m, STC_C, m0, m, ELEMENT_BYTES);
-    bool direct = plain && slice->k <= step->kc;
+    bool direct = plain && slice->k <= step->kr && !stc_is_narrow(m, slice->k, LANES, PARTS == 2);
     char *c = slice->data[STC_C];
     c += direct ? stc_offset(&step->m, STC_C, m0) : stc_line_slide(c_lanes, &step->m, m0, m);
 
@@ -177,10 +224,13 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     job.c_n = scratch->n[STC_C].offsets, job.c_lanes = c_lanes, job.plain = plain;
     job.as_is = is_as_computed(slice), job.original = &job;
     job.alpha = slice->alpha, job.beta = slice->beta, job.y_is_one = step->plain_sum;
+    job.c_ahead = step->ahead[STC_C];
     job.fetches = step->fetches[STC_A] || step->fetches[STC_B];
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {
         int64_t k = stc_min(STC_LANES_K, slice->k - k0);
-        for (int x = STC_A; x <= STC_B; x++) stc_line_set(&scratch->k[x], &step->k, slice->k0 + k0, k);
+        int64_t slid[2];
+        for (int x = STC_A; x <= STC_B; x++)
+            slid[x] = stc_line_slide(&scratch->k[x], &step->k, slice->k0 + k0, k);
         int64_t blocks = stc_ceil_div(k, step->kc);
         job.leap = step->far_apart ? blocks : 1;
         for (int64_t block = 0; block < blocks; block++) {
@@ -191,9 +241,13 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
             for (int x = STC_A; x <= STC_B; x++) {
                 lane_source *source = (x == STC_A) == !in_place[STC_A].step ? &job.y : &job.x;
                 *source = in_place[x], source->k = scratch->k[x].offsets + p;
-                if (!source->data)
-                    stage_operand(source, &stage[x], slice, scratch, x, m0, m, job.depth, job.resume);
+                if (source->data)
+                    source->data += slid[x];
+                else
+                    stage_operand(source, &stage[x], step, slice->data[x] + slid[x], scratch, x, m0, m,
+                                  job.depth, job.resume);
             }
+            if (step->kr < step->kc) run_first_rows(&job, step->kr);
             run_lane_job(&job, direct);
         }
     }
@@ -205,7 +259,7 @@ static void run_lanes(const stc_slice *slice, stc_scratch *scratch, stc_watch *w
     for (int64_t j = 0; j < slice->n; j += step->nc) {
         for (int x = STC_A; x <= STC_C; x++)
             stc_line_set(&scratch->n[x], &step->n, slice->n0 + j, stc_min(step->nc, slice->n - j));
-        stage[STC_A].count = stage[STC_B].count = 0;
+        for (int x = STC_A; x <= STC_B; x++) stage[x].count = 0, stage[x].serves_all = false;
         for (int64_t i = 0; i < slice->m; i += step->mc) {
             if (stc_stopped(watch)) return;
             sum_lanes(slice, scratch, stage, watch, slice->m0 + i, stc_min(step->mc, slice->m - i));

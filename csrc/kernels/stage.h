@@ -11,7 +11,8 @@ typedef struct {
 } lane_source;
 
 typedef struct {
-    int count; /* of distinct offsets along n, each of which is copied once; 0 until they are found */
+    int count;       /* of distinct offsets along n, each of which is copied once; 0 until they are found */
+    bool serves_all; /* the copy is the same for every block of m */
     int64_t distinct[STC_MAX_LANES_NC];
     int16_t slot[STC_MAX_LANES_NC];
     int64_t n[STC_MAX_LANES_NC], k[STC_MAX_LANES_KC];
@@ -95,13 +96,12 @@ static void repeat_rows(vec *column, int64_t period, int64_t vectors, int64_t co
 }
 
 /* Packs the lanes side by side, which transposes in registers where it can. */
-static void stage_operand(lane_source *source, staging *stage, const stc_slice *slice, stc_scratch *scratch,
-                          int x, int64_t m0, int64_t m, int64_t depth, bool resumes) {
-    const stc_step *step = slice->step;
+static void stage_operand(lane_source *source, staging *stage, const stc_step *step, char *data,
+                          stc_scratch *scratch, int x, int64_t m0, int64_t m, int64_t depth, bool resumes) {
     stc_view *view = &scratch->view[x];
     stc_line *col = &view->term->col;
     const lane_source staged = {scratch->packed[x], stage->n, stage->k, .step = 1};
-    if (resumes && stc_lacks(&step->k, x)) { /* the last block's copy serves again */
+    if (stage->serves_all || (resumes && stc_lacks(&step->k, x))) { /* the last block's copy serves again */
         *source = staged;
         return;
     }
@@ -119,20 +119,23 @@ static void stage_operand(lane_source *source, staging *stage, const stc_slice *
             col->offsets[j * n_step + p * k_step] = stage->distinct[j] + depths[p];
     for (int p = 0; p < 2 * PACK_COLUMNS; p++) col->offsets[col->count + p] = col->offsets[col->count - 1];
     view->type = TYPE, view->terms = 1, view->term->weight = (stc_scalar){1, 0};
-    int64_t width = stc_round_up(m, LANES), stride = step->m.axes->stride[x];
+    int64_t width = stc_round_up(m, LANES);
+    if (width * ELEMENT_BYTES % (4 * STC_STAGED_GAP) == 0) width += STC_STAGED_GAP / ELEMENT_BYTES;
+    const int64_t stride = step->m.axes->stride[x];
     bool by_rows = stc_min(k_stride, n_stride) < stc_least_stride(&step->m, x);
     if (by_rows && m >= LANES && stc_rows_follow(stride, (double)col->count, ELEMENT_BYTES) &&
         stc_has_stride(&step->m, x, m0, m, stride)) {
-        view->data = slice->data[x] + stc_offset(&step->m, x, m0);
+        view->data = data + stc_offset(&step->m, x, m0);
         stage_rows(view, m, stride, scratch->packed[x], width * ELEMENT_BYTES);
     } else {
         int64_t rows = stc_min(m, stc_period(&step->m, x, LANES));
-        view->data = slice->data[x] + stc_line_slide(&view->term->row, &step->m, m0, rows);
+        view->data = data + stc_line_slide(&view->term->row, &step->m, m0, rows);
         stc_panels panels = {scratch->packed[x], width, .from_cache = by_rows && !step->fetches[x]};
         if (!by_rows && col->count < PACK_COLUMNS)
             stage_columns(view, (vec *)scratch->packed[x], width / LANES);
         else
             pack_along(view, &panels, by_rows);
+        stage->serves_all = step->k.size <= step->kc && rows < m && step->mc % rows == 0;
         if (rows < m) repeat_rows((vec *)scratch->packed[x], rows / LANES, width / LANES, col->count);
     }
 

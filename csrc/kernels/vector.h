@@ -81,6 +81,11 @@ INLINE void store(char *p, vec x) { *(unaligned_vec *)p = x; }
 #ifndef CLAIMS_LINES /* whether to ask for a line of C, into L1, shortly before it is written */
 #define CLAIMS_LINES 0
 #endif
+#ifdef __x86_64__ /* where the compiler would load a vector again for each use */
+#define IN_REGISTER(x) __asm__("" : "+v"(x))
+#else
+#define IN_REGISTER(x) (void)0
+#endif
 INLINE real real_at(const char *p) { return *(const real *)p; }
 INLINE vec splat(real x) { return (vec){EACH(SAME, x)}; }
 

@@ -100,6 +100,20 @@ void stc_place(stc_schedule *schedule, const stc_problem *problem, stc_axes *lis
     }
 }
 
+void stc_split_by_role(stc_axes kept[3], const stc_problem *problem) {
+    kept[STC_BATCH].count = kept[STC_M].count = kept[STC_N].count = 0;
+    EACH_AXIS(axis, &problem->kept) stc_add_axis(&kept[stc_role(axis)], axis);
+}
+
+void stc_place_as_product(stc_schedule *schedule, const stc_problem *problem, stc_axes kept[3]) {
+    int64_t stride = stc_type_bytes(problem->type[STC_C]);
+    stc_axes *batch = &kept[STC_BATCH], *m = &kept[STC_M], *n = &kept[STC_N];
+    stc_split_by_role(kept, problem);
+    stc_sort(m, STC_A, false), stc_place(schedule, problem, m, &stride);
+    stc_sort(n, STC_B, false), stc_place(schedule, problem, n, &stride);
+    stc_sort(batch, stc_larger_operand(problem), false), stc_place(schedule, problem, batch, &stride);
+}
+
 bool stc_fuses(const stc_axis *inner, const stc_axis *outer) {
     for (int x = STC_A; x <= STC_C; x++)
         if ((uint64_t)outer->stride[x] != (uint64_t)inner->length * (uint64_t)inner->stride[x]) return false;
@@ -147,6 +161,12 @@ int64_t stc_run_length(const stc_bundle *bundle, int operand, int64_t stride) {
         span *= bundle->axes[d].length;
     }
     return span;
+}
+
+int64_t stc_even_run(const stc_bundle *bundle, int operand, int64_t bytes) {
+    int64_t spaced = bundle->tile[0] ? 1 : stc_run_length(bundle, operand, 2 * bytes);
+    return stc_max(stc_max(stc_run_length(bundle, operand, 0), stc_run_length(bundle, operand, bytes)),
+                   spaced);
 }
 
 double stc_distinct(const stc_bundle *bundle, int operand, double count) {

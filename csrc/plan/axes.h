@@ -65,6 +65,11 @@ void stc_copy_schedule(stc_schedule *to, const stc_schedule *from);
 /* If C's layout is free, these axes come next in it. `stride` is where it has got to. */
 void stc_place(stc_schedule *schedule, const stc_problem *problem, stc_axes *list, int64_t *stride);
 
+void stc_split_by_role(stc_axes kept[3], const stc_problem *problem);
+
+/* The same, with each list in the order of memory. A free C takes m, n and the batch, in that order. */
+void stc_place_as_product(stc_schedule *schedule, const stc_problem *problem, stc_axes kept[3]);
+
 bool stc_fuses(const stc_axis *inner, const stc_axis *outer);
 
 /* A bundle in the given order, with neighbours fused where they are contiguous in every operand. */
@@ -78,6 +83,10 @@ stc_bundle stc_arrange(stc_schedule *schedule, const stc_problem *problem, stc_a
 
 /* For how many indices on end the operand's offsets are `stride` apart. */
 int64_t stc_run_length(const stc_bundle *bundle, int operand, int64_t stride);
+
+/* For how many indices on end the streaming routes can read an operand where it lies: 0, 1 or 2 elements
+ * apart. */
+int64_t stc_even_run(const stc_bundle *bundle, int operand, int64_t bytes);
 
 /* About how many different offsets an operand has among a bundle's first `count` indices. */
 double stc_distinct(const stc_bundle *bundle, int operand, double count);

@@ -60,7 +60,7 @@ static void offer_all(stc_ranking *ranking, const stc_problem *problem) {
     } else if (work > SMALL_STEP || options->forced.routes) {
         if (!problem->plain_sum) stc_offer_packed(ranking, problem, false);
         stc_offer_lanes(ranking, problem, false);
-        stc_offer_dot(ranking, problem);
+        stc_offer_dot(ranking, problem), stc_offer_dot_tiles(ranking, problem);
     } else if (batch == 1 && shorter > 1) {
         stc_offer_packed(ranking, problem, true);
     } else if ((double)k > problem->volume[STC_C]) {
@@ -268,8 +268,7 @@ static const stc_step *plan_gram(stc_store *store, const stc_step *whole, const 
     if (!(pays || stc_is_complex(whole->type[STC_C]) || options->forced.structure)) return NULL;
     if (side != whole->n.size || side < 2 || whole->type[STC_A] != whole->type[STC_B]) return NULL;
     stc_axes sides[3];
-    sides[STC_BATCH].count = sides[STC_M].count = sides[STC_N].count = 0;
-    EACH_AXIS(axis, &problem->kept) stc_add_axis(&sides[stc_role(axis)], axis);
+    stc_split_by_role(sides, problem);
     for (int summed = 0; summed < 2; summed++) EACH_AXIS(axis, summed ? &problem->summed : &sides[STC_BATCH])
     if (axis->stride[STC_A] != axis->stride[STC_B]) return NULL;
     stc_sort(&sides[STC_M], STC_A, false), stc_sort(&sides[STC_N], STC_B, false);

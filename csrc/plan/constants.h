@@ -16,6 +16,7 @@
 /* ---- Memory, in shares of the cost of a byte from main memory ---- */
 #define LINE_BYTES 64              /* bytes: a cache line */
 #define BURST_BYTES 270            /* bytes that a jump in memory costs: fitted */
+#define STREAMED_BURST_BYTES 500   /* the same on the streaming routes, which fetch no block ahead: fitted */
 #define ALIASED_BURST 2.7          /* factor on that, for a jump by whole pages: fitted */
 #define FROM_L2 0.082              /* share, for an array within half of L2: fitted */
 #define FROM_L3 0.21               /* share, for an array within L3_SHARE of L3: fitted */
@@ -26,9 +27,11 @@
 #define PREFETCHED 0.17            /* share of C's traffic that prefetching fails to hide: the paper's lambda */
 #define A_IN_PLACE_TRAFFIC 0.8     /* share, for an A that the micro-kernel reads as it computes: fitted */
 #define B_IN_PLACE_TRAFFIC 0.4     /* the same for B: between the fits on Zen 3 and Zen 5 */
+#define B_ACROSS_TRAFFIC 0.8       /* the same if its memory runs along n, so that a tile takes part of each line: fitted */
 #define PACKED_OVERLAP 0.18        /* share of the shorter of arithmetic and traffic that the longer hides: fitted */
 #define STREAMING_OVERLAP 0.29     /* the same on the streaming routes: fitted */
 #define STREAMED_READ 0.57         /* share, for an operand of a streaming route: fitted */
+#define TILE_READ 0.35             /* the same for tiles of dots, whose arithmetic hides more of it: fitted */
 #define STREAMED_WRITE 0.62        /* share, for its result: between the fits on Zen 3 and Zen 5 */
 #define HIDING_DEPTH 128           /* indices of k from which a tile's arithmetic hides the fetch of its C */
 #define EXPOSED_DEPTH 58           /* indices of k at which that fetch costs one whole pass: fitted */
@@ -93,6 +96,7 @@
 #define COMPLEX_TERM_CYCLES 2.2    /* the same, with its shuffles */
 #define SPACED_CYCLES 3.2          /* more for an operand with a stride of two: a load and the shuffles */
 #define GROUP_TERM_CYCLES 3.9      /* one index of k, for a group of vectors: its offsets */
+#define NARROW_SAVING 0.3          /* share of that which a narrow block's several chains save */
 #define GROUP_CYCLES 3.3           /* starting and ending a group, for each block of k */
 #define ONCE_CYCLES 1.7            /* accesses, to store a vector that sums nothing */
 #define MASKED_CYCLES 0.92         /* loading a last, partial vector */
@@ -103,7 +107,8 @@
 #define STAGE_CYCLES 220           /* setting up the copy of a staged operand */
 #define FOLLOWING_SHARE 0.43       /* of packing's cycles, to stage short rows that follow each other */
 #define FOLLOWING_COLUMNS 59       /* columns that would add a whole share to that */
-#define REPEAT_CYCLES 2.8          /* to stage a vector that repeats an earlier one */
+#define BEYOND_L1_CYCLES 1.1       /* more to stage a vector whose block exceeds L1 */
+#define REPEAT_CYCLES 4.5          /* to stage a vector that repeats an earlier one */
 #define DISTINCT_CYCLES 3.8        /* looking up one column among those staged */
 #define DOT_STRETCH_CYCLES 10      /* adding across the lanes, for each entry and stretch of k */
 #define DOT_TERM_SHARE 0.77        /* of a term's cycles, where the vectors run along k */
@@ -120,3 +125,10 @@
 #define ROWS_VECTOR_CYCLES 0.9     /* loading and storing a vector of sums */
 #define ROWS_CYCLES 20             /* starting the loop, and what is left after it */
 #define ROW_CYCLES 5.4             /* more for each index of k in it */
+
+/* ---- Tiles of dots, in cycles: estimated, and left alone by a fit on 2,900 contractions ---- */
+#define TILE_LOAD_CYCLES 0.6       /* loading a vector, mostly from L2 */
+#define TILE_RUN_CYCLES 2          /* starting and ending a run of k, for each row or column of a tile */
+#define TILE_SUM_CYCLES 5          /* adding across the lanes, for each entry and block of k */
+#define LIST_RUN_CYCLES 40         /* finding where a run of k lies */
+#define TILE_BLOCK_CYCLES 200      /* setting up a block of m */

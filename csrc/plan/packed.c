@@ -22,15 +22,11 @@ enum {
 /* The kernel's vectors run along A's rows. */
 static void orient(stc_schedule *schedule, const stc_problem *problem, const stc_machine *machine) {
     stc_axes kept[3], summed;
-    kept[STC_BATCH].count = kept[STC_M].count = kept[STC_N].count = 0;
-    EACH_AXIS(axis, &problem->kept) stc_add_axis(&kept[stc_role(axis)], axis);
     stc_axes *batch = &kept[STC_BATCH], *m = &kept[STC_M], *n = &kept[STC_N];
     int larger = stc_larger_operand(problem);
-    int64_t stride = stc_type_bytes(problem->type[STC_C]), tile = stc_max(16, 128 / stride);
+    const int64_t tile = stc_max(16, 128 / stc_type_bytes(problem->type[STC_C]));
     stc_begin(schedule, problem, machine->isa, STC_PACKED);
-    stc_sort(m, STC_A, false), stc_place(schedule, problem, m, &stride);
-    stc_sort(n, STC_B, false), stc_place(schedule, problem, n, &stride);
-    stc_sort(batch, larger, false), stc_place(schedule, problem, batch, &stride);
+    stc_place_as_product(schedule, problem, kept);
 
     stc_step *step = &schedule->step;
     int leader = problem->sizes[STC_K] > problem->sizes[STC_N] ? STC_A : STC_C;

@@ -28,16 +28,13 @@ void stc_offer(stc_ranking *ranking);
 void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest);
 void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest);
 void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem);
+void stc_offer_dot_tiles(stc_ranking *ranking, const stc_problem *problem);
 
 /* Derives the packed route's blocking from the caches, with blocks of k no deeper than `deepest`. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest);
 
 /* Shares a step's work out among threads. */
 void stc_share(stc_step *step, int threads, const stc_machine *machine);
-
-/* For how many indices on end the streaming routes can read an operand where it lies: 0, 1 or 2 elements
- * apart. */
-int64_t stc_even_run(const stc_bundle *bundle, int operand, int64_t bytes);
 
 /* Whether a step leaves partial sums for another to add up: one for each part of k, or lane. */
 bool stc_has_partials(const stc_step *step);

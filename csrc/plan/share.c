@@ -91,10 +91,23 @@ static void share_streaming(stc_step *step, int threads, const stc_machine *mach
         step->m_parts = threads;
 }
 
+/* Each part of m reads all of B. */
+static void share_dot_tiles(stc_step *step, int threads) {
+    const double m_room = (double)step->m.size / (double)step->n.size / 16;
+    if (step->batch.size >= 4 * threads || step->batch.size % threads == 0)
+        step->batch_parts = parts((double)step->batch.size, threads);
+    else if (m_room < threads && step->k.size >= 512 * threads)
+        split_k(step, (double)(step->k.size / step->kc));
+    else
+        step->m_parts = parts(m_room, threads);
+}
+
 void stc_share(stc_step *step, int threads, const stc_machine *machine) {
     step->threads = threads, step->shared = false;
     step->batch_parts = step->m_parts = step->n_parts = step->k_parts = 1;
-    if (threads > 1)
+    if (threads > 1 && step->route == STC_DOT_TILES)
+        share_dot_tiles(step, threads);
+    else if (threads > 1)
         step->route == STC_PACKED ? share_packed(step, threads) : share_streaming(step, threads, machine);
     if (step->route == STC_PACKED) stc_set_blocks(step, machine, STC_MAX_KC);
 }

@@ -109,9 +109,9 @@ static void check_planned(int isa, int type, int sectors, bool gram) {
 static void *check_kernel(void *argument) {
     int isa = (int)(intptr_t)argument / 4, type = (int)(intptr_t)argument % 4;
     for (unsigned turn = 0; turn < 2; turn++) {
-        stc_step base = {isa,          STC_PACKED,   {type, type, type}, .mc = 50,
-                         .nc = 20,     .kc = 9,      .threads = 3,       .batch_parts = 1,
-                         .m_parts = 1, .n_parts = 1, .k_parts = 1,       .group = 1};
+        stc_step base = {isa,          STC_PACKED,   {type, type, type}, .mc = 50,         .nc = 20,
+                         .kc = 9,      .kr = 4,      .threads = 3,       .batch_parts = 1, .m_parts = 1,
+                         .n_parts = 1, .k_parts = 1, .group = 1};
         int64_t x = turn ? 19 : 32;
         for (int variant = 0; variant < 10; variant++) {
             stc_step step = base;
@@ -129,6 +129,10 @@ static void *check_kernel(void *argument) {
             if (step.unpacked_a) check(step, x, 3, 27, 43, turn, turn);
         }
     }
+    stc_step tiles = {isa,          STC_DOT_TILES, {type, type, type}, .mc = 21,
+                      .nc = 7,      .kc = 24,      .threads = 3,       .batch_parts = 1,
+                      .m_parts = 2, .n_parts = 1,  .k_parts = 1,       .group = 1};
+    check(tiles, 19, 3, 7, 43, true, 0);
     check_planned(isa, type, 3, false), check_planned(isa, type, 1, true);
     return NULL;
 }

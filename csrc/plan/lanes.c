@@ -1,20 +1,15 @@
-/* Schedules for the routes that pack nothing for reuse: lanes and dot. */
+/* Schedules for the lanes route. */
 #include "plan/routes.h"
 
 enum {
     STREAM_AHEAD = 512, /* bytes */
     SHORT_ROW_BYTES = 512,
     SHORT_PERIOD = 128,     /* lanes, which are too few for their staging to shape the blocks */
+    CROSSED_USES = 4,       /* of each entry, up to which an operand's traffic shapes the blocks */
     SHARING_COLUMNS = 32,   /* about as many as a block has */
     ENOUGH_LANES = 512,     /* more of C's axes along the lanes gain nothing */
     MOST_PARTIALS = 1 << 17 /* elements that lanes along summed axes may leave */
 };
-
-int64_t stc_even_run(const stc_bundle *bundle, int operand, int64_t bytes) {
-    int64_t spaced = bundle->tile[0] ? 1 : stc_run_length(bundle, operand, 2 * bytes);
-    return stc_max(stc_max(stc_run_length(bundle, operand, 0), stc_run_length(bundle, operand, bytes)),
-                   spaced);
-}
 
 static bool is_constant(const stc_bundle *bundle, int operand) {
     return bundle->size > 1 && stc_lacks(bundle, operand);
@@ -57,25 +52,66 @@ static double held_columns(const stc_step *step, const bool staged[2]) {
     return stc_most(1, columns);
 }
 
+static bool is_one_pass(const stc_step *step) {
+    return step->m.size <= STC_LANE_VECTORS * stc_kernel_for(step->isa, step->type[STC_C])->lanes;
+}
+
 /* Short rows that follow each other along k can keep their sums in registers. Rows that need several passes
  * for that are no longer read in the order of memory, which only a cache forgives. */
 static bool is_one_stream(const stc_step *step, const stc_machine *machine, int operand) {
-    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     int64_t row_bytes = step->k.rank ? llabs(step->k.axes->stride[operand]) : 0;
-    double bytes = stc_outputs(step) * (double)step->k.size * kernel->element_bytes;
-    bool one_pass = step->m.size <= STC_LANE_VECTORS * kernel->lanes;
-    return row_bytes && row_bytes <= SHORT_ROW_BYTES && (one_pass || bytes <= (double)machine->l3 * 2 / 3);
+    double bytes = stc_outputs(step) * (double)step->k.size * stc_type_bytes(step->type[STC_C]);
+    return row_bytes && row_bytes <= SHORT_ROW_BYTES && (is_one_pass(step) || bytes <= (double)machine->l3 * 2 / 3);
+}
+
+static double entries_of(const stc_step *step, int operand) {
+    double entries = 1;
+    const stc_bundle *bundles[] = {&step->m, &step->n, &step->k};
+    for (int b = 0; b < 3; b++) entries *= stc_distinct(bundles[b], operand, (double)bundles[b]->size);
+    return entries;
+}
+
+/* How often each entry is used. */
+static double uses_of(const stc_step *step, int operand) {
+    return stc_outputs(step) * (double)step->k.size / entries_of(step, operand);
 }
 
 /* From main memory, that is. The CPU fetches long runs by itself, and an operand that is reused is in cache.
  */
 static bool comes_in_short_runs(const stc_step *step, const stc_machine *machine, int operand) {
-    int64_t bytes = stc_type_bytes(step->type[STC_C]);
-    double entries = 1;
-    const stc_bundle *bundles[] = {&step->m, &step->n, &step->k};
-    for (int b = 0; b < 3; b++) entries *= stc_distinct(bundles[b], operand, (double)bundles[b]->size);
-    return step->mc * bytes < STC_LONG_RUN_BYTES && entries * (double)bytes > (double)machine->l3 / 4 &&
-           2 * entries > stc_outputs(step) * (double)step->k.size;
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    return step->mc * bytes < STC_LONG_RUN_BYTES && uses_of(step, operand) < 2 &&
+           entries_of(step, operand) * (double)bytes > (double)machine->l3 / 4;
+}
+
+/* Whether one large operand's memory runs along the lanes, and another's across them. */
+static bool is_crossed(const stc_step *step, const stc_machine *machine) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    bool along = false, across = false;
+    for (int x = STC_A; x <= STC_C; x++) {
+        if (stc_lacks(&step->m, x) || uses_of(step, x) > CROSSED_USES) continue;
+        along |= x == STC_C || !step->staged[x];
+        across |= x != STC_C && stc_least_stride(&step->m, x) > 2 * bytes;
+    }
+    return along && across &&
+           stc_outputs(step) * (double)step->k.size * (double)bytes > (double)machine->l3 / 8;
+}
+
+/* Only a block that fills a good part of L2 gives both long runs. What lies along the lanes is then read a
+ * few rows at a time, while the next few are fetched. */
+static void set_crossed_blocks(stc_step *step, const stc_machine *machine) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    step->mc = stc_max(step->mc, stc_min(step->m.size, STC_LONG_RUN_BYTES / bytes));
+    const double room = (double)machine->l2 / 4 / (double)(step->mc * bytes);
+    while (step->nc > 1 && held_columns(step, step->staged) > room + 1) step->nc = (step->nc + 1) / 2;
+    if (step->mc * bytes >= STC_LONG_RUN_BYTES / 2) step->kr = stc_min(step->kc, STC_LANE_STREAMS);
+    for (int x = STC_A; x <= STC_C; x++) {
+        step->fetches[x] = uses_of(step, x) < 2;
+        if (step->nc > 1 && !stc_lacks(&step->n, x))
+            step->ahead[x] = step->n.axes->stride[x];
+        else if (step->kr < step->kc)
+            step->ahead[x] = step->k.axes->stride[x] * step->kr;
+    }
 }
 
 /* How many of the first indices of n lie within one step of k. */
@@ -106,8 +142,9 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
     bool aliased = in_place && k->rank && k->axes->stride[larger] % STC_ALIASING_BYTES == 0;
     int64_t side_by_side = k->size > (aliased ? 2 : 4) * STC_LANE_STREAMS ? STC_LANE_STREAMS : k->size;
     step->kc = stc_min(k->size, along_k || one_stream ? STC_MAX_LANES_KC : side_by_side);
+    if (one_stream && is_one_pass(step) && llabs(k->axes->stride[!larger]) <= SHORT_ROW_BYTES) step->kc = stc_min(k->size, STC_LANES_K);
     step->far_apart = step->kc < k->size && in_place && !one_stream;
-    step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / step->kc);
+    step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / stc_min(step->kc, STC_MAX_LANES_KC));
     if (step->kc < k->size && in_place) {
         /* Blocks of n whose axes lie outside k in memory would break its long runs. */
         int64_t inner = inner_columns(step, larger);
@@ -125,11 +162,21 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
         step->nc = (step->nc + 1) / 2;
     int64_t fitting = (int64_t)((double)room / held_columns(step, staged)) / unit * unit;
     step->mc = stc_max(1, stc_min(stc_min(m->size, room / 2), stc_max(least, fitting)));
+    if (!transposes && step->kc == k->size) { /* with no sums to hold, long runs of C count for more than L1 */
+        const double rows = stc_most((double)step->kc, held_columns(step, staged));
+        step->mc = stc_max(step->mc, stc_min(m->size, (int64_t)((double)(machine->l2 / 8 / bytes) / rows) / unit * unit));
+    }
+    for (int x = STC_A; x <= STC_B; x++) { /* a periodic operand's copy then serves every block */
+        const int64_t period = stc_period(m, x, kernel->lanes);
+        if (staged[x] && step->mc < m->size && period <= step->mc) step->mc -= step->mc % period;
+    }
     if (step->far_apart && step->nc == 1) step->mc = stc_min(m->size, machine->l1 / bytes);
     for (int x = STC_A; x <= STC_B; x++) {
         step->ahead[x] = prefetch_distance(step, x, along_k && across_rows && !staged[x]);
         step->fetches[x] = comes_in_short_runs(step, machine, x);
     }
+    step->kr = step->kc;
+    if (transposes && is_crossed(step, machine)) set_crossed_blocks(step, machine);
 }
 
 static void all_but(stc_axes *rest, const stc_axes *all, const stc_axes *taken) {
@@ -209,49 +256,4 @@ void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only
         if (partials > stc_least(problem->volume[larger] / 16, MOST_PARTIALS)) break;
         if (partials > problem->volume[STC_C]) offer_along(ranking, problem, axes.at, count);
     }
-}
-
-/* Both operands come from memory, one row after another. With a load for each line, AMD's cores read two such
- * streams faster than eight. */
-static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
-    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
-    const double k = (double)step->k.size;
-    bool is_best = kernel->isa.vector_bytes == 64 && !machine->slow_moves && step->m.rank &&
-                   step->kc == step->k.size &&
-                   (double)step->m.size * k * kernel->element_bytes > (double)machine->l3 / 2;
-    for (int x = STC_A; x <= STC_B && is_best; x++)
-        is_best =
-            step->m.axes->stride[x] > 0 && stc_rows_follow(step->m.axes->stride[x], k, kernel->element_bytes);
-    return is_best;
-}
-
-/* Vectors run along k. */
-void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
-    if (!problem->summed.count) return;
-    const stc_machine *machine = &ranking->options->machine;
-    stc_schedule *schedule = stc_spare(ranking);
-    stc_step *step = &schedule->step;
-    int larger = stc_larger_operand(problem), smaller = !larger;
-    int64_t bytes = stc_type_bytes(problem->type[STC_C]), stride = bytes;
-    bool comparable = 8 * problem->volume[smaller] > problem->volume[larger];
-    stc_axes summed, sorted, kept;
-    stc_begin(schedule, problem, machine->isa, STC_DOT);
-    stc_copy_axes(&summed, &problem->summed);
-    step->k = stc_arrange(schedule, problem, &summed, larger, comparable ? smaller : larger, 32);
-
-    /* Axes that an operand lacks go first, so that it is reused while in cache, or gathered only once. */
-    bool gathered = stc_run_length(&step->k, smaller, bytes) < step->k.size && step->k.size >= 256 / bytes &&
-                    !problem->plain_sum;
-    stc_copy_axes(&sorted, &problem->kept), stc_sort(&sorted, larger, true);
-    kept.count = 0;
-    for (int late = 0; late < 2; late++)
-        EACH_AXIS(axis, &sorted) if ((gathered && axis->stride[smaller]) == late) stc_add_axis(&kept, axis);
-    stc_place(schedule, problem, &kept, &stride);
-    step->m = stc_merge(schedule, &kept);
-    bool in_one_run =
-        step->k.axes->length >= STC_DOT_LONG_RUN && !step->k.tile[0]; /* so no scatter vector fills L1 */
-    step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),
-    step->kc = stc_min(step->k.size, (in_one_run ? machine->l1 : machine->l1 / 3) / bytes);
-    step->row_by_row = is_best_in_order(step, machine);
-    stc_offer(ranking);
 }

@@ -1,0 +1,72 @@
+/* Schedules for the routes whose vectors run along k. */
+#include "plan/routes.h"
+
+/* Both operands come from memory, one row after another. With a load for each line, AMD's cores read two such
+ * streams faster than eight. */
+static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    const double k = (double)step->k.size;
+    bool is_best = kernel->isa.vector_bytes == 64 && !machine->slow_moves && step->m.rank &&
+                   step->kc == step->k.size &&
+                   (double)step->m.size * k * kernel->element_bytes > (double)machine->l3 / 2;
+    for (int x = STC_A; x <= STC_B && is_best; x++)
+        is_best =
+            step->m.axes->stride[x] > 0 && stc_rows_follow(step->m.axes->stride[x], k, kernel->element_bytes);
+    return is_best;
+}
+
+void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
+    if (!problem->summed.count) return;
+    const stc_machine *machine = &ranking->options->machine;
+    stc_schedule *schedule = stc_spare(ranking);
+    stc_step *step = &schedule->step;
+    int larger = stc_larger_operand(problem), smaller = !larger;
+    int64_t bytes = stc_type_bytes(problem->type[STC_C]), stride = bytes;
+    bool comparable = 8 * problem->volume[smaller] > problem->volume[larger];
+    stc_axes summed, sorted, kept;
+    stc_begin(schedule, problem, machine->isa, STC_DOT);
+    stc_copy_axes(&summed, &problem->summed);
+    step->k = stc_arrange(schedule, problem, &summed, larger, comparable ? smaller : larger, 32);
+
+    /* Axes that an operand lacks go first, so that it is reused while in cache, or gathered only once. */
+    bool gathered = stc_run_length(&step->k, smaller, bytes) < step->k.size && step->k.size >= 256 / bytes &&
+                    !problem->plain_sum;
+    stc_copy_axes(&sorted, &problem->kept), stc_sort(&sorted, larger, true);
+    kept.count = 0;
+    for (int late = 0; late < 2; late++)
+        EACH_AXIS(axis, &sorted) if ((gathered && axis->stride[smaller]) == late) stc_add_axis(&kept, axis);
+    stc_place(schedule, problem, &kept, &stride);
+    step->m = stc_merge(schedule, &kept);
+    bool in_one_run =
+        step->k.axes->length >= STC_DOT_LONG_RUN && !step->k.tile[0]; /* so no scatter vector fills L1 */
+    step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),
+    step->kc = stc_min(step->k.size, (in_one_run ? machine->l1 : machine->l1 / 3) / bytes);
+    step->row_by_row = is_best_in_order(step, machine);
+    stc_offer(ranking);
+}
+
+static void offer_tall_tiles(stc_ranking *ranking, const stc_problem *problem) {
+    const stc_machine *machine = &ranking->options->machine;
+    const int64_t bytes = stc_type_bytes(problem->type[STC_C]);
+    stc_axes kept[3], summed;
+    stc_copy_axes(&summed, &problem->summed), stc_sort(&summed, STC_A, false);
+    if (summed.at->stride[STC_A] != bytes || summed.at->stride[STC_B] != bytes) return;
+    stc_schedule *schedule = stc_spare(ranking);
+    stc_step *step = &schedule->step;
+    stc_begin(schedule, problem, machine->isa, STC_DOT_TILES);
+    stc_place_as_product(schedule, problem, kept);
+    step->batch = stc_merge(schedule, &kept[STC_BATCH]), step->k = stc_merge(schedule, &summed);
+    step->m = stc_merge(schedule, &kept[STC_M]), step->n = stc_merge(schedule, &kept[STC_N]);
+    step->mc = stc_min(step->m.size, STC_MAX_DOT_MC), step->nc = step->n.size;
+    /* B stays in L2. Long runs of A gain more than keeping its rows in L1 would. */
+    step->kc = stc_min(step->k.size, stc_max(1, stc_min(machine->l1, machine->l2 / 2 / step->nc) / bytes));
+    stc_offer(ranking);
+}
+
+void stc_offer_dot_tiles(stc_ranking *ranking, const stc_problem *problem) {
+    const int64_t m = problem->sizes[STC_M], n = problem->sizes[STC_N];
+    if (!problem->summed.count || stc_min(m, n) < 2 || stc_min(m, n) >= STC_THIN_SIDE) return;
+    stc_problem transposed;
+    if (m < n) stc_transpose(&transposed, problem);
+    offer_tall_tiles(ranking, m < n ? &transposed : problem);
+}

@@ -1,0 +1,145 @@
+/* The cost of the packed route, with its counts taken from the coefficient tables. */
+#include "engine/loops.h"
+#include "plan/costs.h"
+
+/* To pack one vector of a step's operand. */
+static double operand_pack_cycles(const stc_step *s, int operand, int lanes) {
+    const int bytes = stc_type_bytes(s->type[operand]);
+    const stc_bundle *rows = operand == STC_A ? &s->m : &s->n;
+    const bool transposes_entries = s->group > 1 && s->batch.axes->stride[operand] == bytes;
+    const stc_bundle entries = {&(stc_axis){s->group, {bytes, bytes}}, 1, s->group};
+    return pack_cycles(rows, transposes_entries ? &entries : &s->k, operand, bytes, lanes);
+}
+
+/* Whether batch entries that run one after another use the same cache lines of an operand. */
+static bool shares_lines(const stc_step *s, int operand) {
+    return s->batch.size > 1 && s->group == 1 && llabs(s->batch.axes->stride[operand]) < LINE_BYTES;
+}
+
+/* What a byte of one operand of the packed route costs. It has `blocks` of `block` bytes. */
+static double byte_cost(const stc_step *s, const stc_machine *machine, int operand, double block,
+                        double blocks, side rows, side cols) {
+    int bytes = stc_type_bytes(s->type[operand]);
+    double penalty =
+        burst_penalty(BURST_BYTES, operand, bytes, (side[]){rows, cols, {&s->batch, s->group}}, 3);
+    /* Memory that one batch entry fetches in vain serves the next, if it stays in cache until then. */
+    double touched = block * stc_least(penalty, LINE_BYTES / bytes);
+    if (shares_lines(s, operand) && touched < (double)machine->l3)
+        penalty =
+            stc_least(penalty, touched < (double)machine->l2 / 2 ? INTERLEAVED_IN_L2 : INTERLEAVED_IN_L3);
+    return penalty * from_memory(block * blocks * (double)s->batch.size, machine);
+}
+
+/* Of B's traffic. */
+static double in_place_share(const stc_step *s) {
+    if (!s->unpacked_b || shares_lines(s, STC_B)) return 1;
+    const bool along_n = stc_least_stride(&s->n, STC_B) < stc_least_stride(&s->k, STC_B);
+    return along_n ? B_ACROSS_TRAFFIC : B_IN_PLACE_TRAFFIC;
+}
+
+/* How many blocks' worth of an operand come from memory, if the table reads `reads` of them. */
+static double block_reads(double reads, double blocks) { return blocks + (reads - blocks) * REREAD; }
+
+/* The share of A's tiles that consist of whole vectors of neighbours. */
+static double regular_share(const stc_step *s, const stc_kernel *kernel) {
+    int64_t run = stc_run_length(&s->m, STC_A, kernel->element_bytes);
+    double whole = 1 - (double)(s->m.size % kernel->mr) / (double)s->m.size;
+    return run % kernel->lanes && run < s->m.size ? whole * (1 - kernel->mr / (double)run) : whole;
+}
+
+/* Adds one batch entry's product of these sizes, which the table divides. */
+static void add_packed(cost *total, const stc_step *s, const stc_machine *machine, int64_t rows, int64_t cols,
+                       int64_t depth, stc_table fast) {
+    if (!rows || !cols || !depth) return;
+    const stc_sides cuts = stc_cuts(fast);
+    double m = (double)(rows / cuts.m), n = (double)(cols / cuts.n), k = (double)(depth / cuts.k);
+    const double blocks[3] = {(double)(cuts.m * cuts.k), (double)(cuts.n * cuts.k),
+                              (double)(cuts.m * cuts.n)};
+    const stc_kernel *kernel = stc_product_kernel(s);
+    const stc_counts table = stc_count_table(fast);
+    const double products = table.products, mc = (double)s->mc, nc = (double)s->nc, nr = kernel->nr;
+    int bytes[3], lanes = kernel->lanes, tile_vectors = kernel->isa.tile_vectors;
+    for (int x = STC_A; x <= STC_C; x++) bytes[x] = stc_type_bytes(s->type[x]);
+    double parts = stc_is_complex(s->type[STC_C]) && !s->three_real ? 2 : 1;
+    double vectors = turns(m, lanes), columns = s->unpacked_b ? turns(n, nr) * nr : turns(n, nr / 2) * nr / 2;
+    double k_turns = turns(k / (double)s->k_parts, (double)s->kc) * (double)s->k_parts;
+    double a_packs =
+        m > mc || k > (double)s->kc ? stc_most((double)s->n_parts, turns(n, nc)) : (double)s->n_parts;
+    double b_packs = s->unpacked_b ? stc_most((double)s->m_parts, turns(m, mc)) : (double)s->m_parts;
+    bool in_table = fast.levels == s->levels, stores = s->variant != STC_ABC && in_table && k_turns > 1;
+    double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
+
+    double vector_cycles = products * columns * k * parts / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
+    double wait = kernel->nr > 4 && !machine->slow_moves ? WIDE_LONE_VECTOR_WAIT : LONE_VECTOR_WAIT;
+    double cycles = (vectors + wait * ((int64_t)vectors % tile_vectors == 1)) * vector_cycles;
+    total->fma_cycles += vectors * vector_cycles;
+    double tile_rows = turns(vectors, tile_vectors);
+    if (s->unpacked_b && stc_run_length(&s->k, STC_B, bytes[STC_B]) < s->kc)
+        cycles += products * tile_rows * columns * k * SCATTERED_B_CYCLES;
+    if (s->unpacked_b && s->fetches[STC_B]) cycles += products * columns * k * parts * FETCHED_B_CYCLES;
+    if (s->unpacked_a || s->unpacked_b) cycles *= IN_PLACE_SLOWDOWN;
+    if (s->group > 1) cycles *= GROUP_SLOWDOWN;
+    if (s->unpacked_a) cycles += tile_rows * k_turns * ROW_OF_TILES_CYCLES;
+    bool is_plain = !fast.levels && !fast.three_real && !stores;
+    cycles += products * k_turns * tile_rows * turns(n, nr) * (is_plain ? PLAIN_TILE_CYCLES : TILE_CYCLES);
+    if (!s->unpacked_a)
+        cycles += products * k_turns * turns(m, mc) * turns(n, nr) *
+                  (s->unpacked_b ? IN_PLACE_STRIP_CYCLES : STRIP_CYCLES);
+    double setups = products * k_turns * (turns(m, mc) + turns(n, nc));
+    bool repeats = is_plain && setups == 2 && !s->shared; /* one entry's block serves the next */
+    double fresh_share = repeats ? (double)s->batch_parts / (double)s->batch.size : 1;
+    if (s->group > 1) fresh_share = 1 / (double)s->group;
+    cycles += fresh_share * setups * BLOCK_CYCLES + (1 - fresh_share) * setups / 2 * ENTRY_CYCLES;
+    double packs[2]; /* a sum is transposed and stored once for all its terms */
+    for (int x = STC_A; x <= STC_B; x++)
+        packs[x] =
+            products * (s->three_real ? MIXING_PARTS : 1) + (table.blocks[x] - products) * FURTHER_TERM;
+    double copied = s->unpacked_a ? regular_share(s, kernel) : 0; /* by the first tile of a row */
+    cycles += packs[STC_A] * a_packs * vectors * k *
+              (copied * A_IN_PLACE_CYCLES + (1 - copied) * operand_pack_cycles(s, STC_A, lanes));
+    if (!s->unpacked_b)
+        cycles += packs[STC_B] * b_packs * turns(n, lanes) * k * operand_pack_cycles(s, STC_B, lanes);
+    cycles += c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
+    cycles += (c_passes - 1) * vectors * n * (s->three_real ? BOTH_PARTS_CYCLES : UPDATE_CYCLES);
+    /* One entry's scatter vectors serve the next, unless they are those of several blocks. */
+    bool is_alone = s->batch.size == 1;
+    double per_turn =
+        (is_alone || m > mc) * m * index_cycles(&s->m) + (is_alone || n > nc) * n * index_cycles(&s->n);
+    cycles += table.blocks[STC_A] * 2 * (k_turns * per_turn + is_alone * k * index_cycles(&s->k));
+
+    double a = m * k * bytes[STC_A], b = k * n * bytes[STC_B], c = m * n * bytes[STC_C];
+    double packed_bytes = products * kernel->element_bytes;
+    side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
+    double traffic = block_reads(table.blocks[STC_A] * a_packs, blocks[STC_A]) * a *
+                     byte_cost(s, machine, STC_A, a, blocks[STC_A], m_side, k_side) *
+                     (s->unpacked_a ? A_IN_PLACE_TRAFFIC : 1);
+    traffic += block_reads(table.blocks[STC_B] * b_packs, blocks[STC_B]) * b *
+               byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) * in_place_share(s);
+    traffic +=
+        c_passes * c * byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
+        (k > HIDING_DEPTH ? 2 * PREFETCHED
+                          : stc_least(s->unpacked_a ? EXPOSED_BY_ROWS : EXPOSED_MOST, EXPOSED_DEPTH / k));
+    if (!s->unpacked_b && k * stc_least(n, nc) / k_turns * kernel->element_bytes > (double)machine->l2)
+        traffic += packed_bytes * k * n * REREAD / 2; /* packed B goes out to L3 */
+    if (stores) traffic += packed_bytes * k_turns * m * n * PREFETCHED;
+    if (s->variant == STC_NAIVE && in_table) traffic += packed_bytes * (2 + a_packs) * (m + n) * k * REREAD;
+
+    total->cycles += cycles, total->memory_bytes += traffic;
+    total->barriers += (2 - s->unpacked_b) * products * k_turns * turns(n, nc) * s->shared / (double)s->group;
+}
+
+cost stc_packed_cost(const stc_step *s, const stc_machine *machine) {
+    const stc_table fast = stc_table_of(s), classical = {.three_real = s->three_real};
+    const stc_sides cuts = stc_cuts(fast);
+    int64_t m = s->m.size, n = s->n.size, k = s->k.size;
+    const stc_sides core = {m - m % cuts.m, n - n % cuts.n, k - k % cuts.k};
+    cost total = {0};
+    add_packed(&total, s, machine, core.m, core.n, k - core.k, classical);
+    total.memory_bytes = 0; /* that fringe writes C as its pages are first touched */
+    add_packed(&total, s, machine, core.m, core.n, core.k, fast);
+    add_packed(&total, s, machine, m - core.m, n, k, classical);
+    add_packed(&total, s, machine, core.m, n - core.n, k, classical);
+    double batch = (double)s->batch.size;
+    return (cost){total.cycles * batch, total.memory_bytes * batch, total.barriers * batch,
+                  total.fma_cycles * batch};
+}

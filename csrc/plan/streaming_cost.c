@@ -1,0 +1,149 @@
+/* The costs of the routes that pack nothing for reuse. */
+#include "plan/costs.h"
+
+/* An operand is read again for each index of an outer loop that it lacks, unless it stays in cache. */
+static double streamed_bytes(const stc_step *s, const stc_machine *machine) {
+    int bytes = stc_type_bytes(s->type[STC_C]);
+    double m = (double)s->m.size, n = (double)s->n.size, mc = (double)s->mc, nc = (double)s->nc, total = 0;
+    for (int x = STC_A; x <= STC_C; x++) {
+        double along_k = bytes * stc_distinct(&s->k, x, (double)s->k.size);
+        double held = along_k * stc_distinct(&s->m, x, m), reads = held * stc_distinct(&s->n, x, nc) * n / nc;
+        if (s->route == STC_DOT && held > (double)machine->l2 / 2)
+            reads = along_k * stc_distinct(&s->m, x, mc) * m / mc;
+        double penalty = burst_penalty(STREAMED_BURST_BYTES, x, bytes,
+                                       (side[]){{&s->m, s->mc}, {&s->n, s->nc}, {&s->k, s->kc}}, 3);
+        total += reads * from_memory(held * stc_distinct(&s->n, x, n), machine) * penalty *
+                 (x == STC_C ? STREAMED_WRITE : STREAMED_READ);
+    }
+    return total;
+}
+
+static double term_cycles(const stc_step *s) {
+    const stc_bundle *along = s->route == STC_DOT ? &s->k : &s->m;
+    double cycles = stc_is_complex(s->type[STC_C]) ? COMPLEX_TERM_CYCLES : REAL_TERM_CYCLES;
+    for (int x = STC_A; x <= STC_B && along->rank; x++)
+        if (!s->staged[x] && along->axes->stride[x] == 2 * stc_type_bytes(s->type[STC_C]))
+            cycles += SPACED_CYCLES;
+    return cycles;
+}
+
+static double staging_cycles(const stc_step *s, int operand, const stc_kernel *kernel) {
+    stc_axes axes;
+    axes.count = 0;
+    bool k_leads = stc_least_stride(&s->k, operand) < stc_least_stride(&s->n, operand);
+    const stc_bundle *bundles[2] = {k_leads ? &s->k : &s->n, k_leads ? &s->n : &s->k};
+    for (int b = 0; b < 2; b++) /* in the order in which they are staged */
+        for (int d = 0; d < bundles[b]->rank && axes.count < 4; d++)
+            if (bundles[b]->axes[d].stride[operand]) stc_add_axis(&axes, &bundles[b]->axes[d]);
+    int bytes = kernel->element_bytes;
+    double columns =
+        stc_distinct(&s->k, operand, (double)s->kc) * stc_distinct(&s->n, operand, (double)s->nc);
+    bool follow = columns > 1 && s->m.axes->length >= stc_min(s->m.size, 4 * s->mc) &&
+                  stc_rows_follow(s->m.axes->stride[operand], columns, bytes);
+    return pack_cycles(&s->m, &(stc_bundle){axes.at, axes.count}, operand, bytes, kernel->lanes) *
+           (follow ? stc_least(1, FOLLOWING_SHARE + columns / FOLLOWING_COLUMNS) : 1);
+}
+
+cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
+    double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
+    double vectors = turns(m, kernel->lanes), groups = turns(vectors, STC_LANE_VECTORS);
+    double m_turns = turns(m, (double)s->mc), n_turns = turns(n, (double)s->nc),
+           k_turns = turns(k, (double)s->kc);
+    double column = k * (vectors * term_cycles(s) + groups * GROUP_TERM_CYCLES) + 3 * index_cycles(&s->n);
+    column += k_turns * (vectors * ACCESS_CYCLES + groups * GROUP_CYCLES + m_turns * COLUMN_CYCLES);
+    column +=
+        vectors * (stc_has_partials(s) ? ACCESS_CYCLES
+                                       : access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
+    if (s->kc <= STC_LANE_STREAMS && s->mc >= STC_LONG_COLUMN * kernel->lanes &&
+        (k > (double)s->kc || stc_has_partials(s) ||
+         stc_run_length(&s->m, STC_C, kernel->element_bytes) >= s->m.size))
+        column = vectors * (k * term_cycles(s) + k_turns * ROWS_VECTOR_CYCLES) +
+                 m_turns * (k * ROW_CYCLES + k_turns * ROWS_CYCLES) + 3 * index_cycles(&s->n);
+    if (stc_is_narrow(s->mc, s->kr, kernel->lanes, stc_is_complex(s->type[STC_C])))
+        column -= k * groups * GROUP_TERM_CYCLES * NARROW_SAVING;
+    if (k == 1)
+        column = vectors * (term_cycles(s) +
+                            ONCE_CYCLES * access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes)) +
+                 m_turns * COLUMN_CYCLES + 3 * index_cycles(&s->n);
+    if (stc_run_length(&s->m, STC_C, kernel->element_bytes) < s->m.size && !stc_has_partials(s))
+        column += vectors * SCATTER_CYCLES;
+    if (s->mc % kernel->lanes) column += k * m_turns * MASKED_CYCLES;
+    double cycles = n * column + n_turns * m_turns * (LANE_BLOCK_CYCLES + LANE_DEPTH_CYCLES * k_turns);
+    if (k > STC_LANES_K && s->k.rank > 1) cycles += n_turns * m_turns * 2 * k * index_cycles(&s->k);
+    for (int x = STC_A; x <= STC_B; x++) {
+        if (!s->staged[x]) continue;
+        const int64_t period = stc_period(&s->m, x, kernel->lanes);
+        const double packed = stc_least(1, (double)period / (double)s->mc);
+        const double held =
+            stc_distinct(&s->n, x, (double)s->nc) * (double)(s->kc * s->mc * kernel->element_bytes);
+        double staged = vectors * (packed * staging_cycles(s, x, kernel) + (1 - packed) * REPEAT_CYCLES) +
+                        m_turns * COLUMN_CYCLES;
+        if (held > (double)machine->l1) staged += vectors * BEYOND_L1_CYCLES;
+        if (packed < 1 && k_turns == 1 && s->mc % period == 0)
+            staged *= (double)s->m_parts / m_turns; /* only once */
+        double copies = stc_lacks(&s->k, x) ? 1 : k / (double)stc_min(s->kc, stc_run_length(&s->k, x, 0));
+        cycles += n_turns * (stc_distinct(&s->n, x, (double)s->nc) * copies * staged +
+                             m_turns * k_turns * STAGE_CYCLES);
+        cycles += n_turns * m * packed * index_cycles(&s->m) * (s->m.rank > 1) + n * DISTINCT_CYCLES;
+    }
+    return (cost){cycles, streamed_bytes(s, machine)};
+}
+
+cost stc_dot_cost(const stc_step *s, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
+    int64_t first = s->k.axes->length;
+    int64_t stretch = stc_min(s->kc, first >= STC_DOT_LONG_RUN && !s->k.tile[0] ? first : s->k.size);
+    double m = (double)s->m.size, k = (double)s->k.size;
+    double m_turns = turns(m / (double)s->m_parts, (double)s->mc) * (double)s->m_parts;
+    double stretches = k / (double)stretch, vectors = stretches * turns((double)stretch, kernel->lanes);
+    double rows = stc_most(stc_distinct(&s->m, STC_A, m), stc_distinct(&s->m, STC_B, m));
+    double share = m >= DOT_REREADS * rows ? DOT_REREAD_SHARE : DOT_TERM_SHARE;
+    double cycles =
+        m * (vectors * term_cycles(s) * share + stretches * DOT_STRETCH_CYCLES + DOT_ENTRY_CYCLES);
+    cycles += m_turns * stretches * DOT_BLOCK_CYCLES + 3 * m * index_cycles(&s->m);
+    bool scattered[2];
+    for (int x = STC_A; x <= STC_B; x++)
+        scattered[x] = stc_even_run(&s->k, x, kernel->element_bytes) < stretch;
+    for (int x = STC_A; x <= STC_B; x++) {
+        if (!scattered[x]) continue;
+        double sharers = scattered[!x] ? 1 : (double)stc_min(s->mc, stc_run_length(&s->m, x, 0));
+        cycles += m / sharers * vectors *
+                  (DOT_GATHER_CYCLES + access_cycles(&s->k, x, kernel->element_bytes, kernel->lanes));
+        int64_t stride = llabs(s->k.axes->stride[x]);
+        if (stride >= LINE_BYTES)
+            cycles += m / sharers * k * (stride % STC_ALIASING_BYTES ? ACROSS_LINES_CYCLES : ALIASED_CYCLES);
+        if (stretch > first || s->k.tile[0]) cycles += m_turns * k * index_cycles(&s->k);
+    }
+    return (cost){cycles, streamed_bytes(s, machine)};
+}
+
+/* What one operand costs in all, with a block of these sides read at a time. */
+static double tile_traffic(const stc_step *s, const stc_machine *machine, int operand, side rows, side cols) {
+    const int bytes = stc_type_bytes(s->type[STC_C]);
+    const double all = (double)s->batch.size * (double)rows.bundle->size * (double)cols.bundle->size * bytes;
+    return all * from_memory(all, machine) *
+           burst_penalty(BURST_BYTES, operand, bytes, (side[]){rows, cols}, 2);
+}
+
+cost stc_dot_tiles_cost(const stc_step *s, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
+    const double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
+    const double run = (double)stc_min(s->k.axes->length, s->kc), runs = k / run;
+    const double k_turns = turns(runs, stc_least(STC_DOT_RUNS, (double)s->kc / run));
+    const double m_turns = turns(m / (double)s->m_parts, (double)s->mc) * (double)s->m_parts;
+    const double rows = turns(m, kernel->dot_rows) * kernel->dot_rows;
+    const double loads = rows * (turns(n, STC_DOT_COLUMNS) + n / kernel->dot_rows);
+    const double fmas = rows * n * (1 + stc_is_complex(s->type[STC_C])) / kernel->isa.fma_per_cycle;
+    double cycles = runs * turns(run, kernel->lanes) * (fmas + loads * TILE_LOAD_CYCLES);
+    cycles +=
+        runs * (loads * TILE_RUN_CYCLES + m_turns * LIST_RUN_CYCLES) + k_turns * rows * n * TILE_SUM_CYCLES;
+    cycles += m * n * DOT_ENTRY_CYCLES + m_turns * TILE_BLOCK_CYCLES;
+
+    const side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
+    const double b_reads = n * k * kernel->element_bytes > (double)machine->l2 / 2 ? m_turns : 1;
+    const double read = tile_traffic(s, machine, STC_A, m_side, k_side) +
+                        b_reads * tile_traffic(s, machine, STC_B, n_side, k_side);
+    return (cost){(double)s->batch.size * cycles,
+                  read * TILE_READ + tile_traffic(s, machine, STC_C, m_side, n_side) * STREAMED_WRITE};
+}

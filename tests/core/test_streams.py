@@ -1,0 +1,86 @@
+"""The streaming routes on the shapes that have loops of their own."""
+
+import itertools
+
+import numpy as np
+import pytest
+from exact import KERNELS, ROUTES, check
+from support import DTYPES, LAYOUTS, integers
+
+import stc
+from stc_backend import native, settings
+
+DOT_TILES = {"routes": 1 << native.ROUTES.index("dot tiles")}
+SMALL_L3 = (32 << 10, 512 << 10, 32 << 10)  # so that a small operand counts as large
+SMALL_CACHES = (2 << 10, 16 << 10, 32 << 10)
+
+pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel")]
+
+
+@pytest.fixture(params=KERNELS)
+def each_kernel(request):
+    with settings.override(kernel=request.param, threads=1), np.errstate(all="raise"):
+        yield
+
+
+def among_nan(rng, dtype, *shapes):
+    return [LAYOUTS["sliced"](integers(rng, shape, dtype)) for shape in shapes]
+
+
+def test_every_edge_of_a_tile_of_dots(rng, dtype):
+    with settings.force(**DOT_TILES):
+        for turn, (m, n) in enumerate(itertools.product([2, 3, 4, 5, 7, 13], [2, 3, 4, 5, 7, 15])):
+            a, b = among_nan(rng, dtype, (m, 2 + turn), (n, 2 + turn))
+            assert check(rng, "ik,jk->ij", a, b).route == "dot tiles"
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_tiles_of_dots_in_several_blocks(rng, dtype, threads):
+    with settings.override(threads=threads), settings.force(caches=SMALL_CACHES, threads=True, **DOT_TILES):
+        ran = [
+            check(rng, subscripts, *among_nan(rng, dtype, *shapes)).route
+            for subscripts, *shapes in [
+                ("ik,jk->ij", (5, 3001), (4, 3001)),
+                ("ik,jk->ji", (3, 41), (1001, 41)),
+                ("lik,jlk->ij", (90, 6, 19), (5, 90, 19)),  # more runs of k than one block takes
+                ("aibk,jck->cbjia", (3, 5, 7, 33), (2, 3, 33)),
+                ("zik,jzk->izj", (13, 6, 50), (3, 13, 50)),
+            ]
+        ]
+    assert all(route.startswith("dot tiles") for route in ran), ran
+    assert ("split k" in ran[0]) == (threads > 1)
+
+
+def test_a_gram_product_in_tiles_of_dots_is_symmetric(rng, dtype):
+    x = (rng.standard_normal((7, 2 * 999))).astype(np.finfo(dtype).dtype).view(dtype)
+    with settings.force(**DOT_TILES):
+        assert stc.explain("ik,jk->ij", x, x).steps[0].route == "dot tiles"
+        gram = stc.einsum("ik,jk->ij", x, x)
+    np.testing.assert_array_equal(gram, gram.T)
+
+
+def test_few_lanes_under_a_long_k(rng, dtype):
+    with settings.force(**ROUTES["lanes"]):
+        for m, k in zip(range(1, 35), itertools.cycle([33, 515, 66, 1100, 16]), strict=False):
+            a, b, weights = among_nan(rng, dtype, (3, k, m), (3, k, m), (3, k))
+            assert "lanes" in check(rng, "nkm,nk->nm", a, weights).route
+            assert "lanes" in check(rng, "nkm,nkm->m", a, b).route
+            np.testing.assert_array_equal(stc.einsum("nkm->nm", a), a.sum(1), strict=True)
+
+
+@pytest.mark.parametrize("kept", ["", "a", "b", "ab", "cb", "abc"])
+@pytest.mark.parametrize("other", ["bac", "cba"])
+def test_large_operands_that_run_across_each_other(rng, dtype, kept, other):
+    with settings.force(caches=SMALL_L3, **ROUTES["lanes"]):
+        for lengths in {"a": 70, "b": 2, "c": 531}, {"a": 3, "b": 261, "c": 67}:
+            a, b = among_nan(rng, dtype, *([lengths[label] for label in term] for term in ("abc", other)))
+            assert "lanes" in check(rng, f"abc,{other}->{kept}", a, b).route
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_periodic_operand_over_several_blocks(rng, dtype, threads):
+    with settings.override(threads=threads), settings.force(caches=SMALL_CACHES, threads=True, routes=2):
+        for period in 2, 3, 5, 12, 37:
+            x, factors = integers(rng, (3, 2, 700, period), dtype), integers(rng, (3, 2, period), dtype)
+            for kept in "fgnx", "fnx", "nx":
+                assert "lanes" in check(rng, f"fgnx,fgx->{kept}", x, factors).route
