@@ -14,8 +14,8 @@ typedef struct lane_job {
     const int64_t *c_n;
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
-    int64_t c_ahead; /* or 0, if the CPU follows C by itself */
-    bool as_is, y_is_one, fetches;
+    int64_t c_ahead;
+    bool as_is, y_is_one, fetches, fetches_c;
     const struct lane_job *original; /* of a copy, whose own address must not escape */
 } lane_job;
 
@@ -70,7 +70,7 @@ INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const 
         int64_t at = block + v;
         if (direct) {
             char *c = job->c + job->c_n[j] + at * VECTOR_BYTES - (v == vectors - 1 ? back : 0);
-            prefetch_far(c, 1024);
+            prefetch_far(c, job->c_ahead);
             v < vectors - 1 || count == LANES ? store(c, sum[v]) : store_first(c, sum[v], count);
         } else {
             to[v] = sum[v];
@@ -127,7 +127,7 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
             int64_t at = (block + v) * VECTOR_BYTES;
             vec sum = from ? from[block + v] : (vec){0}, crossed = {0};
             UNROLL for (int r = 0; r < rows; r++) {
-                if ((rows > 1 || job->c_ahead) && job->fetches && !v)
+                if (rows > 1 && job->fetches && !v)
                     fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
                 vec lanes = load_lanes(job->x.step, x[r], at, LANES);
                 sum = job->y.step
@@ -135,10 +135,7 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
                           : sum + lanes * factor[r];
                 if (crosses) crossed += lanes * turned[r];
             }
-            if (job->c_ahead && job->c && !v)
-                prefetch_to_write(to, at + job->c_ahead);
-            else if (CLAIMS_LINES && job->c)
-                prefetch_to_write(to, at + CLAIM_AHEAD);
+            if (CLAIMS_LINES && job->c) prefetch_to_write(to, at + CLAIM_AHEAD);
             store(to + at, crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum);
         }
     return done;
@@ -153,7 +150,7 @@ INLINE void multiply_lane_block(int x_step, int y_step, bool direct, lane_job jo
     const int64_t rows = stc_ceil_div(job.depth, job.leap);
     for (int64_t j = 0; j < job.n; j++, sums += direct ? 0 : whole + (rest > 0)) {
         int64_t block = 0;
-        if ((job.plain || !job.c) && ((direct && rows == 1) || whole >= STC_LONG_COLUMN)) {
+        if ((job.plain || !job.c) && !job.fetches_c && ((direct && rows == 1) || whole >= STC_LONG_COLUMN)) {
             char *to = !job.c ? (char *)sums : job.c + job.c_n[j] + (direct ? 0 : *job.c_lanes->offsets);
             UNROLL for (int r = 1; r <= STC_LANE_STREAMS; r++)
                 if (rows == r) block = add_rows(r, &job, j, whole, !direct && job.resume ? sums : NULL, to);
@@ -224,7 +221,7 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     job.c_n = scratch->n[STC_C].offsets, job.c_lanes = c_lanes, job.plain = plain;
     job.as_is = is_as_computed(slice), job.original = &job;
     job.alpha = slice->alpha, job.beta = slice->beta, job.y_is_one = step->plain_sum;
-    job.c_ahead = step->ahead[STC_C];
+    job.c_ahead = step->ahead[STC_C], job.fetches_c = step->fetches[STC_C] && direct;
     job.fetches = step->fetches[STC_A] || step->fetches[STC_B];
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {
         int64_t k = stc_min(STC_LANES_K, slice->k - k0);

@@ -41,15 +41,19 @@ static int64_t prefetch_distance(const stc_step *step, int operand, bool beside_
     if (run >= STC_LONG_RUN_BYTES || step->k.size <= step->kc) return STREAM_AHEAD;
     /* A block ahead would not fit in L1 beside the other operand's copy. */
     if (beside_transposed && run >= STREAM_AHEAD / 2) return STREAM_AHEAD / 2;
-    return step->k.axes->stride[operand] * step->kc;
+    return stc_offset(&step->k, operand, step->kc);
+}
+
+static double staged_columns(const stc_step *step) {
+    double columns = 0;
+    for (int x = STC_A; x <= STC_B; x++)
+        if (step->staged[x]) columns += stc_distinct(&step->n, x, (double)step->nc) * (double)step->kc;
+    return columns;
 }
 
 /* How many vectors of lanes are held at once: those staged, and the sums between blocks of k. */
-static double held_columns(const stc_step *step, const bool staged[2]) {
-    double columns = step->kc < step->k.size ? (double)step->nc : 0;
-    for (int x = STC_A; x <= STC_B; x++)
-        if (staged[x]) columns += stc_distinct(&step->n, x, (double)step->nc) * (double)step->kc;
-    return stc_most(1, columns);
+static double held_columns(const stc_step *step) {
+    return stc_most(1, staged_columns(step) + (step->kc < step->k.size ? (double)step->nc : 0));
 }
 
 static bool is_one_pass(const stc_step *step) {
@@ -61,7 +65,8 @@ static bool is_one_pass(const stc_step *step) {
 static bool is_one_stream(const stc_step *step, const stc_machine *machine, int operand) {
     int64_t row_bytes = step->k.rank ? llabs(step->k.axes->stride[operand]) : 0;
     double bytes = stc_outputs(step) * (double)step->k.size * stc_type_bytes(step->type[STC_C]);
-    return row_bytes && row_bytes <= SHORT_ROW_BYTES && (is_one_pass(step) || bytes <= (double)machine->l3 * 2 / 3);
+    return row_bytes && row_bytes <= SHORT_ROW_BYTES &&
+           (is_one_pass(step) || bytes <= (double)machine->l3 * 2 / 3);
 }
 
 static double entries_of(const stc_step *step, int operand) {
@@ -90,7 +95,7 @@ static bool is_crossed(const stc_step *step, const stc_machine *machine) {
     bool along = false, across = false;
     for (int x = STC_A; x <= STC_C; x++) {
         if (stc_lacks(&step->m, x) || uses_of(step, x) > CROSSED_USES) continue;
-        along |= x == STC_C || !step->staged[x];
+        along |= x == STC_C ? step->k.size == 1 : !step->staged[x];
         across |= x != STC_C && stc_least_stride(&step->m, x) > 2 * bytes;
     }
     return along && across &&
@@ -102,8 +107,16 @@ static bool is_crossed(const stc_step *step, const stc_machine *machine) {
 static void set_crossed_blocks(stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]);
     step->mc = stc_max(step->mc, stc_min(step->m.size, STC_LONG_RUN_BYTES / bytes));
-    const double room = (double)machine->l2 / 4 / (double)(step->mc * bytes);
-    while (step->nc > 1 && held_columns(step, step->staged) > room + 1) step->nc = (step->nc + 1) / 2;
+    const int staged = step->staged[STC_A] ? STC_A : STC_B;
+    const bool runs_along_n = stc_least_stride(&step->n, staged) < stc_least_stride(&step->k, staged);
+    while (staged_columns(step) * (double)(step->mc * bytes) > (double)machine->l2 / 4 &&
+           step->nc * step->kc > 1) {
+        const bool cuts_k =
+            step->nc == 1 || (step->kc > STC_LANE_STREAMS && (runs_along_n || stc_lacks(&step->n, staged)));
+        int64_t *side = cuts_k ? &step->kc : &step->nc;
+        *side = (*side + 1) / 2;
+    }
+    step->kr = step->kc;
     if (step->mc * bytes >= STC_LONG_RUN_BYTES / 2) step->kr = stc_min(step->kc, STC_LANE_STREAMS);
     for (int x = STC_A; x <= STC_C; x++) {
         step->fetches[x] = uses_of(step, x) < 2;
@@ -121,6 +134,19 @@ static int64_t inner_columns(const stc_step *step, int operand) {
            llabs(step->n.axes[inside].stride[operand]) <= llabs(step->k.axes->stride[operand]))
         inside++;
     return (int64_t)stc_size(step->n.axes, inside);
+}
+
+/* With no sums to hold, long runs of memory count for more than L1, unless columns share what lies along the
+ * lanes. */
+static void lengthen_columns(stc_step *step, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    const int64_t m = step->m.size, unit = STC_LANE_VECTORS * kernel->lanes;
+    const double bytes = stc_most((double)step->kc, held_columns(step)) * kernel->element_bytes;
+    bool shares = false;
+    for (int x = STC_A; x <= STC_B; x++)
+        shares |= step->n.rank && !step->n.axes->stride[x] && !stc_lacks(&step->m, x);
+    if (!shares) step->mc = stc_max(step->mc, (int64_t)((double)machine->l2 / 8 / bytes) / unit * unit);
+    if (m <= step->mc + step->mc / 2) step->mc = m; /* rather than leave a short piece of each column */
 }
 
 /* All that is held should stay in L1. */
@@ -142,7 +168,9 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
     bool aliased = in_place && k->rank && k->axes->stride[larger] % STC_ALIASING_BYTES == 0;
     int64_t side_by_side = k->size > (aliased ? 2 : 4) * STC_LANE_STREAMS ? STC_LANE_STREAMS : k->size;
     step->kc = stc_min(k->size, along_k || one_stream ? STC_MAX_LANES_KC : side_by_side);
-    if (one_stream && is_one_pass(step) && llabs(k->axes->stride[!larger]) <= SHORT_ROW_BYTES) step->kc = stc_min(k->size, STC_LANES_K);
+    if (one_stream && is_one_pass(step) && inner_columns(step, larger) == 1 &&
+        llabs(k->axes->stride[!larger]) <= SHORT_ROW_BYTES)
+        step->kc = stc_min(k->size, STC_LANES_K);
     step->far_apart = step->kc < k->size && in_place && !one_stream;
     step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / stc_min(step->kc, STC_MAX_LANES_KC));
     if (step->kc < k->size && in_place) {
@@ -158,14 +186,11 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
     int64_t unit = STC_LANE_VECTORS * kernel->lanes, room = machine->l1 * 2 / 3 / bytes;
     if (across_rows) room = stc_max(room, machine->l2 / 6 / bytes); /* or both operands come in short runs */
     int64_t least = stc_min(m->size, transposes ? 2 * unit : 2 * STC_LONG_RUN_BYTES / bytes);
-    while (step->nc > 8 && held_columns(step, staged) * (double)least > (double)room * (transposes ? 1 : 4))
+    while (step->nc > 8 && held_columns(step) * (double)least > (double)room * (transposes ? 1 : 4))
         step->nc = (step->nc + 1) / 2;
-    int64_t fitting = (int64_t)((double)room / held_columns(step, staged)) / unit * unit;
+    int64_t fitting = (int64_t)((double)room / held_columns(step)) / unit * unit;
     step->mc = stc_max(1, stc_min(stc_min(m->size, room / 2), stc_max(least, fitting)));
-    if (!transposes && step->kc == k->size) { /* with no sums to hold, long runs of C count for more than L1 */
-        const double rows = stc_most((double)step->kc, held_columns(step, staged));
-        step->mc = stc_max(step->mc, stc_min(m->size, (int64_t)((double)(machine->l2 / 8 / bytes) / rows) / unit * unit));
-    }
+    if (!transposes && step->kc == k->size) lengthen_columns(step, machine);
     for (int x = STC_A; x <= STC_B; x++) { /* a periodic operand's copy then serves every block */
         const int64_t period = stc_period(m, x, kernel->lanes);
         if (staged[x] && step->mc < m->size && period <= step->mc) step->mc -= step->mc % period;
@@ -175,7 +200,7 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
         step->ahead[x] = prefetch_distance(step, x, along_k && across_rows && !staged[x]);
         step->fetches[x] = comes_in_short_runs(step, machine, x);
     }
-    step->kr = step->kc;
+    step->kr = step->kc, step->ahead[STC_C] = 2 * STREAM_AHEAD;
     if (transposes && is_crossed(step, machine)) set_crossed_blocks(step, machine);
 }
 
