@@ -16,7 +16,6 @@
 /* ---- Memory, in shares of the cost of a byte from main memory ---- */
 #define LINE_BYTES 64              /* bytes: a cache line */
 #define BURST_BYTES 270            /* bytes that a jump in memory costs: fitted */
-#define STREAMED_BURST_BYTES 500   /* the same on the streaming routes, which fetch no block ahead: fitted */
 #define ALIASED_BURST 2.7          /* factor on that, for a jump by whole pages: fitted */
 #define FROM_L2 0.082              /* share, for an array within half of L2: fitted */
 #define FROM_L3 0.21               /* share, for an array within L3_SHARE of L3: fitted */
@@ -112,11 +111,12 @@
 #define DISTINCT_CYCLES 3.8        /* looking up one column among those staged */
 #define DOT_STRETCH_CYCLES 10      /* adding across the lanes, for each entry and stretch of k */
 #define DOT_TERM_SHARE 0.77        /* of a term's cycles, where the vectors run along k */
-#define DOT_REREAD_SHARE 2.1       /* the same, where both operands come again and again from L2 */
-#define DOT_REREADS 5              /* times that each row of both is read, from which that holds: tried on thin products */
+#define DOT_REREAD_SHARE 1.6       /* the same, where both operands come again and again from L2 */
+#define DOT_REREADS 2              /* times that each row of both is read, from which that holds */
 #define DOT_GATHER_CYCLES 4.8      /* on top of an access to a scattered stretch */
-#define ACROSS_LINES_CYCLES 0.8    /* each element of it that has a cache line to itself */
+#define ACROSS_LINES_CYCLES 0.5    /* each element of it that has a cache line to itself */
 #define ALIASED_CYCLES 6.9         /* the same, where those lines share a few sets of the cache */
+#define LONE_LINE_CYCLES 20        /* each such line that comes from memory, as the CPU sees no stream in them */
 #define DOT_ENTRY_CYCLES 9.3       /* writing one entry */
 #define DOT_BLOCK_CYCLES 180       /* setting up a stretch of k */
 #define CONVERT_CYCLES 8           /* converting one element */
@@ -126,8 +126,8 @@
 #define ROWS_CYCLES 20             /* starting the loop, and what is left after it */
 #define ROW_CYCLES 5.4             /* more for each index of k in it */
 
-/* ---- Tiles of dots, in cycles: estimated, and left alone by a fit on 2,900 contractions ---- */
-#define TILE_LOAD_CYCLES 0.6       /* loading a vector, mostly from L2 */
+/* ---- Tiles of dots, in cycles: the first is fitted, and the others are estimates that the fit left alone ---- */
+#define TILE_LOAD_CYCLES 0.75      /* loading a vector, mostly from L2 */
 #define TILE_RUN_CYCLES 2          /* starting and ending a run of k, for each row or column of a tile */
 #define TILE_SUM_CYCLES 5          /* adding across the lanes, for each entry and block of k */
 #define LIST_RUN_CYCLES 40         /* finding where a run of k lies */

@@ -51,9 +51,8 @@ static inline double index_cycles(const stc_bundle *bundle) {
     return INDEX_CYCLES + (bundle->rank > 1 ? CARRY_CYCLES / (double)bundle->axes->length : 0);
 }
 
-/* How much slower memory is for coming in short runs, when a block of these sides is read at a time. A jump
- * costs `burst` bytes. */
-static inline double burst_penalty(double burst, int operand, int bytes, const side *sides, int side_count) {
+/* How much slower memory is for coming in short runs, when a block of these sides is read at a time. */
+static inline double burst_penalty(int operand, int bytes, const side *sides, int side_count) {
     stc_axes covered;
     covered.count = 0;
     for (const side *s = sides; s < sides + side_count; s++) {
@@ -71,7 +70,8 @@ static inline double burst_penalty(double burst, int operand, int bytes, const s
     EACH_AXIS(axis, &covered) {
         double stride = (double)llabs(axis->stride[operand]);
         if (stride > run + LINE_BYTES)
-            return (run + burst * (axis->stride[operand] % (4 * STC_ALIASING_BYTES) ? 1 : ALIASED_BURST)) /
+            return (run +
+                    BURST_BYTES * (axis->stride[operand] % (4 * STC_ALIASING_BYTES) ? 1 : ALIASED_BURST)) /
                    used;
         used *= (double)axis->length, run = stc_most(run, stride * (double)axis->length);
     }

@@ -20,8 +20,7 @@ static bool shares_lines(const stc_step *s, int operand) {
 static double byte_cost(const stc_step *s, const stc_machine *machine, int operand, double block,
                         double blocks, side rows, side cols) {
     int bytes = stc_type_bytes(s->type[operand]);
-    double penalty =
-        burst_penalty(BURST_BYTES, operand, bytes, (side[]){rows, cols, {&s->batch, s->group}}, 3);
+    double penalty = burst_penalty(operand, bytes, (side[]){rows, cols, {&s->batch, s->group}}, 3);
     /* Memory that one batch entry fetches in vain serves the next, if it stays in cache until then. */
     double touched = block * stc_least(penalty, LINE_BYTES / bytes);
     if (shares_lines(s, operand) && touched < (double)machine->l3)

@@ -10,8 +10,7 @@ static double streamed_bytes(const stc_step *s, const stc_machine *machine) {
         double held = along_k * stc_distinct(&s->m, x, m), reads = held * stc_distinct(&s->n, x, nc) * n / nc;
         if (s->route == STC_DOT && held > (double)machine->l2 / 2)
             reads = along_k * stc_distinct(&s->m, x, mc) * m / mc;
-        double penalty = burst_penalty(STREAMED_BURST_BYTES, x, bytes,
-                                       (side[]){{&s->m, s->mc}, {&s->n, s->nc}, {&s->k, s->kc}}, 3);
+        double penalty = burst_penalty(x, bytes, (side[]){{&s->m, s->mc}, {&s->n, s->nc}, {&s->k, s->kc}}, 3);
         total += reads * from_memory(held * stc_distinct(&s->n, x, n), machine) * penalty *
                  (x == STC_C ? STREAMED_WRITE : STREAMED_READ);
     }
@@ -111,8 +110,12 @@ cost stc_dot_cost(const stc_step *s, const stc_machine *machine) {
         cycles += m / sharers * vectors *
                   (DOT_GATHER_CYCLES + access_cycles(&s->k, x, kernel->element_bytes, kernel->lanes));
         int64_t stride = llabs(s->k.axes->stride[x]);
-        if (stride >= LINE_BYTES)
+        if (stride >= LINE_BYTES) {
+            const double bytes =
+                stc_distinct(&s->m, x, m) * stc_distinct(&s->k, x, k) * kernel->element_bytes;
             cycles += m / sharers * k * (stride % STC_ALIASING_BYTES ? ACROSS_LINES_CYCLES : ALIASED_CYCLES);
+            cycles += bytes / LINE_BYTES * from_memory(bytes, machine) * LONE_LINE_CYCLES;
+        }
         if (stretch > first || s->k.tile[0]) cycles += m_turns * k * index_cycles(&s->k);
     }
     return (cost){cycles, streamed_bytes(s, machine)};
@@ -122,8 +125,7 @@ cost stc_dot_cost(const stc_step *s, const stc_machine *machine) {
 static double tile_traffic(const stc_step *s, const stc_machine *machine, int operand, side rows, side cols) {
     const int bytes = stc_type_bytes(s->type[STC_C]);
     const double all = (double)s->batch.size * (double)rows.bundle->size * (double)cols.bundle->size * bytes;
-    return all * from_memory(all, machine) *
-           burst_penalty(BURST_BYTES, operand, bytes, (side[]){rows, cols}, 2);
+    return all * from_memory(all, machine) * burst_penalty(operand, bytes, (side[]){rows, cols}, 2);
 }
 
 cost stc_dot_tiles_cost(const stc_step *s, const stc_machine *machine) {
