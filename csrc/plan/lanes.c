@@ -173,7 +173,8 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
         step->kc = stc_min(k->size, STC_LANES_K);
     step->far_apart = step->kc < k->size && in_place && !one_stream;
     step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / stc_min(step->kc, STC_MAX_LANES_KC));
-    if (step->kc < k->size && in_place) {
+    const bool is_large = entries_of(step, larger) * (double)bytes > (double)machine->l3 / 2;
+    if (step->kc < k->size && (in_place || (is_large && !staged[larger] && !along_k))) {
         /* Blocks of n whose axes lie outside k in memory would break its long runs. */
         int64_t inner = inner_columns(step, larger);
         if (!stc_lacks(m, !larger) && !stc_lacks(n, !larger) && !stc_lacks(k, !larger))
@@ -195,7 +196,10 @@ static void set_lane_blocks(stc_step *step, const stc_machine *machine, int larg
         const int64_t period = stc_period(m, x, kernel->lanes);
         if (staged[x] && step->mc < m->size && period <= step->mc) step->mc -= step->mc % period;
     }
-    if (step->far_apart && step->nc == 1) step->mc = stc_min(m->size, machine->l1 / bytes);
+    if (step->far_apart && step->nc == 1) { /* long runs of memory gain more than sums in L1 */
+        const int64_t pieces = stc_ceil_div(m->size, machine->l2 / 4 / bytes);
+        step->mc = stc_min(m->size, stc_round_up(stc_ceil_div(m->size, pieces), unit));
+    }
     for (int x = STC_A; x <= STC_B; x++) {
         step->ahead[x] = prefetch_distance(step, x, along_k && across_rows && !staged[x]);
         step->fetches[x] = comes_in_short_runs(step, machine, x);

@@ -84,7 +84,7 @@ static void share_streaming(stc_step *step, int threads, const stc_machine *mach
     else if (m_room >= threads && !keeps_rows)
         step->m_parts = parts(m_room, threads);
     else if (step->k.size >= 64 * threads)
-        split_k(step, (double)step->k.size / 64);
+        split_k(step, (double)step->k.size / (step->far_apart ? 128 : 64));
     else if (step->n.size >= threads)
         step->n_parts = threads;
     else
