@@ -137,17 +137,27 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
 
 /* A zero block picks its entries out of long rows, which come from memory. Each step fetches for one row in
  * turn, and the last steps for the rows that come next. */
-INLINE void gather_rows(const char *const *rows, const stc_view *view, int64_t i, char *to,
-                        const stc_panels panels) {
+static __attribute__((noinline)) void gather_rows(const stc_view *view, int64_t i, char *to,
+                                                  const stc_panels panels) {
     const int64_t *row = view->term->row.offsets + i, *col = view->term->col.offsets;
     const int64_t count = view->term->col.count, step = column_bytes(&panels);
     const int64_t next_rows = i + LANES < view->term->row.count ? LANES : 0;
-    const char *data = view->data;
+    const char *data = view->data, *rows[LANES];
+    UNROLL for (int j = 0; j < LANES; j++)
+        rows[j] = data + row[j];
     for (int64_t p = 0, later = GATHER_AHEAD; p < count; p++, to += step) {
         prefetch_near(data, row[p & (LANES - 1)] + col[later]);
         if (++later == count) later = 0, row += next_rows;
         put(to, load_across(rows, col[p]), &panels);
     }
+}
+
+/* Whether most entries have no neighbour after them, so that squares would not pay. */
+static bool is_long_and_sparse(const stc_line *line) {
+    int64_t neighbours = 0;
+    for (int64_t i = 1; i < line->count; i++)
+        neighbours += line->offsets[i] - line->offsets[i - 1] == ELEMENT_BYTES;
+    return line->count > GATHER_AHEAD && 2 * neighbours < line->count;
 }
 
 INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
@@ -156,7 +166,8 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = distance * step;
     const stc_bundle *bundle = view->term->col.bundle; /* staging has none */
     move moves[STC_MAX_KC];
-    int count = cover_columns(view, distance, !terms, moves), aliased = 0;
+    const bool gathers = !terms && bundle && stc_is_listed(bundle) && is_long_and_sparse(&view->term->col);
+    int count = gathers ? 0 : cover_columns(view, distance, !terms, moves), aliased = 0;
     if (how == SAME_TYPE && terms * LANES > L1_WAYS && panels.from_cache &&
         (row->offsets[1] - row->offsets[0]) % L1_WAY_BYTES == 0)
         while (aliased < count && moves[aliased].width == LANES) aliased++;
@@ -164,14 +175,12 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     const char *data = view->data;
     const int64_t *offsets = row->offsets, height = row->count;
     const bool has_squares = count < view->term->col.count;
-    const bool gathers =
-        bundle && stc_is_listed(bundle) && count > GATHER_AHEAD && 2 * count > view->term->col.count;
     for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
         const char *rows[LANES];
         UNROLL for (int j = 0; j < LANES; j++)
             rows[j] = data + offsets[i + j];
-        if (!terms && gathers) {
-            gather_rows(rows, view, i, to.at, panels);
+        if (gathers) {
+            gather_rows(view, i, to.at, panels);
             continue;
         }
         if (!terms && !has_squares) {

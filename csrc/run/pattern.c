@@ -8,7 +8,7 @@
 
 enum {
     GROUP = 8,            /* neighbouring lines that stay together */
-    CHUNK = STC_SCAN_RUN, /* entries of a line that are read at once */
+    LONG_CHUNK = 8192,    /* entries of a line that are read at once, unless they are weighed too */
     BAND_WORDS = 1 << 17, /* that stay in cache until they are joined */
     FEWEST_BANDS = 64,    /* so that giving up after the first costs little */
     TASK_WORDS = 512,
@@ -23,7 +23,7 @@ typedef struct {
     const char *data;
     const stc_bundle *inner, *outer;
     int32_t first_inner, first_outer; /* nodes */
-    int64_t words, chunks, groups, bands;
+    int64_t words, chunk, chunks, groups, bands;
     uint64_t *bits;   /* of one run of bands */
     uint64_t *joined; /* for each inner index, those of its word that are known to be in its component */
     stc_view *views;  /* one for each thread */
@@ -50,7 +50,8 @@ static void carve(reader *r, const stc_step *step, int operand, bool weighs, stc
             first_k = (int32_t)(step->m.size + step->n.size);
     *r = (reader){step, operand, .inner = along_k ? &step->k : kept, .outer = along_k ? kept : &step->k};
     r->first_inner = along_k ? first_k : first_kept, r->first_outer = along_k ? first_kept : first_k;
-    r->words = stc_ceil_div(r->inner->size, 64), r->chunks = stc_ceil_div(r->inner->size, CHUNK);
+    r->chunk = stc_min(r->inner->size, weighs ? STC_SCAN_RUN : LONG_CHUNK);
+    r->words = stc_ceil_div(r->inner->size, 64), r->chunks = stc_ceil_div(r->inner->size, r->chunk);
     r->groups = stc_ceil_div(r->outer->size, GROUP);
     r->bands = stc_min(r->groups, stc_max(FEWEST_BANDS, r->groups * GROUP * r->words / BAND_WORDS) | 1);
     r->along_k = along_k, r->parts = !weighs ? 0 : along_k ? r->chunks : step->threads;
@@ -63,7 +64,7 @@ static void carve(reader *r, const stc_step *step, int operand, bool weighs, stc
     int type = step->type[operand], lanes = stc_kernel_for(step->isa, type)->lanes;
     for (int t = 0; t < step->threads; t++) {
         stc_view unused, *view = r->views ? &r->views[t] : &unused;
-        view->term->row = stc_carve_line(arena, CHUNK, operand, lanes, type);
+        view->term->row = stc_carve_line(arena, r->chunk, operand, lanes, type);
         view->term->col = stc_carve_line(arena, GROUP, operand, 0, type);
     }
 }
@@ -85,8 +86,8 @@ static void mark_task(void *context, int64_t index, int thread) {
     const stc_kernel *kernel = stc_kernel_for(r->step->isa, r->step->type[r->operand]);
     stc_view *view = &r->views[thread];
     int64_t count = groups_in(r, r->band_count), tasks = stc_ceil_div(count, r->task_groups);
-    int64_t start = index / tasks * CHUNK, group = index % tasks * r->task_groups;
-    stc_line_set(&view->term->row, r->inner, start, stc_min(CHUNK, r->inner->size - start));
+    int64_t start = index / tasks * r->chunk, group = index % tasks * r->task_groups;
+    stc_line_set(&view->term->row, r->inner, start, stc_min(r->chunk, r->inner->size - start));
     for (int64_t end = stc_min(count, group + r->task_groups); group < end; group++) {
         int64_t line = first_line(r, group);
         if (line >= r->outer->size) continue;
