@@ -97,15 +97,20 @@ INLINE vec load_across(const char *const *rows, int64_t offset) {
     return GATHER(ELEMENT_BYTES, rows[lane] + offset);
 }
 
-/* Transposes neighbouring columns of a block of rows, which then lie `leap` apart. */
+/* Its columns then lie `leap` apart. */
+INLINE void put_transposed(vec square[LANES], char *to, int64_t leap, const stc_panels *panels) {
+    transpose(LANES, square);
+    UNROLL for (int j = 0; j < LANES; j++)
+        put(to + j * leap, square[j], panels);
+}
+
+/* Neighbouring columns of a block of rows. */
 INLINE void put_square(conversion how, int terms, const shifted_sum *sum, const char *const *rows,
                        int64_t offset, char *to, int64_t leap, const stc_panels *panels) {
     vec square[LANES];
     UNROLL for (int j = 0; j < LANES; j++)
         square[j] = load_sum(how, terms, sum, rows[j] + offset);
-    transpose(LANES, square);
-    UNROLL for (int j = 0; j < LANES; j++)
-        put(to + j * leap, square[j], panels);
+    put_transposed(square, to, leap, panels);
 }
 
 INLINE void put_slab(const char *const *rows, int64_t offset, char *to, int64_t leap,
@@ -129,9 +134,7 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
         vec square[LANES];
         UNROLL for (int j = 0; j < LANES; j++)
             square[j] = squares[s][j];
-        transpose(LANES, square);
-        UNROLL for (int j = 0; j < LANES; j++)
-            put(to + moves[s].first * column_bytes(panels) + j * leap, square[j], panels);
+        put_transposed(square, to + moves[s].first * column_bytes(panels), leap, panels);
     }
 }
 
@@ -205,14 +208,10 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     }
 }
 
-/* Whole rows of neighbours from memory: a block of them is transposed while the next is fetched. False, with
- * nothing done, if the view is not of that kind. */
-static __attribute__((noinline)) bool stream_by_rows(const stc_view *view, const stc_panels panels) {
+/* A block of rows is transposed while the next is fetched. Their entries lie 1 or 2 `apart`. */
+INLINE void stream_even_rows(int apart, const stc_view *view, const stc_panels panels) {
     const int64_t *offsets = view->term->row.offsets, height = view->term->row.count;
-    const int64_t width = view->term->col.count, step = column_bytes(&panels);
-    if (view->terms > 1 || view->type != TYPE || view->term->weight.re != 1 || width < LANES ||
-        !are_neighbours(view, 0, width, 1))
-        return false;
+    const int64_t width = view->term->col.count, step = column_bytes(&panels), stride = apart * ELEMENT_BYTES;
     const char *data = view->data + *view->term->col.offsets;
     panel_cursor to = {panels.data, 0};
     for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
@@ -220,15 +219,33 @@ static __attribute__((noinline)) bool stream_by_rows(const stc_view *view, const
         const char *rows[LANES];
         UNROLL for (int j = 0; j < LANES; j++) {
             rows[j] = data + offsets[i + j];
-            prefetch_near(data + (width - 1) * ELEMENT_BYTES, next[j]);
+            prefetch_near(data + (width - 1) * stride, next[j]);
         }
-        for (int64_t square = 0; square * LANES < width; square++) {
-            const int64_t p = stc_min(square * LANES, width - LANES);
-            UNROLL for (int j = 0; j < LANES; j++)
-                if (square % LINE_VECTORS == 0) prefetch_near(data + p * ELEMENT_BYTES, next[j]);
-            put_square(SAME_TYPE, 0, NULL, rows, p * ELEMENT_BYTES, to.at + p * step, step, &panels);
+        for (int64_t done = 0; done < width; done += LANES) {
+            const int64_t p = stc_min(done, width - LANES);
+            vec square[LANES];
+            UNROLL for (int j = 0; j < LANES; j++) {
+                UNROLL for (int line = 0; line < LANES * apart * ELEMENT_BYTES; line += 64)
+                    if (done * stride % 64 == 0) prefetch_near(data + p * stride, next[j] + line);
+                square[j] = load_spaced(rows[j] + p * stride, apart, LANES);
+            }
+            put_transposed(square, to.at + p * step, step, &panels);
         }
     }
+}
+
+/* False, with nothing done, unless the view is a plain copy of evenly spaced columns. Neighbours in a cache
+ * need no fetching. */
+static __attribute__((noinline)) bool stream_by_rows(const stc_view *view, const stc_panels *panels) {
+    const int64_t *col = view->term->col.offsets, width = view->term->col.count;
+    if (view->terms > 1 || view->type != TYPE || view->term->weight.re != 1 || width < stc_max(2, LANES))
+        return false;
+    const int64_t stride = col[1] - col[0];
+    if (stride == ELEMENT_BYTES ? panels->from_cache : stride != 2 * ELEMENT_BYTES) return false;
+    int64_t differs = 0;
+    for (int64_t p = 1; p < width; p++) differs |= (col[p] - col[p - 1]) ^ stride;
+    if (differs) return false;
+    stride == ELEMENT_BYTES ? stream_even_rows(1, view, *panels) : stream_even_rows(2, view, *panels);
     return true;
 }
 

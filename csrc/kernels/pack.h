@@ -231,7 +231,7 @@ INLINE void pack_as(conversion how, int terms, const stc_view *view, const stc_p
 #include "copy.h" /* which builds on the above */
 
 static void pack_along(const stc_view *view, const stc_panels *panels, int64_t distance) {
-    if (!panels->from_cache && distance == 1 && stream_by_rows(view, *panels)) return;
+    if (distance == 1 && stream_by_rows(view, panels)) return;
     if ((panels->from_cache || has_long_runs(view, distance)) && copy(view, panels, distance)) return;
     if (PARTS == 1 && stc_is_complex(view->type))
         pack_as(MIXED_PARTS, view->terms, view, panels, distance);

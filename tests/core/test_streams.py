@@ -77,6 +77,14 @@ def test_large_operands_that_run_across_each_other(rng, dtype, kept, other):
             assert "lanes" in check(rng, f"abc,{other}->{kept}", a, b).route
 
 
+@pytest.mark.parametrize("route", ["packed", "lanes"])
+def test_rows_with_a_stride_of_two_are_transposed(rng, dtype, route):
+    with settings.force(caches=SMALL_L3, **ROUTES[route]):
+        for length in range(15, 34):  # every overlap of a last square
+            a, b = (LAYOUTS["strided"](integers(rng, shape, dtype)) for shape in [(41, length), (length, 41)])
+            assert route in check(rng, "ik,kj->ij" if route == "packed" else "ik,ki->ik", a, b).route
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_periodic_operand_over_several_blocks(rng, dtype, threads):
     with settings.override(threads=threads), settings.force(caches=SMALL_CACHES, threads=True, routes=2):

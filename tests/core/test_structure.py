@@ -70,6 +70,16 @@ def test_a_result_beyond_the_caches_is_cleared_to_its_edges(rng, kernel, dtype):
     assert_same(room, np.pad(a @ b, [(0, 0), (1, 2)], constant_values=7))
 
 
+@pytest.mark.parametrize("depth", [8191, 8192, 16999])
+def test_a_stray_entry_is_seen_anywhere_in_a_long_line(rng, depth):
+    sectors = rng.integers(2, size=17000)
+    a, b = ((np.arange(n)[:, None] % 2 == sectors) * rng.integers(1, 4, (n, 17000)) * 1.0 for n in (20, 9))
+    with settings.force(structure=True):
+        assert check(rng, "ik,jk->ij", a, b).blocks == 2
+        a[1 - sectors[depth], depth] = 1
+        assert check(rng, "ik,jk->ij", a, b).work_left == 1
+
+
 def test_a_stray_entry_joins_two_blocks_and_no_pattern_is_remembered(rng):
     a, b = block_pair(rng, 600, 4)
     assert product(a, b)[1].blocks == 4
