@@ -49,7 +49,7 @@ typedef struct {
 typedef struct {
     stc_view view[3];
     stc_line n[3], k[2]; /* of the streaming routes */
-    char *packed[2], *stored, *dense[2];
+    char *packed[3], *stored, *dense[2];
     stc_axis dense_axes[2][2];
     stc_bundle dense_bundles[2][2];
     int64_t *wanted;
@@ -86,7 +86,8 @@ typedef struct {
     void (*pack)(const stc_view *from, const stc_panels *to);
     void (*pack_group)(const stc_view *from, const stc_panels *to, const stc_group *group); /* a plain copy */
     void (*unpack)(const stc_view *to, const stc_panels *from); /* of one panel, into one term */
-    void (*stream_zeros)(char *run, int64_t bytes);             /* past the caches */
+    void (*unpack_group)(const stc_view *to, const char *tiles, const stc_group *group);
+    void (*stream_zeros)(char *run, int64_t bytes); /* past the caches */
     void (*multiply)(const stc_block *block);
     void (*run_lanes)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);

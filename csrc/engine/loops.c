@@ -7,7 +7,6 @@ enum {
     PACK_COLUMNS = 512, /* of B, in one task: long runs of memory whichever way B lies */
     TASK_COLUMNS = 128, /* of C, in one task: small enough to even out the threads' finishing times */
     LEAST_TASK_COLUMNS = 16,
-    SHARED_LINE_COLUMNS = 32,   /* of C, whose lines stay in cache for a whole group of entries */
     SMALL_ENTRY = 1 << 21,      /* multiplications, past which setting a block up does not count */
     NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
     MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
@@ -52,6 +51,8 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
         }
     scratch->packed[STC_A] =
         stc_carve(arena, (step->unpacked_a ? 1 : step->group) * stc_room_for(step, kernel, STC_A));
+    scratch->packed[STC_C] =
+        stc_carve(arena, stc_gathers_tiles(step) ? step->group * stc_room_for_tiles(step, kernel) : 0);
     scratch->wanted =
         stc_carve(arena, (lists_lines(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
     scratch->fetched[STC_A] = scratch->fetched[STC_B] = false;
@@ -231,7 +232,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
     const bool lists = lists_lines(product->step) && !block.unpacked_a;
     const int64_t tasks_left = now->tasks_per_block - 1 - index % now->tasks_per_block;
     block.wanted_count = stc_max(1, lists ? list_wanted(now, mine, &block, i, tasks_left) : 0);
-    stc_multiply_entries(product, &block, mine->view);
+    stc_multiply_entries(product, &block, mine);
     if (now->alone && product->step->group == 1 && !stc_needs_guard(product->step) && block.m == product->m &&
         block.n == product->n && block.k == product->k && block.n <= now->pack_columns &&
         block.m * block.n * block.k <= SMALL_ENTRY)
@@ -264,7 +265,7 @@ static int64_t task_columns(const turn *now, int threads) {
     const stc_step *step = now->product->step;
     if (step->unpacked_a) return now->n;
     if (now->product->entries > 1 && stc_is_interleaved(step, STC_C))
-        return even_piece(now->n, SHARED_LINE_COLUMNS, now->product->kernel->b_width, 1);
+        return even_piece(now->n, STC_SHARED_LINE_COLUMNS, now->product->kernel->b_width, 1);
     if (threads == 1) return now->n;
     int64_t blocks = stc_ceil_div(now->product->m, now->mc);
     int64_t fine = stc_max(LEAST_TASK_COLUMNS, now->n * blocks / (STC_TASKS_PER_THREAD * threads));

@@ -44,9 +44,37 @@ void stc_pack_entries(const stc_product *product, int operand, stc_view *view, s
     }
 }
 
-void stc_multiply_entries(const stc_product *product, stc_block *block, stc_view view[3]) {
+bool stc_gathers_tiles(const stc_step *step) {
+    enum { LEAST_ENTRIES = 16, LEAST_LANES = 4 }; /* fewer are as soon stored one by one */
+    return step->group >= LEAST_ENTRIES && !step->unpacked_a && !step->unpacked_b &&
+           step->batch.axes->stride[STC_C] == stc_type_bytes(step->type[STC_C]) &&
+           stc_product_kernel(step)->lanes >= LEAST_LANES;
+}
+
+int64_t stc_room_for_tiles(const stc_step *step, const stc_kernel *kernel) {
+    return stc_round_up(step->mc, kernel->mr) * STC_SHARED_LINE_COLUMNS * kernel->element_bytes + CACHE_LINE;
+}
+
+static void gather_tiles(const stc_product *product, stc_block *block, stc_scratch *scratch) {
+    const stc_kernel *kernel = product->kernel;
+    const stc_group a = group_of(product, STC_A), b = group_of(product, STC_B);
+    const stc_group c = {product->entries, .room = stc_room_for_tiles(product->step, kernel)};
+    block->c = NULL, block->stored = scratch->packed[STC_C];
+    for (int64_t entry = 0; entry < c.entries; entry++) {
+        if (entry) block->a.data += a.room, block->b.data += b.room, block->stored += c.room;
+        kernel->multiply(block);
+    }
+    kernel->unpack_group(&scratch->view[STC_C], scratch->packed[STC_C], &c);
+}
+
+void stc_multiply_entries(const stc_product *product, stc_block *block, stc_scratch *scratch) {
+    stc_view *view = scratch->view;
     if (product->entries == 1) {
         product->kernel->multiply(block);
+        return;
+    }
+    if (stc_gathers_tiles(product->step)) {
+        gather_tiles(product, block, scratch);
         return;
     }
     const stc_group a = group_of(product, STC_A), b = group_of(product, STC_B);

@@ -9,4 +9,11 @@ int64_t stc_room_for(const stc_step *step, const stc_kernel *kernel, int operand
 
 /* Both start at the group's first entry, and may leave the views and the block at its last. */
 void stc_pack_entries(const stc_product *product, int operand, stc_view *view, stc_panels panels);
-void stc_multiply_entries(const stc_product *product, stc_block *block, stc_view view[3]);
+void stc_multiply_entries(const stc_product *product, stc_block *block, stc_scratch *scratch);
+
+enum { STC_SHARED_LINE_COLUMNS = 16 }; /* of C, whose lines stay in cache for a whole group of entries */
+
+/* Whether a group's tiles are gathered first, so that they go to C in vectors along the batch. */
+bool stc_gathers_tiles(const stc_step *step);
+/* The bytes that each entry then takes. */
+int64_t stc_room_for_tiles(const stc_step *step, const stc_kernel *kernel);

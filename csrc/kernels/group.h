@@ -1,4 +1,4 @@
-/* Packs the same block of several batch entries that share cache lines or pages, in one pass over memory. */
+/* Moves the same block of several batch entries that share cache lines or pages, in one pass over memory. */
 enum { GROUP_MOVES = 4 }; /* that go side by side, and that fetching runs ahead by */
 
 /* One column of every entry, if those are neighbours. The last square or slab overlaps the one before. */
@@ -32,6 +32,35 @@ INLINE void move_entries(move now, const stc_view *view, const char *const *rows
                 put_square(SAME_TYPE, 0, NULL, rows, from, to, step, panels);
             else
                 put(to, runs == REGULAR ? load(rows[0] + from) : load_across(rows, from), panels);
+}
+
+/* The way back, from each entry's tiles to a C in which the entries are neighbours. */
+static void unpack_group(const stc_view *c, const char *tiles, const stc_group *group) {
+    const stc_term *term = c->term;
+    const int64_t m = term->row.count, tiles_down = stc_ceil_div(m, MR), entries = group->entries;
+    const stc_scalar weight = term->weight, keep = term->keep;
+    const bool as_is = weight.re == 1 && weight.im == 0 && is_zero(keep);
+    for (int64_t j = 0; j < term->col.count; j++)
+        for (int64_t i = 0; i < m; i += LANES) {
+            const vec *from =
+                &((const tile *)tiles)[j / NR * tiles_down + i / MR].column[j % NR][i % MR / LANES];
+            char *column = c->data + term->col.offsets[j];
+            for (int64_t first = 0; first < entries; first += LANES) {
+                const int count = (int)stc_min(LANES, entries - first);
+                vec square[LANES];
+                UNROLL for (int e = 0; e < LANES; e++)
+                    square[e] = load((const char *)from + (first + stc_min(e, count - 1)) * group->room);
+                transpose(LANES, square);
+                UNROLL for (int r = 0; r < LANES; r++) {
+                    if (i + r >= m) break;
+                    char *to = column + term->row.offsets[i + r] + first * ELEMENT_BYTES;
+                    prefetch_to_write(column + first * ELEMENT_BYTES, term->row.offsets[i + r + LANES]);
+                    vec x = as_is ? square[r] : scale(square[r], weight);
+                    if (!is_zero(keep)) x += scale(load_spaced(to, 1, count), keep);
+                    count == LANES ? store(to, x) : store_first(to, x, count);
+                }
+            }
+        }
 }
 
 static void pack_group(const stc_view *view, const stc_panels *given, const stc_group *given_group) {

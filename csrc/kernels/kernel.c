@@ -46,6 +46,7 @@ const stc_kernel KERNEL = {
     .dot_rows = TILE_ROWS,
     .pack = pack,
     .pack_group = pack_group,
+    .unpack_group = unpack_group,
     .unpack = unpack,
     .stream_zeros = stream_zeros,
     .multiply = multiply,

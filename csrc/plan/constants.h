@@ -93,6 +93,7 @@
 /* ---- The streaming routes, in cycles, all fitted ---- */
 #define REAL_TERM_CYCLES 1.4       /* one vector of products: two loads and an FMA */
 #define COMPLEX_TERM_CYCLES 2.2    /* the same, with its shuffles */
+#define FAR_TERM_CYCLES 2          /* more if both its vectors come from beyond L1 */
 #define SPACED_CYCLES 3.2          /* more for an operand with a stride of two: a load and the shuffles */
 #define GROUP_TERM_CYCLES 3.9      /* one index of k, for a group of vectors: its offsets */
 #define NARROW_SAVING 0.3          /* share of that which a narrow block's several chains save */

@@ -1,5 +1,5 @@
 /* Schedules for the packed route: the five loops, classical or Strassen. */
-#include "engine/loops.h"
+#include "engine/panels.h"
 #include "plan/routes.h"
 
 enum {
@@ -87,6 +87,9 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 28 : 40) / 100;
     if (step->group > 1) a_bytes = stc_min(a_bytes, entry_room / 4);
     int64_t mc = kernel->mr * stc_max(1, a_bytes / (depth * bytes * parts_of_a * kernel->mr));
+    if (stc_gathers_tiles(step))
+        mc = stc_min(mc, kernel->mr * stc_max(1, machine->l2 / (step->group * STC_SHARED_LINE_COLUMNS *
+                                                                bytes * kernel->mr)));
     int64_t b_bytes = stc_min(PANEL_BYTES, machine->l3 / 2) / (step->shared ? 1 : step->threads);
     if (m <= mc && !step->shared) b_bytes = machine->l2 / 4; /* B is used once, straight after it is packed */
     if (step->unpacked_a) mc = ROWS_OF_TILES * kernel->mr, b_bytes = machine->l2;

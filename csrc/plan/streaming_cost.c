@@ -68,6 +68,11 @@ cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
     if (stc_run_length(&s->m, STC_C, kernel->element_bytes) < s->m.size && !stc_has_partials(s))
         column += vectors * SCATTER_CYCLES;
     if (s->mc % kernel->lanes) column += k * m_turns * MASKED_CYCLES;
+    const double reread =
+        (stc_distinct(&s->n, STC_A, (double)s->nc) + stc_distinct(&s->n, STC_B, (double)s->nc)) *
+        (double)(s->kc * s->mc * kernel->element_bytes);
+    if (!stc_lacks(&s->m, STC_A) && !stc_lacks(&s->m, STC_B) && reread > (double)machine->l1)
+        column += k * vectors * FAR_TERM_CYCLES;
     double cycles = n * column + n_turns * m_turns * (LANE_BLOCK_CYCLES + LANE_DEPTH_CYCLES * k_turns);
     if (k > STC_LANES_K && s->k.rank > 1) cycles += n_turns * m_turns * 2 * k * index_cycles(&s->k);
     for (int x = STC_A; x <= STC_B; x++) {

@@ -35,6 +35,21 @@ def test_every_length_of_a_group(rng, dtype, subscripts):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("beta", [0, 2])
+@pytest.mark.usefixtures("grouped")
+def test_a_result_whose_entries_are_neighbours(rng, dtype, beta):
+    for i, j, k, z in [(13, 5, 6, 16), (150, 37, 3, 19), (7, 18, 1100, 33), (26, 50, 9, 131)]:
+        a, b = operands(rng, "ikz,kjz", dtype, i=i, j=j, k=k, z=z)
+        room = integers(rng, (i + 1, j, z + 1), dtype)
+        want, out = room.copy(), room[:-1, :, :-1]
+        want[:-1, :, :-1] = (1 + beta) * np.einsum("ikz,kjz->ijz", a, b) + beta * out
+        with recorded_steps() as ran, np.errstate(all="raise"):
+            stc.contract("ikz,kjz->ijz", a, b, alpha=1 + beta, beta=beta, out=out)
+        assert "grouped" in ran[0].route
+        np.testing.assert_array_equal(room, want)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("subscripts", ["ikzr,zjkr->zij", "ikzr,zkj->zirj"])
 @pytest.mark.usefixtures("grouped")
 def test_a_short_run_lies_within_each_entry(rng, dtype, subscripts):
