@@ -58,7 +58,6 @@
 /* ---- The packed route ---- */
 #define KERNEL_EFFICIENCY 0.95     /* share of the FMA peak: the micro-kernel, timed alone on Zen 3 */
 #define IN_PLACE_SLOWDOWN 1.02     /* factor on the micro-kernel when an operand is unpacked: timed on squares of 64 to 700 */
-#define GROUP_SLOWDOWN 1.15        /* the same for a group, whose packed blocks come from L3: fitted on Zen 3 */
 #define A_IN_PLACE_CYCLES 2.4      /* cycles for a row's first tile to copy a vector of an unpacked A: fitted */
 #define ROW_OF_TILES_CYCLES 100    /* cycles to start such a row: fitted */
 #define FETCHED_B_CYCLES 0.067     /* cycles to ask for a real of an unpacked B from memory: fitted */
@@ -93,7 +92,7 @@
 /* ---- The streaming routes, in cycles, all fitted ---- */
 #define REAL_TERM_CYCLES 1.4       /* one vector of products: two loads and an FMA */
 #define COMPLEX_TERM_CYCLES 2.2    /* the same, with its shuffles */
-#define FAR_TERM_CYCLES 2          /* more if both its vectors come from beyond L1 */
+#define FAR_TERM_CYCLES 3          /* more if both its vectors come again and again from beyond L1 */
 #define SPACED_CYCLES 3.2          /* more for an operand with a stride of two: a load and the shuffles */
 #define GROUP_TERM_CYCLES 3.9      /* one index of k, for a group of vectors: its offsets */
 #define NARROW_SAVING 0.3          /* share of that which a narrow block's several chains save */

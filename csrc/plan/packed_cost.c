@@ -77,7 +77,6 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
         cycles += products * tile_rows * columns * k * SCATTERED_B_CYCLES;
     if (s->unpacked_b && s->fetches[STC_B]) cycles += products * columns * k * parts * FETCHED_B_CYCLES;
     if (s->unpacked_a || s->unpacked_b) cycles *= IN_PLACE_SLOWDOWN;
-    if (s->group > 1) cycles *= GROUP_SLOWDOWN;
     if (s->unpacked_a) cycles += tile_rows * k_turns * ROW_OF_TILES_CYCLES;
     bool is_plain = !fast.levels && !fast.three_real && !stores;
     cycles += products * k_turns * tile_rows * turns(n, nr) * (is_plain ? PLAIN_TILE_CYCLES : TILE_CYCLES);
