@@ -102,8 +102,7 @@ typedef struct {
 
 const stc_kernel *stc_kernel_for(int isa, int type);
 
-/* Whether the lanes route sums a block in several chains, as it has too few vectors to keep the adders busy.
- */
+/* Whether the lanes route sums a block in several chains, as its few vectors would leave adders idle. */
 static inline bool stc_is_narrow(int64_t m, int64_t depth, int lanes, bool is_complex) {
     return m <= 2 * lanes && depth >= (is_complex ? 16 : 32);
 }

@@ -1,6 +1,6 @@
 /* For a thin product whose operands both run along k: a register tile of dots shares its loads,
  * and nothing is packed. */
-enum { TILE_ROWS = PARTS == 1 || NR > 4 ? 4 : 2, X_AHEAD = DOT_AHEAD * DOTS / TILE_ROWS };
+enum { DOT_ROWS = PARTS == 1 || NR > 4 ? 4 : 2, DOT_ROW_AHEAD = DOT_AHEAD * DOTS / DOT_ROWS };
 
 /* A block of k, as pieces that are runs of memory in both operands. */
 typedef struct {
@@ -17,7 +17,7 @@ INLINE void add_to_tile(int columns, dot_sum sum[][STC_DOT_COLUMNS], const char 
         y[j] = load_spaced(cols[j] + y_at, 1, count);
         IN_REGISTER(y[j]);
     }
-    UNROLL for (int i = 0; i < TILE_ROWS; i++) {
+    UNROLL for (int i = 0; i < DOT_ROWS; i++) {
         vec x = load_spaced(rows[i] + x_at, 1, count);
         IN_REGISTER(x);
         UNROLL for (int j = 0; j < columns; j++)
@@ -31,12 +31,12 @@ INLINE void add_to_tile(int columns, dot_sum sum[][STC_DOT_COLUMNS], const char 
 /* Past the block's end, the offsets of rows repeat, and `totals` has room for those. */
 INLINE void add_dot_tile(int columns, const char *const *rows, const char *const *cols, const runs_of_k *runs,
                          stc_scalar *totals, int64_t leap) {
-    dot_sum sum[TILE_ROWS][STC_DOT_COLUMNS] = {0};
+    dot_sum sum[DOT_ROWS][STC_DOT_COLUMNS] = {0};
     for (int run = 0; run < runs->count; run++) {
         int64_t x = runs->at[run].start[STC_A], y = runs->at[run].start[STC_B], left = runs->at[run].length;
         for (; left >= LINE_VECTORS * LANES; left -= LINE_VECTORS * LANES) {
-            UNROLL for (int i = 0; i < TILE_ROWS; i++)
-                prefetch_near(rows[i], x + X_AHEAD);
+            UNROLL for (int i = 0; i < DOT_ROWS; i++)
+                prefetch_near(rows[i], x + DOT_ROW_AHEAD);
             UNROLL for (int j = 0; j < columns; j++)
                 prefetch_near(cols[j], y + DOT_AHEAD);
             UNROLL for (int v = 0; v < LINE_VECTORS; v++, x += VECTOR_BYTES, y += VECTOR_BYTES)
@@ -47,23 +47,21 @@ INLINE void add_dot_tile(int columns, const char *const *rows, const char *const
         if (left) add_to_tile(columns, sum, rows, x, cols, y, (int)left);
     }
     UNROLL for (int j = 0; j < columns; j++) UNROLL
-        for (int i = 0; i < TILE_ROWS; i++)
-            add_to_total(&totals[(j * TILE_ROWS + i) * leap], sum[i][j], false);
+        for (int i = 0; i < DOT_ROWS; i++) add_to_total(&totals[(j * DOT_ROWS + i) * leap], sum[i][j], false);
 }
 
 static __attribute__((noinline)) void add_dot_tiles(const stc_slice *block, stc_scratch *scratch,
                                                     const runs_of_k *runs) {
     const int64_t *offsets = scratch->view[STC_A].term->row.offsets, m = block->m, n = block->n;
-    const int64_t leap =
-        stc_ceil_div(m, TILE_ROWS); /* far apart, each row is a stream in the order of memory */
+    const int64_t leap = stc_ceil_div(m, DOT_ROWS); /* so that each row is a stream in the order of memory */
     for (int64_t i = 0; i < leap; i++) {
-        const char *rows[TILE_ROWS], *cols[STC_DOT_COLUMNS];
-        UNROLL for (int r = 0; r < TILE_ROWS; r++)
+        const char *rows[DOT_ROWS], *cols[STC_DOT_COLUMNS];
+        UNROLL for (int r = 0; r < DOT_ROWS; r++)
             rows[r] = block->data[STC_A] + offsets[i + r * leap];
         for (int64_t j = 0, columns; j < n; j += columns) {
-            columns = n - j == 2 || n - j == 4 ? 2 : STC_DOT_COLUMNS;
+            columns = n - j == 2 || n - j == 4 ? 2 : STC_DOT_COLUMNS; /* never one alone */
             for (int c = 0; c < columns; c++) cols[c] = block->data[STC_B] + scratch->n[STC_B].offsets[j + c];
-            stc_scalar *totals = (stc_scalar *)scratch->stored + j * TILE_ROWS * leap + i;
+            stc_scalar *totals = (stc_scalar *)scratch->stored + j * DOT_ROWS * leap + i;
             columns == 2 ? add_dot_tile(2, rows, cols, runs, totals, leap)
                          : add_dot_tile(STC_DOT_COLUMNS, rows, cols, runs, totals, leap);
         }
@@ -84,15 +82,14 @@ static int64_t list_runs(runs_of_k *runs, const stc_step *step, int64_t p, int64
 static void run_dot_tiles(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
     const stc_step *step = slice->step;
     stc_scalar *totals = (stc_scalar *)scratch->stored;
-    stc_line *c_rows = &scratch->view[STC_C].term->row;
+    stc_line *a_rows = &scratch->view[STC_A].term->row, *c_rows = &scratch->view[STC_C].term->row;
     for (int x = STC_B; x <= STC_C; x++) stc_line_set(&scratch->n[x], &step->n, slice->n0, slice->n);
     stc_slice block = *slice;
     for (int64_t i = 0; i < slice->m; i += step->mc) {
         block.m = stc_min(step->mc, slice->m - i);
-        for (int x = STC_A; x <= STC_C; x += 2)
-            block.data[x] = slice->data[x] +
-                            stc_line_slide(&scratch->view[x].term->row, &step->m, slice->m0 + i, block.m);
-        const int64_t column_step = stc_round_up(block.m, TILE_ROWS);
+        block.data[STC_A] = slice->data[STC_A] + stc_line_slide(a_rows, &step->m, slice->m0 + i, block.m);
+        block.data[STC_C] = slice->data[STC_C] + stc_line_slide(c_rows, &step->m, slice->m0 + i, block.m);
+        const int64_t column_step = stc_round_up(block.m, DOT_ROWS);
         memset(totals, 0, (size_t)(column_step * slice->n) * sizeof *totals);
         for (int64_t p = slice->k0, end = p + slice->k; p < end;) {
             if (stc_stopped(watch)) return;

@@ -126,7 +126,7 @@
 #define ROWS_CYCLES 20             /* starting the loop, and what is left after it */
 #define ROW_CYCLES 5.4             /* more for each index of k in it */
 
-/* ---- Tiles of dots, in cycles: the first is fitted, and the others are estimates that the fit left alone ---- */
+/* ---- Tiles of dots, in cycles: the first is fitted, and the others are estimated ---- */
 #define TILE_LOAD_CYCLES 0.75      /* loading a vector, mostly from L2 */
 #define TILE_RUN_CYCLES 2          /* starting and ending a run of k, for each row or column of a tile */
 #define TILE_SUM_CYCLES 5          /* adding across the lanes, for each entry and block of k */

@@ -33,6 +33,9 @@ void stc_offer_dot_tiles(stc_ranking *ranking, const stc_problem *problem);
 /* Derives the packed route's blocking from the caches, with blocks of k no deeper than `deepest`. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest);
 
+/* The same for the lanes route. `larger` is A or B. */
+void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger);
+
 /* Shares a step's work out among threads. */
 void stc_share(stc_step *step, int threads, const stc_machine *machine);
 

@@ -9,6 +9,8 @@ from support import DTYPES, LAYOUTS, integers
 
 import stc
 from stc_backend import native, settings
+from stc_backend.core import plan
+from stc_backend.core.subscripts import parse
 
 DOT_TILES = {"routes": 1 << native.ROUTES.index("dot tiles")}
 SMALL_L3 = (32 << 10, 512 << 10, 32 << 10)  # so that a small operand counts as large
@@ -66,6 +68,15 @@ def test_few_lanes_under_a_long_k(rng, dtype):
             assert "lanes" in check(rng, "nkm,nk->nm", a, weights).route
             assert "lanes" in check(rng, "nkm,nkm->m", a, b).route
             np.testing.assert_array_equal(stc.einsum("nkm->nm", a), a.sum(1), strict=True)
+
+
+def test_a_crossed_block_is_summed_a_few_rows_at_a_time(rng, dtype):
+    a, b = among_nan(rng, dtype, (301, 530), (530, 301))
+    with settings.force(caches=SMALL_L3, **ROUTES["lanes"]):
+        found = plan.of_expression(parse("ab,ba->b", [a.shape, b.shape]), (a, b), a.dtype, None)
+        step = found.described.nodes.choices.variants
+        assert step.kr < step.kc
+        check(rng, "ab,ba->b", a, b)
 
 
 @pytest.mark.parametrize("kept", ["", "a", "b", "ab", "cb", "abc"])
