@@ -48,6 +48,7 @@
 #define SHUFFLE_CYCLES 0.14        /* each lane of that square's transposition: fitted */
 #define ACROSS_CYCLES 14           /* on top of a gather across the grain of memory: fitted */
 #define SLAB_SHARE 0.6             /* of such a gather, to move it as part of a slab: fitted on Zen 5 */
+#define EVEN_COLUMNS 512           /* columns two apart from which most blocks have no other gap, and go in squares */
 #define LONG_RUN_VECTORS 16        /* vectors in a run from which its ragged end does not count */
 
 /* ---- One entry of a scatter vector, in cycles, fitted ---- */

@@ -36,7 +36,7 @@ static inline double pack_cycles(const stc_bundle *rows, const stc_bundle *cols,
                                  int lanes) {
     if (stc_least_stride(rows, operand) <= stc_least_stride(cols, operand))
         return PACK_CYCLES + access_cycles(rows, operand, bytes, lanes);
-    if (stc_run_length(cols, operand, 2 * bytes) >= stc_max(lanes, stc_min(cols->size, STC_MAX_KC / 4)))
+    if (stc_run_length(cols, operand, 2 * bytes) >= stc_max(lanes, stc_min(cols->size, EVEN_COLUMNS)))
         return SQUARE_CYCLES + SHUFFLE_CYCLES * lanes + EVERY_SECOND_CYCLES;
     int64_t neighbours = stc_run_length(cols, operand, bytes);
     for (int d = 0; d < 2 && d < cols->rank; d++)
