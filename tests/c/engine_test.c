@@ -41,6 +41,7 @@ static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, boo
     step.batch = (stc_bundle){.size = 1}, step.k = (stc_bundle){axes + 3, 1, k};
     step.m = step.route == STC_DOT ? (stc_bundle){axes, 3, m * n} : (stc_bundle){axes, 2, m};
     step.n = step.route == STC_DOT ? step.batch : (stc_bundle){axes + 2, 1, n};
+    step.staged[STC_A] = step.route == STC_LANES && transposed;
     unsigned c_seed = seed + 1, same_seed = c_seed;
     void *a = small_integers(type, m * k, &seed), *b = small_integers(type, k * n, &seed);
     void *c = small_integers(type, m * n, &c_seed), *before = small_integers(type, m * n, &same_seed);
