@@ -17,6 +17,7 @@ ROUTES = {
     "B in place": {"routes": 1, "unpacked_b": True},
     "lanes": {"routes": 2},
     "dot": {"routes": 4},
+    "dot tiles": {"routes": 8},
 }
 
 

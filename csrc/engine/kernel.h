@@ -102,6 +102,11 @@ typedef struct {
 
 const stc_kernel *stc_kernel_for(int isa, int type);
 
+/* Whether an operand that repeats with this period along the lanes has the same copy in every block of m. */
+static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {
+    return step->k.size <= step->kc && period < step->mc && step->mc % period == 0;
+}
+
 /* Whether the lanes route sums a block in several chains, as its few vectors would leave adders idle. */
 static inline bool stc_is_narrow(int64_t m, int64_t depth, int lanes, bool is_complex) {
     return m <= 2 * lanes && depth >= (is_complex ? 16 : 32);

@@ -255,35 +255,29 @@ void stc_repeat_entry(const stc_slice *slice, stc_scratch *scratch) {
     kernel->multiply(block);
 }
 
-/* The size of equal pieces of at most `limit`, in whole units, and as many as `multiple` divides. */
-static int64_t even_piece(int64_t length, int64_t limit, int64_t unit, int64_t multiple) {
-    int64_t pieces = stc_round_up(stc_ceil_div(length, limit), multiple);
-    return stc_round_up(stc_ceil_div(length, pieces), unit);
-}
-
 static int64_t task_columns(const turn *now, int threads) {
     const stc_step *step = now->product->step;
     if (step->unpacked_a) return now->n;
     if (now->product->entries > 1 && stc_is_interleaved(step, STC_C))
-        return even_piece(now->n, STC_SHARED_LINE_COLUMNS, now->product->kernel->b_width, 1);
+        return stc_even_piece(now->n, STC_SHARED_LINE_COLUMNS, now->product->kernel->b_width, 1);
     if (threads == 1) return now->n;
     int64_t blocks = stc_ceil_div(now->product->m, now->mc);
     int64_t fine = stc_max(LEAST_TASK_COLUMNS, now->n * blocks / (STC_TASKS_PER_THREAD * threads));
-    return even_piece(now->n, stc_min(fine, TASK_COLUMNS), now->product->kernel->b_width,
-                      blocks == 1 ? threads : 1);
+    return stc_even_piece(now->n, stc_min(fine, TASK_COLUMNS), now->product->kernel->b_width,
+                          blocks == 1 ? threads : 1);
 }
 
 static void run_loops(const stc_product *product, stc_team team, stc_scratch *scratch) {
     const stc_step *step = product->step;
     const stc_kernel *kernel = product->kernel;
-    int64_t nc = even_piece(product->n, step->nc, kernel->b_width, 1);
-    int64_t kc = stc_min(step->kc, even_piece(product->k, step->kc, kernel->lanes, 1));
+    int64_t nc = stc_even_piece(product->n, step->nc, kernel->b_width, 1);
+    int64_t kc = stc_min(step->kc, stc_even_piece(product->k, step->kc, kernel->lanes, 1));
     turn now = {.product = product, .scratch = scratch, .nc = nc, .kc = kc, .alone = team.threads == 1};
     /* With B in place, threads rather share out columns, which they can cut finer than rows. */
-    now.mc = even_piece(product->m, step->mc, kernel->mr, step->unpacked_b ? 1 : team.threads);
+    now.mc = stc_even_piece(product->m, step->mc, kernel->mr, step->unpacked_b ? 1 : team.threads);
     for (now.n0 = 0; now.n0 < product->n; now.n0 += nc) {
         now.n = stc_min(nc, product->n - now.n0);
-        now.pack_columns = even_piece(now.n, PACK_COLUMNS, kernel->b_width, team.threads);
+        now.pack_columns = stc_even_piece(now.n, PACK_COLUMNS, kernel->b_width, team.threads);
         now.task_columns = task_columns(&now, team.threads);
         now.tasks_per_block = stc_ceil_div(now.n, now.task_columns);
         for (now.k0 = 0; now.k0 < product->k && !stc_stopped(team.watch); now.k0 += kc) {
@@ -322,7 +316,7 @@ static void store_sum(stc_product *product, int operand, stc_team team, stc_scra
     const stc_step *step = product->step;
     const stc_kernel *kernel = product->kernel;
     int64_t rows = operand == STC_A ? product->m : product->n, limit = operand == STC_A ? step->mc : step->nc;
-    int64_t task_rows = even_piece(rows, stc_min(limit, PACK_COLUMNS), kernel->lanes, team.threads);
+    int64_t task_rows = stc_even_piece(rows, stc_min(limit, PACK_COLUMNS), kernel->lanes, team.threads);
     dense_job job = {product, scratch, operand, rows, task_rows};
     stc_parallel(team, stc_ceil_div(rows, task_rows), dense_task, &job);
 

@@ -55,38 +55,28 @@ int64_t stc_room_for_tiles(const stc_step *step, const stc_kernel *kernel) {
     return stc_round_up(step->mc, kernel->mr) * STC_SHARED_LINE_COLUMNS * kernel->element_bytes + CACHE_LINE;
 }
 
-static void gather_tiles(const stc_product *product, stc_block *block, stc_scratch *scratch) {
-    const stc_kernel *kernel = product->kernel;
-    const stc_group a = group_of(product, STC_A), b = group_of(product, STC_B);
-    const stc_group c = {product->entries, .room = stc_room_for_tiles(product->step, kernel)};
-    block->c = NULL, block->stored = scratch->packed[STC_C];
-    for (int64_t entry = 0; entry < c.entries; entry++) {
-        if (entry) block->a.data += a.room, block->b.data += b.room, block->stored += c.room;
-        kernel->multiply(block);
-    }
-    kernel->unpack_group(&scratch->view[STC_C], scratch->packed[STC_C], &c);
-}
-
 void stc_multiply_entries(const stc_product *product, stc_block *block, stc_scratch *scratch) {
+    const stc_kernel *kernel = product->kernel;
     stc_view *view = scratch->view;
     if (product->entries == 1) {
-        product->kernel->multiply(block);
+        kernel->multiply(block);
         return;
     }
-    if (stc_gathers_tiles(product->step)) {
-        gather_tiles(product, block, scratch);
-        return;
-    }
+    const bool gathers = stc_gathers_tiles(product->step);
     const stc_group a = group_of(product, STC_A), b = group_of(product, STC_B);
+    const stc_group c = {product->entries, product->step->batch.axes->stride[STC_C],
+                         stc_room_for_tiles(product->step, kernel)};
+    if (gathers) block->c = NULL, block->stored = scratch->packed[STC_C];
     char **a_data = block->unpacked_a ? &view[STC_A].data : &block->a.data;
     char **b_data = block->unpacked_b ? &view[STC_B].data : &block->b.data;
+    char **c_data = gathers ? &block->stored : &view[STC_C].data;
     const int64_t a_step = block->unpacked_a ? a.stride : a.room,
-                  b_step = block->unpacked_b ? b.stride : b.room;
-    const int64_t c_step = product->step->batch.axes->stride[STC_C];
+                  b_step = block->unpacked_b ? b.stride : b.room, c_step = gathers ? c.room : c.stride;
     const int64_t next_block = block->next_block, stride = block->unpacked_a ? a.stride : b.stride;
     for (int64_t entry = 0; entry < product->entries; entry++) {
         block->next_block = entry + 1 < product->entries ? stride : next_block - entry * stride;
-        if (entry) *a_data += a_step, *b_data += b_step, view[STC_C].data += c_step;
-        product->kernel->multiply(block);
+        if (entry) *a_data += a_step, *b_data += b_step, *c_data += c_step;
+        kernel->multiply(block);
     }
+    if (gathers) kernel->unpack_group(&view[STC_C], scratch->packed[STC_C], &c);
 }

@@ -39,9 +39,10 @@ static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scrat
         scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, 0, type);
         scratch->n[x] = stc_carve_line(arena, step->nc, x, 0, type);
     }
-    for (int x = STC_A; x <= STC_B; x++) scratch->k[x] = stc_carve_line(arena, step->kc, x, lanes, type);
     scratch->stored =
         stc_carve(arena, stc_round_up(step->mc, kernel->dot_rows) * step->nc * (int64_t)sizeof(stc_scalar));
+    if (step->route == STC_DOT_TILES) return; /* which gathers nothing */
+    for (int x = STC_A; x <= STC_B; x++) scratch->k[x] = stc_carve_line(arena, step->kc, x, lanes, type);
     scratch->packed[STC_B] = stc_carve(arena, stc_round_up(step->kc, lanes) * stc_type_bytes(type));
 }
 

@@ -97,13 +97,6 @@ INLINE vec load_across(const char *const *rows, int64_t offset) {
     return GATHER(ELEMENT_BYTES, rows[lane] + offset);
 }
 
-/* Its columns then lie `leap` apart. */
-INLINE void put_transposed(vec square[LANES], char *to, int64_t leap, const stc_panels *panels) {
-    transpose(LANES, square);
-    UNROLL for (int j = 0; j < LANES; j++)
-        put(to + j * leap, square[j], panels);
-}
-
 /* Neighbouring columns of a block of rows. */
 INLINE void put_square(conversion how, int terms, const shifted_sum *sum, const char *const *rows,
                        int64_t offset, char *to, int64_t leap, const stc_panels *panels) {
@@ -179,13 +172,13 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     const int64_t *offsets = row->offsets, height = row->count;
     const bool has_squares = count < view->term->col.count;
     for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
-        const char *rows[LANES];
-        UNROLL for (int j = 0; j < LANES; j++)
-            rows[j] = data + offsets[i + j];
         if (gathers) {
             gather_rows(view, i, to.at, panels);
             continue;
         }
+        const char *rows[LANES];
+        UNROLL for (int j = 0; j < LANES; j++)
+            rows[j] = data + offsets[i + j];
         if (!terms && !has_squares) {
             for (int p = 0; p < count; p++) put(to.at + p * step, load_across(rows, col[p]), &panels);
             continue;
@@ -242,9 +235,7 @@ static __attribute__((noinline)) bool stream_by_rows(const stc_view *view, const
         return false;
     const int64_t stride = col[1] - col[0];
     if (stride == ELEMENT_BYTES ? panels->from_cache : stride != 2 * ELEMENT_BYTES) return false;
-    int64_t differs = 0;
-    for (int64_t p = 1; p < width; p++) differs |= (col[p] - col[p - 1]) ^ stride;
-    if (differs) return false;
+    if (!are_spaced(view, 0, width, 1, stride)) return false;
     stride == ELEMENT_BYTES ? stream_even_rows(1, view, *panels) : stream_even_rows(2, view, *panels);
     return true;
 }

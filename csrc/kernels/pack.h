@@ -57,6 +57,13 @@ INLINE void put(char *to, vec x, const stc_panels *panels) {
     if (PARTS == 2 && panels->with_rotated) store(to + panels->width * ELEMENT_BYTES, times_i(x));
 }
 
+/* Its columns then lie `leap` apart. */
+INLINE void put_transposed(vec square[LANES], char *to, int64_t leap, const stc_panels *panels) {
+    transpose(LANES, square);
+    UNROLL for (int j = 0; j < LANES; j++)
+        put(to + j * leap, square[j], panels);
+}
+
 /* Steps from one block of rows to the next, in the first column of the panels. */
 typedef struct {
     char *at;
@@ -118,9 +125,9 @@ INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, con
     }
 }
 
-/* Whether so many columns, `distance` apart from `first` on, are neighbours in memory. */
-static bool are_neighbours(const stc_view *view, int64_t first, int64_t count, int64_t distance) {
-    const int64_t bytes = stc_type_bytes(view->type), last = (count - 1) * distance;
+/* Whether so many columns, `distance` apart from `first` on, lie `bytes` apart in memory. */
+static bool are_spaced(const stc_view *view, int64_t first, int64_t count, int64_t distance, int64_t bytes) {
+    const int64_t last = (count - 1) * distance;
     if (first < 0 || first + last >= view->term->col.count) return false;
     int64_t differs = 0;
     for (int t = 0; t < view->terms && !differs; t++) {
@@ -139,8 +146,9 @@ typedef struct {
 /* Covers the columns with the widest moves that fit, which may overlap. */
 static int cover_columns(const stc_view *view, int64_t distance, bool with_slabs, move *moves) {
     const stc_line *col = &view->term->col;
+    const int64_t bytes = stc_type_bytes(view->type);
     int count = 0;
-    if (distance == 1 && col->count >= LANES && are_neighbours(view, 0, col->count, 1)) {
+    if (distance == 1 && col->count >= LANES && are_spaced(view, 0, col->count, 1, bytes)) {
         for (int64_t p = 0; p < col->count; p += LANES)
             moves[count++] = (move){(int16_t)stc_min(p, col->count - LANES), LANES};
         return count;
@@ -151,13 +159,13 @@ static int cover_columns(const stc_view *view, int64_t distance, bool with_slabs
         if (covered[p]) continue;
         int64_t run = 1;
         while (run < LANES && p + run * distance < col->count &&
-               col->offsets[p + run * distance] - col->offsets[p] == run * stc_type_bytes(view->type))
+               col->offsets[p + run * distance] - col->offsets[p] == run * bytes)
             run++;
         const bool has_slabs = with_slabs && HAS_SLABS;
         int64_t width = has_slabs && run <= PIECE_LANES ? PIECE_LANES : LANES, first;
         for (;; width = has_slabs && width == LANES ? PIECE_LANES : 1) {
             first = p - stc_max(0, width - run) * distance;
-            if (width == 1 || are_neighbours(view, first, width, distance)) break;
+            if (width == 1 || are_spaced(view, first, width, distance, bytes)) break;
         }
         for (int j = 0; j < width; j++) covered[first + j * distance] = true;
         moves[count++] = (move){(int16_t)first, (int16_t)width};
@@ -212,9 +220,7 @@ INLINE void pack_by_rows(conversion how, int terms, const stc_view *view, const 
                     square[j] += load_weighted(how, column, offsets + i + j, REGULAR, &term[t]) * scale;
                 }
             }
-            transpose(LANES, square);
-            UNROLL for (int j = 0; j < LANES; j++)
-                put(to.at + (p + j * distance) * step, square[j], &panels);
+            put_transposed(square, to.at + p * step, distance * step, &panels);
         }
     }
 }

@@ -135,7 +135,7 @@ static void stage_operand(lane_source *source, staging *stage, const stc_step *s
             stage_columns(view, (vec *)scratch->packed[x], width / LANES);
         else
             pack_along(view, &panels, by_rows);
-        stage->serves_all = step->k.size <= step->kc && rows < m && step->mc % rows == 0;
+        stage->serves_all = rows < m && stc_is_staged_once(step, rows);
         if (rows < m) repeat_rows((vec *)scratch->packed[x], rows / LANES, width / LANES, col->count);
     }
 

@@ -147,7 +147,28 @@ static void lengthen_columns(stc_step *step, const stc_machine *machine) {
     if (m <= step->mc + step->mc / 2) step->mc = m; /* rather than leave a short piece of each column */
 }
 
-/* All that is held should stay in L1. */
+/* Sets mc so that all that is held stays in L1, with fewer columns if they would get too short. */
+static void set_columns(stc_step *step, const stc_machine *machine, bool transposes, bool across_rows) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    const int64_t m = step->m.size, bytes = kernel->element_bytes, unit = STC_LANE_VECTORS * kernel->lanes;
+    int64_t room = machine->l1 * 2 / 3 / bytes;
+    if (across_rows) room = stc_max(room, machine->l2 / 6 / bytes); /* or both operands come in short runs */
+    const int64_t least = stc_min(m, transposes ? 2 * unit : 2 * STC_LONG_RUN_BYTES / bytes);
+    while (step->nc > 8 && held_columns(step) * (double)least > (double)room * (transposes ? 1 : 4))
+        step->nc = (step->nc + 1) / 2;
+    if (step->far_apart && step->nc == 1) { /* long runs of memory gain more than sums in L1 */
+        step->mc = stc_min(m, stc_even_piece(m, machine->l2 / 4 / bytes, unit, 1));
+        return;
+    }
+    const int64_t fitting = (int64_t)((double)room / held_columns(step)) / unit * unit;
+    step->mc = stc_max(1, stc_min(stc_min(m, room / 2), stc_max(least, fitting)));
+    if (!transposes && step->kc == step->k.size) lengthen_columns(step, machine);
+    for (int x = STC_A; x <= STC_B; x++) { /* see stc_is_staged_once */
+        const int64_t period = stc_period(&step->m, x, kernel->lanes);
+        if (step->staged[x] && step->mc < m && period <= step->mc) step->mc -= step->mc % period;
+    }
+}
+
 void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger) {
     const stc_bundle *m = &step->m, *n = &step->n, *k = &step->k;
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
@@ -182,22 +203,7 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
         if (m->size * bytes >= STC_LONG_RUN_BYTES && n->rank && n->axes->stride[larger])
             step->nc = stc_min(step->nc, stc_max(1, machine->l1 / 2 / (m->size * bytes)));
     }
-    int64_t unit = STC_LANE_VECTORS * kernel->lanes, room = machine->l1 * 2 / 3 / bytes;
-    if (across_rows) room = stc_max(room, machine->l2 / 6 / bytes); /* or both operands come in short runs */
-    int64_t least = stc_min(m->size, transposes ? 2 * unit : 2 * STC_LONG_RUN_BYTES / bytes);
-    while (step->nc > 8 && held_columns(step) * (double)least > (double)room * (transposes ? 1 : 4))
-        step->nc = (step->nc + 1) / 2;
-    int64_t fitting = (int64_t)((double)room / held_columns(step)) / unit * unit;
-    step->mc = stc_max(1, stc_min(stc_min(m->size, room / 2), stc_max(least, fitting)));
-    if (!transposes && step->kc == k->size) lengthen_columns(step, machine);
-    for (int x = STC_A; x <= STC_B; x++) { /* a periodic operand's copy then serves every block */
-        const int64_t period = stc_period(m, x, kernel->lanes);
-        if (staged[x] && step->mc < m->size && period <= step->mc) step->mc -= step->mc % period;
-    }
-    if (step->far_apart && step->nc == 1) { /* long runs of memory gain more than sums in L1 */
-        const int64_t pieces = stc_ceil_div(m->size, machine->l2 / 4 / bytes);
-        step->mc = stc_min(m->size, stc_round_up(stc_ceil_div(m->size, pieces), unit));
-    }
+    set_columns(step, machine, transposes, across_rows);
     for (int x = STC_A; x <= STC_B; x++) {
         step->ahead[x] = prefetch_distance(step, x, along_k && across_rows && !staged[x]);
         step->fetches[x] = comes_in_short_runs(step, machine, x);

@@ -88,8 +88,7 @@ cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
         double staged = vectors * (packed * staging_cycles(s, x, kernel) + (1 - packed) * REPEAT_CYCLES) +
                         m_turns * COLUMN_CYCLES;
         if (held > (double)machine->l1) staged += vectors * BEYOND_L1_CYCLES;
-        if (packed < 1 && k_turns == 1 && s->mc % period == 0)
-            staged *= (double)s->m_parts / m_turns; /* only once */
+        if (stc_is_staged_once(s, period)) staged *= (double)s->m_parts / m_turns;
         double copies = stc_lacks(&s->k, x) ? 1 : k / (double)stc_min(s->kc, stc_run_length(&s->k, x, 0));
         cycles += n_turns * (stc_distinct(&s->n, x, (double)s->nc) * copies * staged +
                              m_turns * k_turns * STAGE_CYCLES);

@@ -36,8 +36,9 @@ def test_route(request, kernel, dtype, route, threads, blocks):
     rng = np.random.default_rng([DTYPES.index(dtype), threads, len(route), len(kernel)])
     with settings.override(kernel=kernel, threads=threads), settings.force(**ROUTES[route]):
         ran = [check(rng, *contraction_of(rng, sizes, (dtype, dtype))) for sizes in SHAPES.values()]
-        for depth in 7, 30:  # few random layouts have the long runs that A in place needs
+        for depth in 7, 30:  # few random layouts have the long runs that A in place and dot tiles need
             ran.append(check(rng, "ki,kj->ij", *(integers(rng, (depth, n), dtype) for n in (500, 9))))
+            ran.append(check(rng, "ik,jk->ij", *(integers(rng, (n, depth), dtype) for n in (500, 9))))
     assert sum(route in report.route for report in ran) >= 2
     assert {report.kernel for report in ran} == {kernel}
 

@@ -8,11 +8,10 @@ from exact import KERNELS, ROUTES, check
 from support import DTYPES, LAYOUTS, integers
 
 import stc
-from stc_backend import native, settings
+from stc_backend import settings
 from stc_backend.core import plan
 from stc_backend.core.subscripts import parse
 
-DOT_TILES = {"routes": 1 << native.ROUTES.index("dot tiles")}
 SMALL_L3 = (32 << 10, 512 << 10, 32 << 10)  # so that a small operand counts as large
 SMALL_CACHES = (2 << 10, 16 << 10, 32 << 10)
 
@@ -30,7 +29,7 @@ def among_nan(rng, dtype, *shapes):
 
 
 def test_every_edge_of_a_tile_of_dots(rng, dtype):
-    with settings.force(**DOT_TILES):
+    with settings.force(**ROUTES["dot tiles"]):
         for turn, (m, n) in enumerate(itertools.product([2, 3, 4, 5, 7, 13], [2, 3, 4, 5, 7, 15])):
             a, b = among_nan(rng, dtype, (m, 2 + turn), (n, 2 + turn))
             assert check(rng, "ik,jk->ij", a, b).route == "dot tiles"
@@ -38,7 +37,10 @@ def test_every_edge_of_a_tile_of_dots(rng, dtype):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_tiles_of_dots_in_several_blocks(rng, dtype, threads):
-    with settings.override(threads=threads), settings.force(caches=SMALL_CACHES, threads=True, **DOT_TILES):
+    with (
+        settings.override(threads=threads),
+        settings.force(caches=SMALL_CACHES, threads=True, **ROUTES["dot tiles"]),
+    ):
         ran = [
             check(rng, subscripts, *among_nan(rng, dtype, *shapes)).route
             for subscripts, *shapes in [
@@ -55,7 +57,7 @@ def test_tiles_of_dots_in_several_blocks(rng, dtype, threads):
 
 def test_a_gram_product_in_tiles_of_dots_is_symmetric(rng, dtype):
     x = (rng.standard_normal((7, 2 * 999))).astype(np.finfo(dtype).dtype).view(dtype)
-    with settings.force(**DOT_TILES):
+    with settings.force(**ROUTES["dot tiles"]):
         assert stc.explain("ik,jk->ij", x, x).steps[0].route == "dot tiles"
         gram = stc.einsum("ik,jk->ij", x, x)
     np.testing.assert_array_equal(gram, gram.T)
