@@ -26,21 +26,32 @@ def write_if_changed(path: Path, text: str) -> None:
         path.write_text(text)
 
 
+def kernel_names(folder: Path, descriptor: str) -> list[str]:
+    """Writes a file that builds kernel.c for each type. Paired kernels are real, and most sets have none."""
+    paired = descriptor.endswith("_paired")
+    types = TYPES[:2] * (CSRC / "kernels" / f"{descriptor}.h").exists() if paired else TYPES
+    names = [f"{name.lower()}_{descriptor}" for name in types]
+    for number, name in enumerate(names):
+        macros = {"DESCRIPTOR": f'"{descriptor}.h"', "TYPE": number, "KERNEL": name, "PAIRED": int(paired)}
+        defines = "".join(f"#define {macro} {value}\n" for macro, value in macros.items())
+        write_if_changed(folder / f"{name}.c", defines + '#include "kernels/kernel.c"\n')
+    return names
+
+
 def sources(folder: Path, machine: str) -> list[str]:
-    """All C files, after writing one that builds kernel.c for each instruction set and type."""
+    """All C files, after writing those of the kernels and their tables."""
     folder.mkdir(parents=True, exist_ok=True)
     files = [file for layer in LAYERS for file in sorted(CSRC.glob(f"{layer}/*.c"))]
-    declarations, rows = "", ""
-    for isa in [*INSTRUCTION_SETS.get(machine, []), "portable"]:
-        names = [f"{name.lower()}_{isa}" for name in TYPES]
-        for number, name in enumerate(names):
-            files.append(folder / f"{name}.c")
-            defines = f'#define DESCRIPTOR "{isa}.h"\n#define TYPE {number}\n#define KERNEL {name}\n'
-            write_if_changed(files[-1], defines + '#include "kernels/kernel.c"\n')
-        declarations += f"extern const stc_kernel {', '.join(names)};\n"
-        rows += f"    {{&{', &'.join(names)}}},\n"
-    table = f"{declarations}static const stc_kernel *const KERNELS[][4] = {{\n{rows}}};\n"
-    write_if_changed(folder / "kernel_table.h", table)
+    declarations, tables = "", ""
+    for table, suffix in ("KERNELS", ""), ("PAIRED_KERNELS", "_paired"):
+        rows = ""
+        for isa in [*INSTRUCTION_SETS.get(machine, []), "portable"]:
+            names = kernel_names(folder, isa + suffix)
+            files += [folder / f"{name}.c" for name in names]
+            declarations += "".join(f"extern const stc_kernel {name};\n" for name in names)
+            rows += f"    {{{', '.join(f'&{name}' for name in names) or 0}}},\n"
+        tables += f"static const stc_kernel *const {table}[][4] = {{\n{rows}}};\n"
+    write_if_changed(folder / "kernel_table.h", declarations + tables)
     return [str(file) for file in files]
 
 

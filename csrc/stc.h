@@ -53,6 +53,7 @@ typedef struct stc_step {
     int variant, levels; /* no levels: classical */
     int scheme;          /* any but Strassen's has one level */
     bool three_real;     /* a complex product in three real ones */
+    bool paired;         /* half the rows take two steps of k in one multiplication: see kernels/paired.h */
     bool unpacked_a;     /* the kernel reads A where it lies, a tile's rows at a time */
     bool unpacked_b;     /* the same for B, a tile's columns at a time */
     int64_t group;       /* of batch entries, along the first axis, that take each block in turn */
@@ -62,6 +63,7 @@ typedef struct stc_step {
     /* Set for one run: powers of two, in C's type, that bring the rows of A and the columns of B to one size.
      */
     const char *scales[2];
+    double balance; /* the same for a paired step: the power of two that brings A to the size of B */
 
     bool triangle; /* tiles that lie wholly above the diagonal of C are skipped */
 
@@ -98,6 +100,7 @@ typedef struct {
     bool structure;  /* searches for zero blocks at any size, and takes all that it finds */
     bool threads;    /* uses every thread on any work */
     bool three_real; /* leaves "auto" only variants with three real products */
+    bool paired;     /* and only paired ones, on any CPU, where `strassen` alone leaves none */
     bool scaling;    /* scales wherever that admits an earlier variant, which `strassen` alone never does */
     int variants;    /* a mask of those left to "auto", with bit 3 * levels + variant */
     int scheme;      /* unless Strassen's, the only one left to "auto" */

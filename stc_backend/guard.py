@@ -45,15 +45,20 @@ class Verdict(NamedTuple):
     obstacle: str = ""  # why the spread is infinite
     finite: bool = True  # and far from overflow
     own_spread: float = math.inf  # beside an entry's own row and column, whatever the others hold
+    balances: bool = False  # A can be brought to the size of B, and their sums squared
 
     def spread_for(self, variant: Variant) -> float:
         """Three real products alone mix no two rows, and no two columns."""
-        return self.spread if variant.levels else self.own_spread
+        return self.spread if variant.levels or variant.paired else self.own_spread
 
     def admits(self, variant: Variant, accuracy: str) -> bool:
+        if variant.paired and not self.balances:
+            return False
         return self.finite and (accuracy == "normwise" or self.spread_for(variant) <= limit(variant))
 
     def objection(self, variant: Variant) -> str:
+        if variant.paired and not (self.balances or self.obstacle):
+            return "the squares of an operand's values are near overflow"
         return self.obstacle or (
             f"some entries of |A||B| may be {self.spread_for(variant):.3g} times smaller than Strassen's "
             f"error scale, and the limit is {limit(variant):.3g}"
@@ -80,22 +85,25 @@ def judge(variant: Variant, outcome: Any) -> Verdict:
     precisions = [np.finfo(dtype) for dtype in dtypes]
     rms = math.sqrt(a.max_square) * math.sqrt(b.max_square)
     largest = rms * 2 * variant.k.size * max(1, alpha)
-    if not (largest * HEADROOM < float(precisions[C].max) and math.isfinite(alpha)):
+    ceiling = float(precisions[C].max) / HEADROOM
+    if not (largest < ceiling and math.isfinite(alpha)):
         return Verdict(math.inf, "an operand holds NaN or Inf, or values near overflow", finite=False)
     # Where squares or products underflow, neither the scan nor the error bound holds.
     floors = [float(info.tiny / info.eps) for info in precisions]
     smallest = a.min_mean * b.min_mean
+    balances = a.max_square > floors[A] and floors[B] < b.max_square < ceiling / (2 * variant.k.size)
     if a.min_mean**2 < floors[A] or b.min_mean**2 < floors[B] or smallest * min(1, alpha) < floors[C]:
-        return Verdict(math.inf, "a row of A or a column of B is zero or near underflow")
+        return Verdict(math.inf, "a row of A or a column of B is zero or near underflow", balances=balances)
     variation = math.sqrt(math.prod(max(0, x.max_peakness * (1 + SCAN_ERROR) - 1) for x in (a, b)))
     if variation >= 1:
-        return Verdict(math.inf, "the data is sparse or graded, so entries of |A||B| may be tiny or zero")
+        obstacle = "the data is sparse or graded, so entries of |A||B| may be tiny or zero"
+        return Verdict(math.inf, obstacle, balances=balances)
     if outcome.scaled:
         rms = math.sqrt(math.prod(found.max_square for found in outcome.when_scaled))
         smallest = math.prod(found.min_mean for found in outcome.when_scaled)
     spread = rms / (smallest * (1 - variation))
     own_spread = math.sqrt(a.max_peakness * b.max_peakness) / (1 - variation)
-    return Verdict(spread, own_spread=min(spread, own_spread))
+    return Verdict(spread, own_spread=min(spread, own_spread), balances=balances)
 
 
 def admitted(choice: Any, outcome: Any, accuracy: str) -> int:

@@ -33,6 +33,7 @@ class Forced(NamedTuple):
     structure: bool = False
     threads: bool = False  # even more than there are CPUs
     three_real: bool = False
+    paired: bool = False
     scaling: bool = False
     variants: int = 0
     scheme: int = 0

@@ -33,6 +33,11 @@ int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes
 void stc_include_row(stc_magnitudes *into, const stc_step *step, int operand, double sum, double squares);
 #define STC_NO_ROWS ((stc_magnitudes){__builtin_inf(), 0, 0})
 
+/* The type that the kernel multiplies in. */
+static inline int stc_product_type(const stc_step *step) {
+    return step->three_real ? stc_real_type(step->type[STC_C]) : step->type[STC_C];
+}
+
 static inline stc_table stc_table_of(const stc_step *step) {
     return (stc_table){step->levels, step->scheme, step->three_real};
 }
@@ -68,4 +73,6 @@ static inline bool stc_is_interleaved(const stc_step *step, int operand) {
            step->type[operand] == step->type[STC_C];
 }
 
-static inline bool stc_needs_guard(const stc_step *step) { return step->levels || step->three_real; }
+static inline bool stc_needs_guard(const stc_step *step) {
+    return step->levels || step->three_real || step->paired;
+}

@@ -33,6 +33,7 @@ typedef struct {
     bool fetches_a, fetches_c, streams; /* see stc_step */
     const int64_t *wanted;              /* addresses of cache lines to fetch meanwhile; at least one */
     int64_t wanted_count;
+    double unbalance; /* undoes the step's `balance` */
 } stc_block;
 
 /* One task's share of a step, for one batch entry or one group of them. */
@@ -49,7 +50,7 @@ typedef struct {
 typedef struct {
     stc_view view[3];
     stc_line n[3], k[2]; /* of the streaming routes */
-    char *packed[3], *stored, *dense[2];
+    char *packed[3], *wide_b, *stored, *dense[2];
     stc_axis dense_axes[2][2];
     stc_bundle dense_bundles[2][2];
     int64_t *wanted;
@@ -89,6 +90,9 @@ typedef struct {
     void (*unpack_group)(const stc_view *to, const char *tiles, const stc_group *group);
     void (*stream_zeros)(char *run, int64_t bytes); /* past the caches */
     void (*multiply)(const stc_block *block);
+    /* Of a paired kernel: these ready packed panels for it. */
+    void (*pair_rows)(const stc_panels *a, int64_t m, int64_t k, double balance);
+    void (*pair_columns)(const stc_panels *wide, const stc_panels *b, int64_t n, int64_t k);
     void (*run_lanes)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot_tiles)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
@@ -101,6 +105,8 @@ typedef struct {
 } stc_kernel;
 
 const stc_kernel *stc_kernel_for(int isa, int type);
+/* NULL if there is none. It runs wherever the usual one does, and is `usable` where it is faster. */
+const stc_kernel *stc_paired_kernel(int isa, int type);
 
 /* Whether an operand that repeats with this period along the lanes has the same copy in every block of m. */
 static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {

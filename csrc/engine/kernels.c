@@ -1,8 +1,10 @@
 /* The kernels of this build, and their peak. */
 #include "engine/kernel.h"
-#include "kernel_table.h" /* written by build.py: KERNELS[isa][type] */
+#include "kernel_table.h" /* written by build.py: KERNELS[isa][type] and PAIRED_KERNELS */
 
 const stc_kernel *stc_kernel_for(int isa, int type) { return KERNELS[isa][type]; }
+
+const stc_kernel *stc_paired_kernel(int isa, int type) { return PAIRED_KERNELS[isa][type]; }
 
 stc_isa stc_describe_isa(int isa) {
     if (isa < 0 || isa >= (int)(sizeof KERNELS / sizeof *KERNELS)) return (stc_isa){0};

@@ -22,8 +22,7 @@ typedef struct {
 } turn;
 
 const stc_kernel *stc_product_kernel(const stc_step *step) {
-    int type = step->type[STC_C];
-    return stc_kernel_for(step->isa, step->three_real ? stc_real_type(type) : type);
+    return (step->paired ? stc_paired_kernel : stc_kernel_for)(step->isa, stc_product_type(step));
 }
 
 static int64_t dense_rows(const stc_kernel *kernel, int64_t rows) {
@@ -53,6 +52,7 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
         stc_carve(arena, (step->unpacked_a ? 1 : step->group) * stc_room_for(step, kernel, STC_A));
     scratch->packed[STC_C] =
         stc_carve(arena, stc_gathers_tiles(step) ? step->group * stc_room_for_tiles(step, kernel) : 0);
+    scratch->wide_b = stc_carve(arena, step->paired ? stc_room_for_wide_b(step, kernel) : 0);
     scratch->wanted =
         stc_carve(arena, (lists_lines(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
     scratch->fetched[STC_A] = scratch->fetched[STC_B] = false;
@@ -104,7 +104,7 @@ static void pack_b_task(void *context, int64_t index, int thread) {
     stc_panels b = b_panels_from(now, j);
     b.from_cache = is_in_cache(now, &now->scratch[thread], STC_B);
     look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k);
-    stc_pack_entries(now->product, STC_B, view, b);
+    stc_pack_entries(now->product, STC_B, &now->scratch[thread], b);
 }
 
 typedef struct {
@@ -190,6 +190,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
         .k = now->k,
         .a = stc_panels_of(product->step, kernel, STC_A, now->k, mine->packed[STC_A]),
         .b = b_panels_from(now, j),
+        .unbalance = product->step->paired ? 1 / product->step->balance : 1,
     };
     block.skew = product->step->triangle ? now->n0 + j - i : -block.n;
     block.n = stc_min(block.n, block.m - block.skew);
@@ -200,7 +201,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
     } else if (mine->packed_block != i) {
         block.a.from_cache = is_in_cache(now, mine, STC_A);
         look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k);
-        stc_pack_entries(product, STC_A, &mine->view[STC_A], block.a);
+        stc_pack_entries(product, STC_A, mine, block.a);
     }
     mine->packed_block = i;
     if (product->step->unpacked_b)
@@ -277,7 +278,8 @@ static void run_loops(const stc_product *product, stc_team team, stc_scratch *sc
     now.mc = stc_even_piece(product->m, step->mc, kernel->mr, step->unpacked_b ? 1 : team.threads);
     for (now.n0 = 0; now.n0 < product->n; now.n0 += nc) {
         now.n = stc_min(nc, product->n - now.n0);
-        now.pack_columns = stc_even_piece(now.n, PACK_COLUMNS, kernel->b_width, team.threads);
+        now.pack_columns = stc_even_piece(now.n, step->paired ? STC_PAIRED_COLUMNS : PACK_COLUMNS,
+                                          kernel->b_width, team.threads);
         now.task_columns = task_columns(&now, team.threads);
         now.tasks_per_block = stc_ceil_div(now.n, now.task_columns);
         for (now.k0 = 0; now.k0 < product->k && !stc_stopped(team.watch); now.k0 += kc) {
@@ -327,7 +329,7 @@ static void store_sum(stc_product *product, int operand, stc_team team, stc_scra
         axis->stride[operand] = kernel->element_bytes * (d ? dense_rows(kernel, rows) : 1);
         bundles[d] = (stc_bundle){.axes = axis, .rank = 1, .size = axis->length};
     }
-    int type = step->three_real ? stc_real_type(step->type[STC_C]) : step->type[STC_C];
+    const int type = stc_product_type(step);
     product->sum[operand] =
         (stc_sum){scratch->dense[operand], type, 1, bundles, bundles + 1, {{.weight = {1, 0}}}};
 }

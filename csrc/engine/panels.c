@@ -6,7 +6,8 @@
 
 enum { CACHE_LINE = 64 };
 
-/* An extra cache line keeps panels of a power-of-two size out of each other's cache sets. */
+/* An extra cache line keeps panels of a power-of-two size out of each other's cache sets. A paired kernel
+ * has its corrections there. */
 stc_panels stc_panels_of(const stc_step *step, const stc_kernel *kernel, int operand, int64_t k, char *data) {
     bool rotated = operand == STC_A && stc_is_complex(step->type[STC_C]) && !step->three_real;
     int64_t width = operand == STC_A ? kernel->mr : kernel->b_width;
@@ -26,14 +27,48 @@ static stc_group group_of(const stc_product *product, int operand) {
                        stc_room_for(step, product->kernel, operand)};
 }
 
-void stc_pack_entries(const stc_product *product, int operand, stc_view *view, stc_panels panels) {
+static stc_panels wide_panels(const stc_kernel *kernel, int64_t k, char *data) {
+    const int64_t width = kernel->nr * kernel->lanes;
+    return (stc_panels){data, width, stc_round_up(width * (k + 1) * kernel->element_bytes, CACHE_LINE)};
+}
+
+int64_t stc_room_for_wide_b(const stc_step *step, const stc_kernel *kernel) {
+    const stc_panels wide = wide_panels(kernel, step->kc, NULL);
+    return stc_ceil_div(stc_min(step->nc, STC_PAIRED_COLUMNS), wide.width) * wide.panel_bytes;
+}
+
+/* A tile computes on columns that packing leaves out, whose old contents could raise a flag. */
+static void clear_last_panel(const stc_panels *b, int64_t shift, int64_t columns, int lanes) {
+    if (stc_round_up(columns, lanes) % b->width)
+        memset(b->data + shift + columns / b->width * b->panel_bytes, 0, (size_t)b->panel_bytes);
+}
+
+static void pack_paired(const stc_product *product, int operand, stc_scratch *scratch, stc_panels panels) {
+    const stc_kernel *kernel = product->kernel;
+    const stc_kernel *packer = stc_kernel_for(product->step->isa, stc_product_type(product->step));
+    const stc_view *view = &scratch->view[operand];
+    const int64_t rows = view->term->row.count, k = view->term->col.count;
+    if (operand == STC_A) {
+        packer->pack(view, &panels);
+        kernel->pair_rows(&panels, rows, k, product->step->balance);
+        return;
+    }
+    stc_panels wide = wide_panels(kernel, k, scratch->wide_b);
+    wide.from_cache = panels.from_cache;
+    clear_last_panel(&wide, 0, rows, kernel->lanes);
+    packer->pack(view, &wide);
+    kernel->pair_columns(&wide, &panels, rows, k);
+}
+
+void stc_pack_entries(const stc_product *product, int operand, stc_scratch *scratch, stc_panels panels) {
+    if (product->step->paired) {
+        pack_paired(product, operand, scratch, panels);
+        return;
+    }
+    stc_view *view = &scratch->view[operand];
     const stc_group group = product->entries > 1 ? group_of(product, operand) : (stc_group){1};
-    const int64_t rows = view->term->row.count;
-    /* A tile computes on columns that packing leaves out, whose old contents could raise a flag. */
-    if (operand == STC_B && stc_round_up(rows, product->kernel->lanes) % panels.width)
-        for (int64_t entry = 0; entry < group.entries; entry++)
-            memset(panels.data + entry * group.room + rows / panels.width * panels.panel_bytes, 0,
-                   (size_t)panels.panel_bytes);
+    for (int64_t entry = 0; operand == STC_B && entry < group.entries; entry++)
+        clear_last_panel(&panels, entry * group.room, view->term->row.count, product->kernel->lanes);
     if (group.entries > 1 && stc_is_interleaved(product->step, operand)) {
         product->kernel->pack_group(view, &panels, &group);
         return;

@@ -7,8 +7,12 @@ stc_panels stc_panels_of(const stc_step *step, const stc_kernel *kernel, int ope
 /* Bytes for one entry's packed block of A or of B. */
 int64_t stc_room_for(const stc_step *step, const stc_kernel *kernel, int operand);
 
+/* A paired kernel's B is packed into wider panels first, so many columns at a time. */
+enum { STC_PAIRED_COLUMNS = 240 };
+int64_t stc_room_for_wide_b(const stc_step *step, const stc_kernel *kernel);
+
 /* Both start at the group's first entry, and may leave the views and the block at its last. */
-void stc_pack_entries(const stc_product *product, int operand, stc_view *view, stc_panels panels);
+void stc_pack_entries(const stc_product *product, int operand, stc_scratch *scratch, stc_panels panels);
 void stc_multiply_entries(const stc_product *product, stc_block *block, stc_scratch *scratch);
 
 enum { STC_SHARED_LINE_COLUMNS = 16 }; /* of C, whose lines stay in cache for a whole group of entries */

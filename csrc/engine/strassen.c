@@ -26,14 +26,15 @@ static void run_table(const stc_slice *slice, stc_table table, int variant, stc_
     } m = {&step->m, slice->m0, product.m}, n = {&step->n, slice->n0, product.n},
       k = {&step->k, slice->k0, product.k}, rows[3] = {m, n, m}, cols[3] = {k, k, n};
 
+    const bool is_scaled = table.levels || step->paired; /* a classical fringe needs no scales */
     uint64_t written = 0; /* blocks of C: beta applies at the first write, so C needs no pass of its own */
     for (int row = 0; row < stc_count_products(table); row++) {
         for (int x = STC_A; x <= STC_C; x++) {
             stc_sum *sum = &product.sum[x];
             sum->data = slice->data[x], sum->type = step->type[x];
             sum->rows = rows[x].bundle, sum->cols = cols[x].bundle;
-            sum->scales[0] = table.levels ? step->scales[x == STC_B] : NULL;
-            sum->scales[1] = table.levels && x == STC_C ? step->scales[STC_B] : NULL;
+            sum->scales[0] = is_scaled ? step->scales[x == STC_B] : NULL;
+            sum->scales[1] = is_scaled && x == STC_C ? step->scales[STC_B] : NULL;
             stc_table_row(table, row, x, sum);
             for (int t = 0; t < sum->terms; t++) {
                 sum->term[t].keep = ONE;

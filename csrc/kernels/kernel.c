@@ -1,4 +1,5 @@
-/* The one kernel source. build.py compiles it for each DESCRIPTOR and TYPE, under the name KERNEL. */
+/* The one kernel source. build.py compiles it for each DESCRIPTOR and TYPE, under the name KERNEL.
+ * A PAIRED kernel only multiplies, and its instruction set's usual one packs for it. */
 #include <string.h>
 
 #include "engine/kernel.h"
@@ -19,17 +20,21 @@ PRAGMA(GCC target(ISA_TARGET))
 
 #include "blocks.h"
 #include "write.h"
+#include "micro.h"
+#if PAIRED
+#include "paired.h"
+#else
 #include "pack.h"
 #include "group.h"
-#include "micro.h"
 #include "plain.h"
-#include "multiply.h"
 #include "stage.h"
 #include "lanes.h"
 #include "dot.h"
 #include "dot_tiles.h"
 #include "magnitudes.h"
 #include "nonzeros.h"
+#endif
+#include "multiply.h"
 
 #if defined(ISA_TARGET) && defined(__clang__)
 #pragma clang attribute pop
@@ -43,17 +48,22 @@ const stc_kernel KERNEL = {
     .nr = NR,
     .b_width = B_WIDTH,
     .element_bytes = ELEMENT_BYTES,
+    .multiply = multiply,
+    .unpack = unpack,
+    .stream_zeros = stream_zeros,
+    .burn = burn,
+#if PAIRED
+    .pair_rows = pair_rows,
+    .pair_columns = pair_columns,
+#else
     .dot_rows = DOT_ROWS,
     .pack = pack,
     .pack_group = pack_group,
     .unpack_group = unpack_group,
-    .unpack = unpack,
-    .stream_zeros = stream_zeros,
-    .multiply = multiply,
     .run_lanes = run_lanes,
     .run_dot = run_dot,
     .run_dot_tiles = run_dot_tiles,
     .add_magnitudes = add_magnitudes,
     .mark_nonzeros = mark_nonzeros,
-    .burn = burn,
+#endif
 };

@@ -2,9 +2,9 @@
  *
  * It is real. A complex product takes two steps for each index of k, one with a column of A and the real
  * parts of B, and one with i times that column and the imaginary parts. */
-#define B_WIDTH (NR > LANES ? NR : LANES)
+#define B_WIDTH (NR > LANES || PAIRED ? NR : LANES)
 #define B_STEP_BYTES (B_WIDTH * ELEMENT_BYTES)
-#define TURN_STEPS (4 / PARTS) /* of k, between two prefetches */
+#define TURN_STEPS (PAIRED ? 8 : 4 / PARTS) /* of k, between two prefetches */
 
 /* Where the micro-kernel finds B: in panels, or in place with k's entries adjacent or not. */
 typedef enum { B_PACKED, B_ADJACENT, B_SCATTERED } b_layout;
@@ -49,6 +49,19 @@ INLINE int64_t top_of(int64_t j, int64_t skew) { return j + skew > 0 ? (j + skew
 
 /* The rows that go in tiles of full height. */
 INLINE int64_t tall_rows(int64_t m) { return stc_ceil_div(m, LANES) / TILE_VECTORS * MR; }
+
+#if !PAIRED /* the course of a long tile, which paired.h has its own of */
+INLINE void start_tile(int vectors, int columns, tile *sum, const cursor *at, int64_t k) {
+    EACH_VECTOR sum->column[j][v] = (vec){0};
+}
+
+INLINE void add_steps(int steps, int vectors, int columns, tile *sum, cursor *at) {
+    UNROLL for (int p = 0; p < steps; p++)
+        add_outer_product(vectors, columns, B_PACKED, sum, at);
+}
+
+INLINE void end_tile(int vectors, int columns, tile *sum, const stc_block *block) {}
+#endif
 
 static double burn(int64_t rounds) {
     enum { CHAINS = TILE_VECTORS * NR };

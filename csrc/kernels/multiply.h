@@ -45,8 +45,8 @@ INLINE void multiply_tiles(int vectors, int columns, int lean, strip *now, int64
     int64_t wanted_at = now->wanted_at;
     for (; i < end; i += MR, a += block->a.panel_bytes) {
         tile sum, *stored = now->stored;
-        EACH_VECTOR sum.column[j][v] = (vec){0};
         cursor at = {a, now->b};
+        start_tile(vectors, columns, &sum, &at, block->k);
         /* A tile fetches the next one's M and C, a line in each turn. Many at once would hold it up. */
         uintptr_t lines[STORED_LINES + TILE_LINES], *line = lines, *last = lines;
         if (stored) {
@@ -59,12 +59,15 @@ INLINE void multiply_tiles(int vectors, int columns, int lean, strip *now, int64
         while (last - line > all_turns) prefetch_far((char *)*line++, 0);
         for (int64_t turns = all_turns; turns > 0; turns--) {
             if (line < last) prefetch_far((char *)*line++, 0);
+            if (PAIRED && lean) prefetch_far((char *)next_b, 64); /* as its turns are twice as long */
             prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
             prefetch_far(NULL, wanted[(uint64_t)wanted_at / WHOLE]), wanted_at += wanted_step;
-            UNROLL for (int p = 0; p < steps; p++)
-                add_outer_product(vectors, columns, B_PACKED, &sum, &at);
+            add_steps(steps, vectors, columns, &sum, &at);
         }
-        for (int p = 0; p < block->k % steps; p++) add_outer_product(vectors, columns, B_PACKED, &sum, &at);
+        for (int p = 0; p < block->k % steps / (1 + PAIRED); p++)
+            add_steps(1 + PAIRED, vectors, columns, &sum, &at);
+        if (PAIRED && block->k % 2) add_steps(1, vectors, columns, &sum, &at);
+        end_tile(vectors, columns, &sum, block);
 
         if (block->resume) {
             EACH_VECTOR sum.column[j][v] += stored->column[j][v];
@@ -96,7 +99,7 @@ static __attribute__((noinline)) void busy_tiles(strip *now, int64_t i, int64_t 
 /* The rows below the tall tiles. */
 INLINE void multiply_rest(int columns, strip *now, int64_t tall) {
     int64_t m = now->block->m;
-    if (m - tall > LANES)
+    if (TILE_VECTORS > 2 && m - tall > LANES)
         multiply_tiles(2, columns, false, now, tall, m);
     else if (m > tall)
         multiply_tiles(1, columns, false, now, tall, m);
@@ -111,11 +114,13 @@ static __attribute__((noinline)) void narrow_strip(strip *now, int64_t top, int6
 
 static void multiply(const stc_block *block) {
     const stc_view *c = block->c;
+#if !PAIRED
     if (block->unpacked_a || block->unpacked_b ||
         (is_plain(block) && (block->k <= STC_SHORT_TILE_K || block->has_b_near))) {
         multiply_plain(block);
         return;
     }
+#endif
     const int64_t turns = block->k / TURN_STEPS, tall = tall_rows(block->m);
     const int64_t strip_turns = stc_max(1, stc_ceil_div(block->m, MR) * turns);
     strip now = {block, .stored = (tile *)block->stored};
@@ -129,7 +134,8 @@ static void multiply(const stc_block *block) {
     }
     const int c_lines = now.fetches_c ? c->terms * NR * SPAN_LINES * (c->type == TYPE ? 1 : 2) : 0;
     const int lines = c_lines + (block->stored ? STORED_LINES : 0);
-    now.is_lean = now.wanted_step <= WHOLE / 2 && now.next_b_step <= 48 && turns >= stc_max(16, 2 * lines);
+    now.is_lean =
+        now.wanted_step <= WHOLE / 2 && now.next_b_step <= 48 << PAIRED && turns >= stc_max(16, 2 * lines);
     for (; now.j < block->n; now.j += NR) {
         const int64_t top = top_of(now.j, block->skew);
         const char *next_panel = block->b.data + (now.j / B_WIDTH + 1) * block->b.panel_bytes;

@@ -1,5 +1,7 @@
 /* The register tile, and the ways in which it reaches C. */
+#ifndef TILE_VECTORS
 #define TILE_VECTORS 3
+#endif
 #define MR (TILE_VECTORS * LANES)
 #define SPAN_BYTES (TILE_VECTORS * VECTOR_BYTES)
 #define EACH_VECTOR                                                                                          \
@@ -199,7 +201,7 @@ INLINE bool is_regular(const stc_view *c, int64_t i, int vectors) {
 }
 
 /* Whether every vector of a view's only term starts on a multiple of its size. */
-static bool is_aligned(const stc_view *c) {
+INLINE bool is_aligned(const stc_view *c) {
     const stc_line *row = &c->term->row, *col = &c->term->col;
     uintptr_t bits = (uintptr_t)c->data;
     for (int64_t i = 0; i < row->count; i += LANES) bits |= (uintptr_t)row->offsets[i];

@@ -17,7 +17,7 @@ enum {
 
 /* How rounding errors grow beyond a classical real product's. tests/core/test_guard_limit.py holds them. */
 static const double GROWTH_PER_LEVEL[] = {[STC_222] = 3, [STC_323] = 7, [STC_233] = 4, [STC_332] = 4};
-static const double GROWTH_OF_COMPLEX = 1.5, GROWTH_OF_THREE_REAL = 2.5;
+static const double GROWTH_OF_COMPLEX = 1.5, GROWTH_OF_THREE_REAL = 2.5, GROWTH_OF_PAIRS = 1.25;
 
 double stc_error_growth(const stc_step *step) {
     int64_t k = stc_max(1, stc_block_sides(step).k), turns = stc_ceil_div(k, step->kc);
@@ -25,7 +25,7 @@ double stc_error_growth(const stc_step *step) {
     for (int level = 0; level < step->levels; level++) growth *= GROWTH_PER_LEVEL[step->scheme];
     if (stc_is_complex(step->type[STC_C]))
         growth *= step->three_real ? GROWTH_OF_THREE_REAL : GROWTH_OF_COMPLEX;
-    return growth / (double)step->k.size;
+    return growth * (step->paired ? GROWTH_OF_PAIRS : 1) / (double)step->k.size;
 }
 
 static bool is_favoured(const stc_step *step, const stc_forced *forced) {
@@ -168,43 +168,58 @@ static void list_with_shorter_sums(variant_list *list, stc_step step, const stc_
     }
 }
 
-static bool may_use(int variant, stc_table table, const stc_step *classical, const stc_options *options) {
+static bool may_use(int variant, stc_table table, const stc_step *base, const stc_options *options) {
     const stc_forced *forced = &options->forced;
-    const int *type = classical->type;
+    const int *type = base->type;
     bool all_complex =
         stc_is_complex(type[STC_C]) && type[STC_A] == type[STC_C] && type[STC_B] == type[STC_C];
-    if (table.three_real ? !all_complex : !table.levels || forced->three_real) return false;
+    if (table.three_real ? !all_complex : forced->three_real) return false;
+    if (base->paired ? stc_is_complex(type[STC_C]) && !table.three_real : !table.levels && !table.three_real)
+        return false;
     if (table.levels && options->levels && table.levels != options->levels) return false;
     if (forced->variants && !(forced->variants >> (3 * table.levels + variant) & 1)) return false;
     if ((forced->strassen || forced->scheme) && table.scheme != forced->scheme) return false;
     const stc_sides cuts = stc_cuts(table);
-    int64_t shortest =
-        stc_min(stc_min(classical->m.size / cuts.m, classical->n.size / cuts.n), classical->k.size / cuts.k);
+    int64_t shortest = stc_min(stc_min(base->m.size / cuts.m, base->n.size / cuts.n), base->k.size / cuts.k);
     return shortest >= (forced->strassen ? 1 : table.scheme == STC_222 ? STRASSEN_FROM : THIRDS_FROM);
 }
 
-static void list_fast(variant_list *list, const stc_step *classical, const stc_options *options) {
-    if (!options->forced.strassen &&
-        stc_min(stc_min(classical->m.size, classical->n.size), classical->k.size) < STRASSEN_FROM)
-        return;
+/* Lists the fastest of ABC and AB on some schemes. They differ too little for the guard to need more. */
+static void list_fastest(variant_list *list, const stc_step *base, stc_table table, int last_scheme,
+                         const stc_options *options) {
+    stc_step best = {.seconds = INFINITY};
+    for (; table.scheme <= last_scheme; table.scheme++)
+        for (int variant = STC_ABC; variant <= STC_AB; variant++) {
+            if (!may_use(variant, table, base, options)) continue;
+            stc_step step = variant_of(*base, variant, table, options);
+            if (step.workspace <= STC_KEPT_BYTES && step.seconds < best.seconds) best = step;
+        }
+    if (best.seconds < INFINITY) list_with_shorter_sums(list, best, options);
+}
+
+static void list_tables(variant_list *list, const stc_step *base, const stc_options *options) {
     for (int three_real = 0; three_real <= 1; three_real++) {
-        /* The schemes with thirds differ too little for the guard to need more than one. */
-        stc_step thirds = {.seconds = INFINITY};
-        for (int scheme = STC_323; scheme <= STC_332; scheme++)
-            for (int variant = STC_ABC; variant <= STC_AB; variant++) {
-                const stc_table table = {1, scheme, three_real};
-                if (!may_use(variant, table, classical, options)) continue;
-                stc_step step = variant_of(*classical, variant, table, options);
-                if (step.workspace <= STC_KEPT_BYTES && step.seconds < thirds.seconds) thirds = step;
-            }
-        if (thirds.levels) list_with_shorter_sums(list, thirds, options);
-        for (int levels = 0; levels <= 2; levels++)
-            for (int variant = STC_ABC; variant <= (levels ? STC_NAIVE : STC_AB); variant++) {
-                const stc_table table = {levels, STC_222, three_real};
-                if (may_use(variant, table, classical, options))
-                    list_with_shorter_sums(list, variant_of(*classical, variant, table, options), options);
-            }
+        list_fastest(list, base, (stc_table){1, STC_323, three_real}, STC_332, options);
+        for (int levels = 0; levels <= 2; levels++) {
+            const stc_table table = {levels, STC_222, three_real};
+            if (base->paired) list_fastest(list, base, table, STC_222, options);
+            for (int variant = STC_ABC; !base->paired && variant <= (levels ? STC_NAIVE : STC_AB); variant++)
+                if (may_use(variant, table, base, options))
+                    list_with_shorter_sums(list, variant_of(*base, variant, table, options), options);
+        }
     }
+}
+
+static void list_fast(variant_list *list, const stc_step *classical, const stc_options *options) {
+    const stc_forced *forced = &options->forced;
+    const int64_t shortest = stc_min(stc_min(classical->m.size, classical->n.size), classical->k.size);
+    if (!forced->strassen && shortest < STRASSEN_FROM) return;
+    const stc_kernel *kernel = stc_paired_kernel(classical->isa, stc_real_type(classical->type[STC_C]));
+    if (kernel && (forced->paired || (!forced->strassen && kernel->usable()))) {
+        stc_step paired = *classical;
+        paired.paired = true, list_tables(list, &paired, options);
+    }
+    if (!forced->paired) list_tables(list, classical, options);
 }
 
 static bool goes_before(const stc_step *step, const stc_step *other, const stc_options *options) {

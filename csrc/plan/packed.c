@@ -84,7 +84,7 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         step->kc = stc_min(step->kc, stc_max(1, machine->l1 * 3 / 4 / (kernel->mr * bytes * parts_of_a)));
     int64_t depth = stc_ceil_div(k, stc_ceil_div(k, step->kc));
     /* With few columns to use it on, a block of A competes for L2 with the memory that it came from. */
-    int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 28 : 40) / 100;
+    int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 28 : step->paired ? 33 : 40) / 100;
     if (step->group > 1) a_bytes = stc_min(a_bytes, entry_room / 4);
     int64_t mc = kernel->mr * stc_max(1, a_bytes / (depth * bytes * parts_of_a * kernel->mr));
     if (stc_gathers_tiles(step))

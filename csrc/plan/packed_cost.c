@@ -69,6 +69,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
 
     double vector_cycles = products * columns * k * parts / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
+    if (s->paired) vector_cycles *= PAIRED_SHARE;
     double wait = kernel->nr > 4 && !machine->slow_moves ? WIDE_LONE_VECTOR_WAIT : LONE_VECTOR_WAIT;
     double cycles = (vectors + wait * ((int64_t)vectors % tile_vectors == 1)) * vector_cycles;
     total->fma_cycles += vectors * vector_cycles;
@@ -78,7 +79,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (s->unpacked_b && s->fetches[STC_B]) cycles += products * columns * k * parts * FETCHED_B_CYCLES;
     if (s->unpacked_a || s->unpacked_b) cycles *= IN_PLACE_SLOWDOWN;
     if (s->unpacked_a) cycles += tile_rows * k_turns * ROW_OF_TILES_CYCLES;
-    bool is_plain = !fast.levels && !fast.three_real && !stores;
+    bool is_plain = !fast.levels && !fast.three_real && !stores && !s->paired;
     cycles += products * k_turns * tile_rows * turns(n, nr) * (is_plain ? PLAIN_TILE_CYCLES : TILE_CYCLES);
     if (!s->unpacked_a)
         cycles += products * k_turns * turns(m, mc) * turns(n, nr) *

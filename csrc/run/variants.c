@@ -36,7 +36,7 @@ static int try_scaled(const stc_job *job, const stc_choice *choice, const stc_sc
     for (int x = STC_A; x <= STC_B; x++) outcome->when_scaled[x] = scaling[x].found;
     if (job->call->judge(job->call, choice, outcome, &more)) return STC_INTERRUPTED;
     const stc_step *scaled = first_to_run(choice, more);
-    bool pays = scaled->seconds * (1 + SCALING_COST * scaled->levels) < plain->seconds;
+    bool pays = scaled->seconds * (1 + SCALING_COST * stc_max(1, scaled->levels)) < plain->seconds;
     outcome->scaled = scaled < plain && (pays || job->options->forced.scaling);
     if (outcome->scaled) *admitted = more;
     return STC_OK;
@@ -59,6 +59,10 @@ static int admit(const stc_job *job, const stc_choice *choice, stc_scaling *scal
     return status;
 }
 
+static double balance_of(const stc_magnitudes found[2]) {
+    return exp2(round((log2(found[STC_B].max_square) - log2(found[STC_A].max_square)) / 2));
+}
+
 static int run_admitted(const stc_job *job, const stc_choice *choice, uint64_t admitted,
                         const stc_scaling *scaling) {
     int status = STC_NO_MEMORY;
@@ -68,10 +72,11 @@ static int run_admitted(const stc_job *job, const stc_choice *choice, uint64_t a
         if (job->only_looks) return STC_OK;
         const stc_step *step = &choice->variants[v];
         stc_step scaled;
-        if (job->outcome->scaled) {
-            scaled = *step, step = &scaled;
-            for (int x = STC_A; x <= STC_B; x++) scaled.scales[x] = scaling[x].scales;
-        }
+        if (job->outcome->scaled || step->paired) scaled = *step, step = &scaled;
+        for (int x = STC_A; x <= STC_B && job->outcome->scaled; x++) scaled.scales[x] = scaling[x].scales;
+        if (step->paired)
+            scaled.balance =
+                balance_of(job->outcome->scaled ? job->outcome->when_scaled : job->outcome->found);
         status = stc_run(step, job->data[STC_A], job->data[STC_B], job->data[STC_C], job->alpha, job->beta,
                          job->watch);
         if (status == STC_NO_MEMORY)

@@ -30,6 +30,7 @@ def _mechanism(variant: Any) -> str:
         "split k": variant.merge,
         SCHEMES[variant.scheme]: variant.scheme,
         "3 real products": variant.three_real,
+        "paired": variant.paired,
     }
     return ", ".join([route, *(name for name, applies in extras.items() if applies)])
 
@@ -80,7 +81,7 @@ def _report(
         _algorithm(ran),
         ran.levels,
         now.kernel,
-        _mechanism(ran) + ", scaled" * bool(outcome.scaled and ran.levels),
+        _mechanism(ran) + ", scaled" * bool(outcome.scaled and (ran.levels or ran.paired)),
         batch,
         m,
         n,

@@ -8,7 +8,7 @@
 #include <string.h>
 
 #include "engine/engine.h"
-#include "engine/scatter.h"
+#include "engine/kernel.h"
 
 static atomic_int passed, failed;
 
@@ -121,6 +121,8 @@ static void *check_kernel(void *argument) {
             step.variant = step.levels ? variant % 3 : STC_ABC;
             step.three_real = stc_is_complex(type) && (variant + turn) % 2;
             check(step, x, 3, 27, 43, turn, turn);
+            step.paired = stc_paired_kernel(isa, stc_product_type(&step)), step.balance = 2;
+            if (step.paired && step.variant != STC_NAIVE) check(step, x, 3, 27, 43, turn, turn);
         }
         for (int route = STC_PACKED; route <= STC_DOT; route++) {
             stc_step step = base;

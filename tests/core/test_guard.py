@@ -95,6 +95,16 @@ def test_hard_data_keeps_the_promise(rng, family):
     assert_within_promise(product(a, b)[0], a, b)
 
 
+@pytest.mark.skipif("avx2" not in KERNELS, reason="only AVX2 has a paired kernel")
+@pytest.mark.parametrize("family", HARD_FAMILIES)
+def test_hard_data_keeps_the_promise_beside_paired_products(rng, family):
+    a, b = rng.normal(size=(2, N, N))
+    with settings.override(kernel="avx2"), settings.force(strassen=True, paired=True):
+        assert "paired" in product(a, b)[1].route
+        a, b = HARD_FAMILIES[family](rng, a, b)
+        assert_within_promise(product(a, b)[0], a, b)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", HARD_FAMILIES)
 def test_hard_data_at_a_size_where_auto_wants_strassen(rng, family):

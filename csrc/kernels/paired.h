@@ -1,0 +1,59 @@
+/* Paired products, for cores whose adders idle beside the FMAs. By Winograd's identity of 1968,
+ *
+ *     a0 b0 + a1 b1 = (a0 + b1)(a1 + b0) - a0 a1 - b0 b1,
+ *
+ * two steps of k take one FMA and two additions, as the last two terms are summed once for a row or column.
+ * A tile's second vector goes this way and its first classically, which keeps both kinds of unit busy.
+ *
+ * The sums mix A with B, so those rows are first scaled to B's size. Each panel ends with its correction. */
+
+static void pair_rows(const stc_panels *a, int64_t m, int64_t k, double balance) {
+    char *panel = a->data;
+    for (int64_t i = LANES; i < m; i += MR, panel += a->panel_bytes) {
+        vec sums[2] = {0};
+        char *x = panel + VECTOR_BYTES;
+        for (int64_t left = k / 2; left > 0; left--, x += 2 * SPAN_BYTES) {
+            const vec x0 = load(x) * (real)balance, x1 = load(x + SPAN_BYTES) * (real)balance;
+            store(x, x0), store(x + SPAN_BYTES, x1);
+            const vec latest = sums[0] - x0 * x1;
+            sums[0] = sums[1], sums[1] = latest;
+        }
+        if (k % 2) store(x, load(x) * (real)balance);
+        store(panel + k * SPAN_BYTES, sums[0] + sums[1]);
+    }
+}
+
+/* Packing fills whole vectors, so its panels are NR vectors wide. This cuts each into LANES of a tile's
+ * width. */
+static void pair_columns(const stc_panels *wide, const stc_panels *b, int64_t n, int64_t k) {
+    enum { ROW_BYTES = NR * VECTOR_BYTES };
+    char *panel = wide->data, *to = b->data;
+    for (; n > 0; panel += wide->panel_bytes) {
+        vec sum[NR] = {0};
+        for (const char *x = panel; x < panel + k / 2 * 2 * ROW_BYTES; x += 2 * ROW_BYTES) UNROLL
+            for (int v = 0; v < NR; v++)
+                sum[v] -= load(x + v * VECTOR_BYTES) * load(x + ROW_BYTES + v * VECTOR_BYTES);
+        memcpy(panel + k * ROW_BYTES, sum, sizeof sum);
+        for (int t = 0; t < LANES && n > 0; t++, n -= NR, to += b->panel_bytes)
+            for (int64_t p = 0; p <= k; p++)
+                memcpy(to + p * B_STEP_BYTES, panel + p * ROW_BYTES + t * B_STEP_BYTES, B_STEP_BYTES);
+    }
+}
+
+INLINE void start_tile(int vectors, int columns, tile *sum, const cursor *at, int64_t k) {
+    EACH_VECTOR sum->column[j][v] =
+        v ? load(at->a + k * SPAN_BYTES) + real_at(at->b + k * B_STEP_BYTES + j * REAL_BYTES) : (vec){0};
+}
+
+INLINE void add_steps(int steps, int vectors, int columns, tile *sum, cursor *at) {
+    const int pairs = vectors == TILE_VECTORS ? steps / 2 : 0;
+    UNROLL for (int pair = 0; pair < pairs; pair++, at->a += 2 * SPAN_BYTES, at->b += 2 * B_STEP_BYTES) {
+        ADD_PAIR_TO_TILE(columns, sum->column, at->a, ((const real *)at->b));
+    }
+    UNROLL for (int p = 2 * pairs; p < steps; p++)
+        add_outer_product(vectors, columns, B_PACKED, sum, at);
+}
+
+INLINE void end_tile(int vectors, int columns, tile *sum, const stc_block *block) {
+    EACH_VECTOR if (v) sum->column[j][v] *= (real)block->unbalance;
+}
