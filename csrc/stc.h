@@ -115,8 +115,9 @@ typedef struct {
     int algorithm, levels; /* no levels: the model picks */
     bool structure;        /* skips zero blocks, and half of a Gram product */
     int threads, cpus;
-    int affinity;         /* the count of stc_affinity that `cpus` came from */
-    double wanted_growth; /* offers shorter blocks of k until stc_error_growth is below this, unless 0 */
+    int affinity; /* the count of stc_affinity that `cpus` came from */
+    /* Offers shorter blocks of k until stc_error_growth is below this. 0 if the guard admits any spread. */
+    double wanted_growth;
     stc_forced forced;
 } stc_options;
 

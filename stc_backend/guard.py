@@ -11,6 +11,8 @@ error with that entry of |A||B|. One scan of the operands bounds the ratio of th
 That error bound needs every rounding to be as large as it can and of the same sign. `limit` assumes
 less, so the lower bound is proved and the limit is tested. Real and imaginary parts count as entries of
 their own, so each part of the result is accurate beside its own terms.
+
+Paired products add entries of A to entries of B, once both have one size, so their error has the same scale.
 """
 
 import math
@@ -28,6 +30,11 @@ HEADROOM = 2.0**12  # sums of blocks, and of their products, stay this close to 
 
 # The planner offers variants with shorter sums until one would be admitted on normal data.
 WANTED_GROWTH = ALLOWANCE / SPREAD_OF_NORMAL_DATA
+
+IS_COMPLEX = [name.startswith("complex") for name in TYPE_NAMES[:4]]
+CEILINGS = [float(np.finfo(name).max) / HEADROOM for name in TYPE_NAMES[:4]]
+# Where squares or products underflow, neither the scan nor the error bound holds.
+FLOORS = [float(np.finfo(name).tiny / np.finfo(name).eps) for name in TYPE_NAMES[:4]]
 
 Variant = Any  # a pointer to an stc_step
 
@@ -60,7 +67,7 @@ class Verdict(NamedTuple):
         if variant.paired and not (self.balances or self.obstacle):
             return "the squares of an operand's values are near overflow"
         return self.obstacle or (
-            f"some entries of |A||B| may be {self.spread_for(variant):.3g} times smaller than Strassen's "
+            f"some entries of |A||B| may be {self.spread_for(variant):.3g} times smaller than its "
             f"error scale, and the limit is {limit(variant):.3g}"
         )
 
@@ -70,26 +77,23 @@ def limit(variant: Variant) -> float:
     return ALLOWANCE / calls.error_growth(variant)
 
 
-def _as_complex(found: Magnitudes, dtype: np.dtype) -> Magnitudes:
+def _as_complex(found: Magnitudes, type_number: int) -> Magnitudes:
     """Beside a complex operand, a real one has imaginary parts too, and they are all zero."""
-    if dtype.kind == "c":
+    if IS_COMPLEX[type_number]:
         return found
     return Magnitudes(found.min_mean / 2, found.max_square / 2, found.max_peakness * 2)
 
 
 def judge(variant: Variant, outcome: Any) -> Verdict:
     a, b = (Magnitudes(found.min_mean, found.max_square, found.max_peakness) for found in outcome.found)
-    dtypes, alpha = [np.dtype(TYPE_NAMES[number]) for number in variant.type], outcome.alpha
-    if dtypes[C].kind == "c":
-        a, b = _as_complex(a, dtypes[A]), _as_complex(b, dtypes[B])
-    precisions = [np.finfo(dtype) for dtype in dtypes]
+    types, alpha = list(variant.type), outcome.alpha
+    if IS_COMPLEX[types[C]]:
+        a, b = _as_complex(a, types[A]), _as_complex(b, types[B])
     rms = math.sqrt(a.max_square) * math.sqrt(b.max_square)
     largest = rms * 2 * variant.k.size * max(1, alpha)
-    ceiling = float(precisions[C].max) / HEADROOM
+    ceiling, floors = CEILINGS[types[C]], [FLOORS[number] for number in types]
     if not (largest < ceiling and math.isfinite(alpha)):
         return Verdict(math.inf, "an operand holds NaN or Inf, or values near overflow", finite=False)
-    # Where squares or products underflow, neither the scan nor the error bound holds.
-    floors = [float(info.tiny / info.eps) for info in precisions]
     smallest = a.min_mean * b.min_mean
     balances = a.max_square > floors[A] and floors[B] < b.max_square < ceiling / (2 * variant.k.size)
     if a.min_mean**2 < floors[A] or b.min_mean**2 < floors[B] or smallest * min(1, alpha) < floors[C]:

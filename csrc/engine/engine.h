@@ -29,6 +29,9 @@ typedef struct {
 int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes *result,
              stc_scaling *scaling, stc_watch *watch);
 
+/* The same on the first few rows alone. */
+int stc_glance(const stc_step *step, int operand, const void *data, stc_magnitudes *result, stc_watch *watch);
+
 /* Takes in one row, from the sums of its magnitudes and of their squares. Start from STC_NO_ROWS. */
 void stc_include_row(stc_magnitudes *into, const stc_step *step, int operand, double sum, double squares);
 #define STC_NO_ROWS ((stc_magnitudes){__builtin_inf(), 0, 0})

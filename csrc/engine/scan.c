@@ -9,6 +9,7 @@
 enum {
     LONG_SIDE = STC_SCAN_RUN, /* of a block, along memory */
     SHORT_SIDE = 64,
+    GLANCED_ROWS = 8,
 };
 
 typedef struct {
@@ -120,4 +121,12 @@ int stc_scan(const stc_step *step, int operand, const void *data, stc_magnitudes
     if (scaling) scaling->found = all->when_scaled;
     stc_workspace_give(arena.memory);
     return atomic_load(&watch->stopped) ? STC_INTERRUPTED : STC_OK;
+}
+
+int stc_glance(const stc_step *step, int operand, const void *data, stc_magnitudes *result,
+               stc_watch *watch) {
+    stc_step few = *step;
+    stc_bundle *rows = operand == STC_A ? &few.m : &few.n;
+    rows->size = stc_min(rows->size, GLANCED_ROWS), few.batch.size = few.threads = 1;
+    return stc_scan(&few, operand, data, result, NULL, watch);
 }

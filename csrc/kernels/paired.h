@@ -23,10 +23,26 @@ static void pair_rows(const stc_panels *a, int64_t m, int64_t k, double balance)
     }
 }
 
-/* Packing fills whole vectors, so its panels are NR vectors wide. This cuts each into LANES of a tile's
- * width. */
+/* Packing fills whole vectors, so its panels of B are NR vectors wide. */
+enum { ROW_BYTES = NR * VECTOR_BYTES, CLAIM_AHEAD = 1024 };
+
+/* Lays a tile's part of LANES such rows end to end. */
+INLINE void join_rows(char *to, const char *rows) {
+    UNROLL for (int v = 0; v < NR; v++) {
+        vec x = {0};
+        UNROLL for (int row = v * LANES / NR; row * NR < (v + 1) * LANES; row++) {
+            const int start = row * NR - v * LANES;
+            const vec_bits earlier = (vec_bits){EACH(LANE_OF, 0)} < start;
+            const vec_bits own = (vec_bits)load(rows + row * ROW_BYTES - start * REAL_BYTES);
+            x = (vec)(((vec_bits)x & earlier) | (own & ~earlier));
+        }
+        if (v % 2 == 0) prefetch_to_write(to, v * VECTOR_BYTES + CLAIM_AHEAD);
+        store(to + v * VECTOR_BYTES, x);
+    }
+}
+
+/* Cuts each wide panel into LANES of a tile's width. */
 static void pair_columns(const stc_panels *wide, const stc_panels *b, int64_t n, int64_t k) {
-    enum { ROW_BYTES = NR * VECTOR_BYTES };
     char *panel = wide->data, *to = b->data;
     for (; n > 0; panel += wide->panel_bytes) {
         vec sum[NR] = {0};
@@ -34,9 +50,12 @@ static void pair_columns(const stc_panels *wide, const stc_panels *b, int64_t n,
             for (int v = 0; v < NR; v++)
                 sum[v] -= load(x + v * VECTOR_BYTES) * load(x + ROW_BYTES + v * VECTOR_BYTES);
         memcpy(panel + k * ROW_BYTES, sum, sizeof sum);
-        for (int t = 0; t < LANES && n > 0; t++, n -= NR, to += b->panel_bytes)
-            for (int64_t p = 0; p <= k; p++)
-                memcpy(to + p * B_STEP_BYTES, panel + p * ROW_BYTES + t * B_STEP_BYTES, B_STEP_BYTES);
+        for (int t = 0; t < LANES && n > 0; t++, n -= NR, to += b->panel_bytes) {
+            const char *from = panel + t * B_STEP_BYTES;
+            int64_t p = 0;
+            for (; p + LANES <= k; p += LANES) join_rows(to + p * B_STEP_BYTES, from + p * ROW_BYTES);
+            for (; p <= k; p++) memcpy(to + p * B_STEP_BYTES, from + p * ROW_BYTES, B_STEP_BYTES);
+        }
     }
 }
 

@@ -17,7 +17,8 @@ enum {
 
 /* How rounding errors grow beyond a classical real product's. tests/core/test_guard_limit.py holds them. */
 static const double GROWTH_PER_LEVEL[] = {[STC_222] = 3, [STC_323] = 7, [STC_233] = 4, [STC_332] = 4};
-static const double GROWTH_OF_COMPLEX = 1.5, GROWTH_OF_THREE_REAL = 2.5, GROWTH_OF_PAIRS = 1.25;
+static const double GROWTH_OF_COMPLEX = 1.5, GROWTH_OF_THREE_REAL = 2.5;
+static const double GROWTH_OF_PAIRS = 1.25, GROWTH_OF_PAIRS_IN_TABLE = 1.75;
 
 double stc_error_growth(const stc_step *step) {
     int64_t k = stc_max(1, stc_block_sides(step).k), turns = stc_ceil_div(k, step->kc);
@@ -25,7 +26,8 @@ double stc_error_growth(const stc_step *step) {
     for (int level = 0; level < step->levels; level++) growth *= GROWTH_PER_LEVEL[step->scheme];
     if (stc_is_complex(step->type[STC_C]))
         growth *= step->three_real ? GROWTH_OF_THREE_REAL : GROWTH_OF_COMPLEX;
-    return growth * (step->paired ? GROWTH_OF_PAIRS : 1) / (double)step->k.size;
+    if (step->paired) growth *= step->levels ? GROWTH_OF_PAIRS_IN_TABLE : GROWTH_OF_PAIRS;
+    return growth / (double)step->k.size;
 }
 
 static bool is_favoured(const stc_step *step, const stc_forced *forced) {
@@ -156,13 +158,20 @@ static void list_forced(variant_list *list, const stc_step *classical, const stc
         list->at[list->count++] = variant_of(*classical, STC_ABC, stc_table_of(&wanted), options);
 }
 
+/* Whether a variant gains more if it is admitted than its scan loses if it is not. */
+static bool is_worth_asking(const stc_step *step, const stc_step *base, const stc_options *options) {
+    const double scan = step->seconds - stc_predict(step, &options->machine, false);
+    return !step->paired || options->forced.paired || base->seconds - step->seconds > scan;
+}
+
 /* A variant, and then the same with smaller blocks of k, which the guard admits on more data. */
-static void list_with_shorter_sums(variant_list *list, stc_step step, const stc_options *options) {
+static void list_with_shorter_sums(variant_list *list, stc_step step, const stc_step *base,
+                                   const stc_options *options) {
     while (list->count < STC_MAX_VARIANTS - 1) {
-        if (step.workspace <= STC_KEPT_BYTES) list->at[list->count++] = step;
-        if (!options->wanted_growth || stc_error_growth(&step) <= options->wanted_growth ||
-            step.kc < 2 * LEAST_KC)
-            break;
+        const bool is_short = !options->wanted_growth || stc_error_growth(&step) <= options->wanted_growth;
+        if (step.workspace <= STC_KEPT_BYTES && (is_short || is_worth_asking(&step, base, options)))
+            list->at[list->count++] = step;
+        if (is_short || step.kc < 2 * LEAST_KC) break;
         stc_set_blocks(&step, &options->machine, step.kc / 2);
         price(&step, options);
     }
@@ -194,7 +203,7 @@ static void list_fastest(variant_list *list, const stc_step *base, stc_table tab
             stc_step step = variant_of(*base, variant, table, options);
             if (step.workspace <= STC_KEPT_BYTES && step.seconds < best.seconds) best = step;
         }
-    if (best.seconds < INFINITY) list_with_shorter_sums(list, best, options);
+    if (best.seconds < INFINITY) list_with_shorter_sums(list, best, base, options);
 }
 
 static void list_tables(variant_list *list, const stc_step *base, const stc_options *options) {
@@ -205,7 +214,7 @@ static void list_tables(variant_list *list, const stc_step *base, const stc_opti
             if (base->paired) list_fastest(list, base, table, STC_222, options);
             for (int variant = STC_ABC; !base->paired && variant <= (levels ? STC_NAIVE : STC_AB); variant++)
                 if (may_use(variant, table, base, options))
-                    list_with_shorter_sums(list, variant_of(*base, variant, table, options), options);
+                    list_with_shorter_sums(list, variant_of(*base, variant, table, options), base, options);
         }
     }
 }

@@ -67,6 +67,9 @@
 #define IN_PLACE_STRIP_CYCLES 13   /* the same with B unpacked: fitted */
 #define PLAIN_TILE_CYCLES 48       /* cycles to start a tile and to store it in one block of C: fitted */
 #define TILE_CYCLES 85             /* the same for any other tile: fitted to the tables */
+#define PAIRED_TILE_CYCLES 130     /* the same for a paired one: fitted on Zen 3 */
+#define PAIRING_A_CYCLES 1         /* cycles to ready a packed vector of A for paired products: by count */
+#define PAIRING_B_CYCLES 5         /* the same for B, which is copied once more: timed on Zen 3 */
 #define LONE_VECTOR_WAIT 1.6       /* vectors' time that a tile of one vector waits for its loads: fitted */
 #define WIDE_LONE_VECTOR_WAIT 0.7  /* the same for a tile of eight columns: fitted on Zen 5 */
 #define SCATTERED_B_CYCLES 0.48    /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */

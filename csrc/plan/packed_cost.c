@@ -80,7 +80,11 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (s->unpacked_a || s->unpacked_b) cycles *= IN_PLACE_SLOWDOWN;
     if (s->unpacked_a) cycles += tile_rows * k_turns * ROW_OF_TILES_CYCLES;
     bool is_plain = !fast.levels && !fast.three_real && !stores && !s->paired;
-    cycles += products * k_turns * tile_rows * turns(n, nr) * (is_plain ? PLAIN_TILE_CYCLES : TILE_CYCLES);
+    const double tile_cycles = is_plain ? PLAIN_TILE_CYCLES : s->paired ? PAIRED_TILE_CYCLES : TILE_CYCLES;
+    cycles += products * k_turns * tile_rows * turns(n, nr) * tile_cycles;
+    if (s->paired)
+        cycles +=
+            products * k * (a_packs * vectors * PAIRING_A_CYCLES + b_packs * n / lanes * PAIRING_B_CYCLES);
     if (!s->unpacked_a)
         cycles += products * k_turns * turns(m, mc) * turns(n, nr) *
                   (s->unpacked_b ? IN_PLACE_STRIP_CYCLES : STRIP_CYCLES);

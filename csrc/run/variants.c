@@ -42,19 +42,31 @@ static int try_scaled(const stc_job *job, const stc_choice *choice, const stc_sc
     return STC_OK;
 }
 
+/* Whether a few rows already show data too sparse or graded for the guard, as more rows only make that worse.
+ * It leaves their figures as the reason. */
+static bool is_hopeless(const stc_job *job, const stc_step *step) {
+    stc_magnitudes *found = job->outcome->found;
+    if (!job->options->wanted_growth || job->outcome->weighed) return false;
+    for (int x = STC_A; x <= STC_B; x++)
+        if (stc_glance(step, x, job->data[x], &found[x], job->watch)) return false;
+    return (found[STC_A].max_peakness - 1) * (found[STC_B].max_peakness - 1) >= 1;
+}
+
 /* `scaling` may be NULL. */
 static int admit(const stc_job *job, const stc_choice *choice, stc_scaling *scaling, uint64_t *admitted) {
     stc_outcome *outcome = job->outcome;
     int status = STC_OK;
     int earlier = stc_watch_take_flags(job->watch); /* of the blocks before this one */
-    for (int x = STC_A; x <= STC_B && !status && !outcome->weighed; x++)
+    const bool hopeless = is_hopeless(job, choice->variants);
+    for (int x = STC_A; x <= STC_B && !status && !outcome->weighed && !hopeless; x++)
         status = stc_scan(choice->variants, x, job->data[x], &outcome->found[x], scaling ? &scaling[x] : NULL,
                           job->watch);
     outcome->scanned = !status, outcome->alpha = hypot(job->alpha.re, job->alpha.im);
     *admitted = 0;
     if (status == STC_NO_MEMORY) outcome->short_of_memory = true, status = STC_OK;
-    if (outcome->scanned && job->call->judge(job->call, choice, outcome, admitted)) status = STC_INTERRUPTED;
-    if (outcome->scanned && scaling && !status) status = try_scaled(job, choice, scaling, admitted);
+    const bool asks = outcome->scanned && !hopeless;
+    if (asks && job->call->judge(job->call, choice, outcome, admitted)) status = STC_INTERRUPTED;
+    if (asks && scaling && !status) status = try_scaled(job, choice, scaling, admitted);
     stc_reset_flags(job->watch, earlier);
     return status;
 }

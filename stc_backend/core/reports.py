@@ -54,7 +54,8 @@ def _reason(choice: Any, outcome: Any, objection: str, now: Settings) -> str:
         what = "one triangle is mirrored" if STRUCTURES[outcome.structure] == "Gram" else what
         return f"{what}, which leaves {1 - outcome.skipped:.1%} of the work"
     if objection:
-        kept_out = "a faster variant" if choice.variants[outcome.variant].levels else "Strassen"
+        lost_strassen = choice.variants.levels and not choice.variants[outcome.variant].levels
+        kept_out = "Strassen" if lost_strassen else "a faster variant"
         return f"the guard kept {kept_out} out: {objection}"
     if now.algorithm != "auto":
         return f"forced by algorithm={now.algorithm!r}"

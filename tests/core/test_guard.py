@@ -105,6 +105,19 @@ def test_hard_data_keeps_the_promise_beside_paired_products(rng, family):
         assert_within_promise(product(a, b)[0], a, b)
 
 
+@pytest.mark.usefixtures("eager")
+@pytest.mark.parametrize("layout", ["c", "rolled"])
+def test_a_glance_at_sparse_data_ends_the_scan(rng, layout):
+    """Only a whole scan finds the NaN. Under normwise accuracy, sparse data is no reason to stop."""
+    a, b = (LAYOUTS[layout](sparse_probabilities(rng, N)) for _ in "ab")
+    a[-1, -1] = b[-1, -1] = np.nan
+    result, step = product(a, b)
+    assert step.guarded and "sparse or graded" in step.reason
+    assert_within_promise(result, a, b)
+    with stc.options(accuracy="normwise"):
+        assert "NaN" in product(a, b)[1].reason
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", HARD_FAMILIES)
 def test_hard_data_at_a_size_where_auto_wants_strassen(rng, family):
