@@ -10,6 +10,7 @@ import stc
 from stc_backend import native
 
 KERNELS = native.usable_kernels()
+PAIRED_KERNELS = [kernel for kernel in KERNELS if kernel.startswith("avx")]
 # The switches of `settings.force` for each route.
 ROUTES = {
     "packed": {"routes": 1},

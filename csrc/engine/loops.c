@@ -278,7 +278,7 @@ static void run_loops(const stc_product *product, stc_team team, stc_scratch *sc
     now.mc = stc_even_piece(product->m, step->mc, kernel->mr, step->unpacked_b ? 1 : team.threads);
     for (now.n0 = 0; now.n0 < product->n; now.n0 += nc) {
         now.n = stc_min(nc, product->n - now.n0);
-        now.pack_columns = stc_even_piece(now.n, step->paired ? STC_PAIRED_COLUMNS : PACK_COLUMNS,
+        now.pack_columns = stc_even_piece(now.n, step->paired ? stc_paired_columns(kernel) : PACK_COLUMNS,
                                           kernel->b_width, team.threads);
         now.task_columns = task_columns(&now, team.threads);
         now.tasks_per_block = stc_ceil_div(now.n, now.task_columns);

@@ -4,14 +4,16 @@
 
 #include "engine.h"
 
-enum { CACHE_LINE = 64 };
+enum { CACHE_LINE = 64, LEAST_PAIRED_COLUMNS = 112 };
 
 /* An extra cache line keeps panels of a power-of-two size out of each other's cache sets. A paired kernel
- * has its corrections there. */
+ * has its corrections there, as one more index of k. */
 stc_panels stc_panels_of(const stc_step *step, const stc_kernel *kernel, int operand, int64_t k, char *data) {
     bool rotated = operand == STC_A && stc_is_complex(step->type[STC_C]) && !step->three_real;
     int64_t width = operand == STC_A ? kernel->mr : kernel->b_width;
-    return (stc_panels){data, width, width * k * kernel->element_bytes * (1 + rotated) + CACHE_LINE, rotated};
+    const int64_t step_bytes = width * kernel->element_bytes * (1 + rotated);
+    const int64_t extra = step->paired ? stc_round_up(step_bytes, CACHE_LINE) : CACHE_LINE;
+    return (stc_panels){data, width, k * step_bytes + extra, rotated};
 }
 
 int64_t stc_room_for(const stc_step *step, const stc_kernel *kernel, int operand) {
@@ -32,9 +34,13 @@ static stc_panels wide_panels(const stc_kernel *kernel, int64_t k, char *data) {
     return (stc_panels){data, width, stc_round_up(width * (k + 1) * kernel->element_bytes, CACHE_LINE)};
 }
 
+int64_t stc_paired_columns(const stc_kernel *kernel) {
+    return stc_round_up(LEAST_PAIRED_COLUMNS, kernel->nr * kernel->lanes);
+}
+
 int64_t stc_room_for_wide_b(const stc_step *step, const stc_kernel *kernel) {
     const stc_panels wide = wide_panels(kernel, step->kc, NULL);
-    return stc_ceil_div(stc_min(step->nc, STC_PAIRED_COLUMNS), wide.width) * wide.panel_bytes;
+    return stc_ceil_div(stc_min(step->nc, stc_paired_columns(kernel)), wide.width) * wide.panel_bytes;
 }
 
 /* A tile computes on columns that packing leaves out, whose old contents could raise a flag. */

@@ -8,7 +8,7 @@ stc_panels stc_panels_of(const stc_step *step, const stc_kernel *kernel, int ope
 int64_t stc_room_for(const stc_step *step, const stc_kernel *kernel, int operand);
 
 /* A paired kernel's B is packed into wider panels first, so many columns at a time. */
-enum { STC_PAIRED_COLUMNS = 120 };
+int64_t stc_paired_columns(const stc_kernel *kernel);
 int64_t stc_room_for_wide_b(const stc_step *step, const stc_kernel *kernel);
 
 /* Both start at the group's first entry, and may leave the views and the block at its last. */

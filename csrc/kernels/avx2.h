@@ -21,18 +21,22 @@
 #define STREAM(p, x) _mm256_stream_ps((float *)(p), (__m256)(x))
 #define END_STREAMS() _mm_sfence()
 
-/* A whole tile takes every register. Left to allot them, GCC moves and spills its vectors within the loop. */
+/* On Zen 4, a floating-point broadcast takes an arithmetic unit, and an integer one only a load. */
 #if TYPE % 2
 #define SUFFIX "d "
+#define BROADCAST "vpbroadcastq "
 #else
 #define SUFFIX "s "
+#define BROADCAST "vpbroadcastd "
 #endif
+
+/* A whole tile takes every register. Left to allot them, GCC moves and spills its vectors within the loop. */
 #define ADD_TO_WHOLE_TILE(sum, a, b)                                                                         \
     register vec x0 __asm__("ymm12") = load(a), x1 __asm__("ymm13") = load(a + 32),                          \
                     x2 __asm__("ymm14") = load(a + 64);                                                      \
     UNROLL for (int j = 0; j < NR; j++)                                                                      \
-    __asm__ volatile("vbroadcasts" SUFFIX "%6, %%ymm15\n vfmadd231p" SUFFIX "%3, %%ymm15, %0\n"              \
-                     "vfmadd231p" SUFFIX "%4, %%ymm15, %1\n vfmadd231p" SUFFIX "%5, %%ymm15, %2"             \
+    __asm__ volatile(BROADCAST "%6, %%ymm15\n vfmadd231p" SUFFIX "%3, %%ymm15, %0\n"                         \
+                               "vfmadd231p" SUFFIX "%4, %%ymm15, %1\n vfmadd231p" SUFFIX "%5, %%ymm15, %2"   \
                      : "+x"(sum[j][0]), "+x"(sum[j][1]), "+x"(sum[j][2])                                     \
                      : "x"(x0), "x"(x1), "x"(x2), "m"(*b[j])                                                 \
                      : "xmm15")

@@ -28,18 +28,23 @@
 /* A store that misses waits for its line, and an unaligned one for two. */
 #define CLAIMS_LINES 1
 
-/* Left to allot the registers, GCC moves and spills a whole tile's vectors within the loop. */
+/* The broadcast is the integer one, as in avx2.h. */
 #if TYPE % 2
 #define SUFFIX "d "
+#define BROADCAST "vpbroadcastq "
 #else
 #define SUFFIX "s "
+#define BROADCAST "vpbroadcastd "
 #endif
+
+/* Left to allot the registers, GCC moves and spills a whole tile's vectors within the loop. */
 #define ADD_TO_COLUMN(sum, y, r0, r1, r2)                                                                    \
     {                                                                                                        \
         register vec s0 __asm__("zmm" #r0) = sum[0], s1 __asm__("zmm" #r1) = sum[1],                         \
                                       s2 __asm__("zmm" #r2) = sum[2];                                        \
-        __asm__ volatile("vbroadcasts" SUFFIX "%6, %%zmm31\n vfmadd231p" SUFFIX "%3, %%zmm31, %0\n"          \
-                         "vfmadd231p" SUFFIX "%4, %%zmm31, %1\n vfmadd231p" SUFFIX "%5, %%zmm31, %2"         \
+        __asm__ volatile(BROADCAST "%6, %%zmm31\n vfmadd231p" SUFFIX "%3, %%zmm31, %0\n"                     \
+                                   "vfmadd231p" SUFFIX "%4, %%zmm31, %1\n vfmadd231p" SUFFIX                 \
+                                   "%5, %%zmm31, %2"                                                         \
                          : "+v"(s0), "+v"(s1), "+v"(s2)                                                      \
                          : "v"(x0), "v"(x1), "v"(x2), "m"(*y)                                                \
                          : "xmm31");                                                                         \

@@ -4,7 +4,7 @@
  * parts of B, and one with i times that column and the imaginary parts. */
 #define B_WIDTH (NR > LANES || PAIRED ? NR : LANES)
 #define B_STEP_BYTES (B_WIDTH * ELEMENT_BYTES)
-#define TURN_STEPS (PAIRED ? 8 : 4 / PARTS) /* of k, between two prefetches */
+#define TURN_STEPS (TILE_VECTORS < 3 ? 8 : 4 / PARTS) /* of k, between two prefetches */
 
 /* Where the micro-kernel finds B: in panels, or in place with k's entries adjacent or not. */
 typedef enum { B_PACKED, B_ADJACENT, B_SCATTERED } b_layout;

@@ -59,7 +59,7 @@ INLINE void multiply_tiles(int vectors, int columns, int lean, strip *now, int64
         while (last - line > all_turns) prefetch_far((char *)*line++, 0);
         for (int64_t turns = all_turns; turns > 0; turns--) {
             if (line < last) prefetch_far((char *)*line++, 0);
-            if (PAIRED && lean) prefetch_far((char *)next_b, 64); /* as its turns are twice as long */
+            if (PAIRED && lean) prefetch_far((char *)next_b, 64); /* as it is lean up to twice the step */
             prefetch_far((char *)next_b, 0), next_b += (uintptr_t)next_b_step;
             prefetch_far(NULL, wanted[(uint64_t)wanted_at / WHOLE]), wanted_at += wanted_step;
             add_steps(steps, vectors, columns, &sum, &at);

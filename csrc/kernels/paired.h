@@ -3,23 +3,27 @@
  *     a0 b0 + a1 b1 = (a0 + b1)(a1 + b0) - a0 a1 - b0 b1,
  *
  * two steps of k take one FMA and two additions, as the last two terms are summed once for a row or column.
- * A tile's second vector goes this way and its first classically, which keeps both kinds of unit busy.
+ * A tile's first vector goes classically and the others this way, which keeps both kinds of unit busy.
  *
  * The sums mix A with B, so those rows are first scaled to B's size. Each panel ends with its correction. */
 
+/* Scales one vector of a panel's rows, and returns its correction. */
+INLINE vec balance_rows(char *x, int64_t k, real balance) {
+    vec sums[2] = {0};
+    for (int64_t left = k / 2; left > 0; left--, x += 2 * SPAN_BYTES) {
+        const vec x0 = load(x) * balance, x1 = load(x + SPAN_BYTES) * balance;
+        store(x, x0), store(x + SPAN_BYTES, x1);
+        const vec latest = sums[0] - x0 * x1;
+        sums[0] = sums[1], sums[1] = latest;
+    }
+    if (k % 2) store(x, load(x) * balance);
+    return sums[0] + sums[1];
+}
+
 static void pair_rows(const stc_panels *a, int64_t m, int64_t k, double balance) {
-    char *panel = a->data;
-    for (int64_t i = LANES; i < m; i += MR, panel += a->panel_bytes) {
-        vec sums[2] = {0};
-        char *x = panel + VECTOR_BYTES;
-        for (int64_t left = k / 2; left > 0; left--, x += 2 * SPAN_BYTES) {
-            const vec x0 = load(x) * (real)balance, x1 = load(x + SPAN_BYTES) * (real)balance;
-            store(x, x0), store(x + SPAN_BYTES, x1);
-            const vec latest = sums[0] - x0 * x1;
-            sums[0] = sums[1], sums[1] = latest;
-        }
-        if (k % 2) store(x, load(x) * (real)balance);
-        store(panel + k * SPAN_BYTES, sums[0] + sums[1]);
+    for (int64_t i = 0; i < m; i += LANES) {
+        char *x = a->data + i / MR * a->panel_bytes + i % MR * REAL_BYTES;
+        if (i % MR) store(x + k * SPAN_BYTES, balance_rows(x, k, (real)balance));
     }
 }
 
@@ -60,17 +64,29 @@ static void pair_columns(const stc_panels *wide, const stc_panels *b, int64_t n,
 }
 
 INLINE void start_tile(int vectors, int columns, tile *sum, const cursor *at, int64_t k) {
-    EACH_VECTOR sum->column[j][v] =
-        v ? load(at->a + k * SPAN_BYTES) + real_at(at->b + k * B_STEP_BYTES + j * REAL_BYTES) : (vec){0};
+    const char *a = at->a + k * SPAN_BYTES, *b = at->b + k * B_STEP_BYTES;
+    EACH_VECTOR sum->column[j][v] = v ? load(a + v * VECTOR_BYTES) + real_at(b + j * REAL_BYTES) : (vec){0};
+}
+
+INLINE void add_pair(int vectors, int columns, tile *sum, const char *a, const real *b) {
+#ifndef STC_SANITIZED
+    if (vectors == TILE_VECTORS && columns == NR) {
+        ADD_PAIR_TO_WHOLE_TILE(sum->column, a, b);
+        return;
+    }
+#endif
+    EACH_VECTOR {
+        const vec x0 = load(a + v * VECTOR_BYTES), x1 = load(a + SPAN_BYTES + v * VECTOR_BYTES);
+        vec *to = &sum->column[j][v];
+        *to = v ? *to + (x0 + b[NR + j]) * (x1 + b[j]) : *to + x0 * b[j] + x1 * b[NR + j];
+    }
+    __asm__ volatile(""); /* as in add_outer_product */
 }
 
 INLINE void add_steps(int steps, int vectors, int columns, tile *sum, cursor *at) {
-    const int pairs = vectors == TILE_VECTORS ? steps / 2 : 0;
-    UNROLL for (int pair = 0; pair < pairs; pair++, at->a += 2 * SPAN_BYTES, at->b += 2 * B_STEP_BYTES) {
-        ADD_PAIR_TO_TILE(columns, sum->column, at->a, ((const real *)at->b));
-    }
-    UNROLL for (int p = 2 * pairs; p < steps; p++)
-        add_outer_product(vectors, columns, B_PACKED, sum, at);
+    UNROLL for (int pair = 0; pair < steps / 2; pair++, at->a += 2 * SPAN_BYTES, at->b += 2 * B_STEP_BYTES)
+        add_pair(vectors, columns, sum, at->a, (const real *)at->b);
+    if (steps % 2) add_outer_product(vectors, columns, B_PACKED, sum, at);
 }
 
 INLINE void end_tile(int vectors, int columns, tile *sum, const stc_block *block) {

@@ -58,7 +58,7 @@
 
 /* ---- The packed route ---- */
 #define KERNEL_EFFICIENCY 0.95     /* share of the FMA peak: the micro-kernel, timed alone on Zen 3 */
-#define PAIRED_SHARE 0.85          /* of that time, in paired products: timed on Zen 3 */
+#define PAIRED_SLOWDOWN 1.13       /* factor on the FMAs that paired products leave: timed on Zen 3 and Zen 4 */
 #define IN_PLACE_SLOWDOWN 1.02     /* factor on the micro-kernel when an operand is unpacked: timed on squares of 64 to 700 */
 #define A_IN_PLACE_CYCLES 2.4      /* cycles for a row's first tile to copy a vector of an unpacked A: fitted */
 #define ROW_OF_TILES_CYCLES 100    /* cycles to start such a row: fitted */

@@ -69,7 +69,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
 
     double vector_cycles = products * columns * k * parts / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
-    if (s->paired) vector_cycles *= PAIRED_SHARE;
+    if (s->paired) vector_cycles *= (tile_vectors + 1.0) / (2 * tile_vectors) * PAIRED_SLOWDOWN;
     double wait = kernel->nr > 4 && !machine->slow_moves ? WIDE_LONE_VECTOR_WAIT : LONE_VECTOR_WAIT;
     double cycles = (vectors + wait * ((int64_t)vectors % tile_vectors == 1)) * vector_cycles;
     total->fma_cycles += vectors * vector_cycles;

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import KERNELS
+from exact import KERNELS, PAIRED_KERNELS
 from support import DTYPES, LAYOUTS, STRASSEN, assert_within_promise, prefer_strassen, recorded_steps
 
 import stc
@@ -95,11 +95,11 @@ def test_hard_data_keeps_the_promise(rng, family):
     assert_within_promise(product(a, b)[0], a, b)
 
 
-@pytest.mark.skipif("avx2" not in KERNELS, reason="only AVX2 has a paired kernel")
+@pytest.mark.parametrize("kernel", PAIRED_KERNELS)
 @pytest.mark.parametrize("family", HARD_FAMILIES)
-def test_hard_data_keeps_the_promise_beside_paired_products(rng, family):
+def test_hard_data_keeps_the_promise_beside_paired_products(rng, family, kernel):
     a, b = rng.normal(size=(2, N, N))
-    with settings.override(kernel="avx2"), settings.force(strassen=True, paired=True):
+    with settings.override(kernel=kernel), settings.force(strassen=True, paired=True):
         assert "paired" in product(a, b)[1].route
         a, b = HARD_FAMILIES[family](rng, a, b)
         assert_within_promise(product(a, b)[0], a, b)

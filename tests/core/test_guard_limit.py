@@ -5,7 +5,7 @@ Each row is constant within a block of k, so that a sum rounds the same way agai
 
 import numpy as np
 import pytest
-from exact import KERNELS
+from exact import PAIRED_KERNELS
 from support import assert_within_promise, prefer_strassen
 
 import stc
@@ -83,13 +83,14 @@ def test_three_real_products_keep_a_small_imaginary_part(rng, levels):
         )
 
 
-@pytest.mark.skipif("avx2" not in KERNELS, reason="only AVX2 has a paired kernel")
+@pytest.mark.parametrize("kernel", PAIRED_KERNELS)
+@pytest.mark.parametrize("turns", [1, -1])  # the factor from one index of k to the next
 @pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
 @pytest.mark.parametrize("levels", [0, 1, 2])
 @pytest.mark.parametrize("side", ["rows", "columns"])
 @pytest.mark.parametrize("imbalance", [1.41, 1 / 1.41])  # the most that a power of two leaves
-def test_small_lines_in_paired_products(rng, imbalance, side, levels, dtype):
-    w, x, y, z = constant_blocks(rng, levels, signed="float" in dtype)
+def test_small_lines_in_paired_products(rng, imbalance, side, levels, dtype, turns, kernel):
+    w, x, y, z = constant_blocks(rng, levels, signed="float" in dtype) * turns ** np.arange(K)
     a, b = np.array((w, imbalance * x) if "float" in dtype else (w + 1j * x, imbalance * (y + 1j * z)), dtype)
     small = (np.arange(N) // (N // 4) == np.arange(N) % 4)[:, None]
 
@@ -97,5 +98,5 @@ def test_small_lines_in_paired_products(rng, imbalance, side, levels, dtype):
         shrunk = np.where(small, a / factor, a)
         return (shrunk, b.T) if side == "rows" else (b, shrunk.T)
 
-    with override(kernel="avx2"), force(strassen=True, paired=True, variants=3 << 3 * levels):
+    with override(kernel=kernel), force(strassen=True, paired=True, variants=3 << 3 * levels):
         check_at_the_edge(operands, lambda step: "paired" in step.route)

@@ -4,21 +4,19 @@ import itertools
 
 import numpy as np
 import pytest
-from exact import KERNELS, check, random_contraction
+from exact import PAIRED_KERNELS, check, random_contraction
 from support import DTYPES, assert_within_promise, integers, recorded_steps
 
 import stc
 from stc_backend import native, settings
 
-pytestmark = pytest.mark.skipif("avx2" not in KERNELS, reason="only AVX2 has a paired kernel")
-
 REAL_DTYPES = ["float32", "float64"]
 TABLES = [(0, 0), (1, 0), (2, 0), (1, 1), (1, 2), (1, 3)]  # as levels and scheme
 
 
-@pytest.fixture(autouse=True)
-def only_paired():
-    with settings.override(kernel="avx2"), settings.force(strassen=True, paired=True):
+@pytest.fixture(autouse=True, params=PAIRED_KERNELS)
+def only_paired(request):
+    with settings.override(kernel=request.param), settings.force(strassen=True, paired=True):
         yield
 
 
@@ -48,7 +46,9 @@ def test_random_tensors(dtype, algorithm, levels, scheme):
 def test_every_edge_of_a_tile_and_of_a_turn(rng, dtype):
     """What a larger product has left in the panels must raise no flag."""
     with stc.options(accuracy="normwise"), only("abc", 0), np.errstate(all="raise"):
-        for turn, (m, n) in enumerate(itertools.product([3, 4, 5, 8, 9, 13, 17, 25, 33], range(2, 12))):
+        for turn, (m, n) in enumerate(
+            itertools.product([3, 4, 5, 8, 9, 13, 17, 25, 33, 49, 65], range(2, 16))
+        ):
             with stc.options(algorithm="classical"):
                 stc.einsum("ij,jk", *np.full((2, 50, 50), np.nan, dtype))
             a, b = (abs(integers(rng, (side, 1 + turn % 35), dtype)) + 1 for side in (m, n))
