@@ -35,7 +35,9 @@ def ranked(*arguments, **changes):
 
 
 def fastest(candidates, algorithm, levels):
-    return min(c.predicted_time for c in candidates if (c.algorithm, c.levels) == (algorithm, levels))
+    """Among those on the usual kernel, which every CPU has."""
+    usual = [c for c in candidates if "paired" not in c.route]
+    return min(c.predicted_time for c in usual if (c.algorithm, c.levels) == (algorithm, levels))
 
 
 @pytest.mark.parametrize("kernel", native.usable_kernels())
