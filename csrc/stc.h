@@ -122,15 +122,16 @@ typedef struct {
 } stc_options;
 
 /* The variants of one step, in the order to try them. Those after `runnable` are only for `explain`. */
-typedef struct {
+typedef struct stc_choice {
     const stc_step *variants;
     int count, runnable;
     bool scans;            /* the guard must see the data first */
     bool swapped;          /* the step's second operand is A */
     const stc_step *whole; /* if a search for zero blocks may pay: a classical variant that writes C itself */
-    const stc_step *gram;  /* the lower triangle, if A and B lie alike. If it splits k, the next does not. */
-    const stc_step *blas;  /* if NumPy's BLAS would be faster than any variant */
-    int64_t sizes[4];      /* batch, m, n and k, as the caller wrote the step */
+    const struct stc_choice
+        *gram;            /* for the lower triangle, if A and B lie alike. Its `whole` has C's layout. */
+    const stc_step *blas; /* if NumPy's BLAS would be faster than any variant */
+    int64_t sizes[4];     /* batch, m, n and k, as the caller wrote the step */
 } stc_choice;
 
 /* One label of a loop, which takes it a piece at a time. */

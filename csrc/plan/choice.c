@@ -185,6 +185,7 @@ static bool may_use(int variant, stc_table table, const stc_step *base, const st
     if (table.three_real ? !all_complex : forced->three_real) return false;
     if (base->paired ? stc_is_complex(type[STC_C]) && !table.three_real : !table.levels && !table.three_real)
         return false;
+    if (table.levels && base->triangle) return false;
     if (table.levels && options->levels && table.levels != options->levels) return false;
     if (forced->variants && !(forced->variants >> (3 * table.levels + variant) & 1)) return false;
     if ((forced->strassen || forced->scheme) && table.scheme != forced->scheme) return false;
@@ -279,13 +280,13 @@ static stc_step split_gram(stc_store *store, stc_step step, const stc_options *o
     step.variant = STC_ABC;
     stc_share(&step, step.threads, &options->machine);
     add_merge(store, &step, options);
-    step.workspace = stc_workspace_bytes(&step);
+    step.workspace = stc_workspace_bytes(&step), step.seconds = stc_predict(&step, &options->machine, false);
     return step;
 }
 
-/* If A's m and B's n are the same axes of memory, the step with both walked alike. */
-static const stc_step *plan_gram(stc_store *store, const stc_step *whole, const stc_problem *problem,
-                                 bool swapped, const stc_options *options) {
+/* If A's m and B's n are the same axes of memory, the variants with both walked alike. */
+static const stc_choice *plan_gram(stc_store *store, const stc_step *whole, const stc_problem *problem,
+                                   bool swapped, const stc_options *options) {
     int64_t side = whole->m.size;
     bool pays = side >= GRAM_FROM_SIDE && whole->k.size >= GRAM_FROM_DEPTH;
     /* A real product comes out symmetric anyway, and a complex one only nearly. */
@@ -302,8 +303,7 @@ static const stc_step *plan_gram(stc_store *store, const stc_step *whole, const 
         const stc_axis *row = &sides[STC_M].at[d], *col = &sides[STC_N].at[d];
         if (row->length != col->length || row->stride[STC_A] != col->stride[STC_B]) return NULL;
     }
-    bool splits = whole->k_parts > 1;
-    stc_step *variants = STC_NEW(store, stc_step, 1 + splits), *gram = variants + splits;
+    stc_step *gram = STC_NEW(store, stc_step, 1);
     *gram = *whole, gram->triangle = true;
     if (!problem->free) { /* a free C has them in this order already */
         stc_axis *axes = STC_NEW(store, stc_axis, 2 * rank);
@@ -315,8 +315,13 @@ static const stc_step *plan_gram(stc_store *store, const stc_step *whole, const 
         gram->m = (stc_bundle){axes, rank, side}, gram->n = (stc_bundle){axes + rank, rank, side};
     }
     stc_plan_part(gram, gram->threads, options);
-    if (splits) *variants = split_gram(store, *gram, options);
-    return variants;
+    variant_list list;
+    list.count = 0;
+    if (options->algorithm == STC_AUTO) list_fast(&list, gram, options);
+    list.at[list.count++] = whole->k_parts > 1 ? split_gram(store, *gram, options) : *gram;
+    stc_choice *choice = STC_NEW(store, stc_choice, 1);
+    *choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options), choice->whole = gram;
+    return choice;
 }
 
 static const stc_step *plan_search(stc_store *store, const stc_step *whole, double seconds,

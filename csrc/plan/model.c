@@ -42,7 +42,7 @@ double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) 
     if (guarded)
         work.memory_bytes += (double)s->batch.size * (double)s->k.size *
                              ((double)s->m.size * stc_type_bytes(s->type[STC_A]) +
-                              (double)s->n.size * stc_type_bytes(s->type[STC_B]));
+                              (double)s->n.size * stc_type_bytes(s->type[STC_B]) * !s->triangle);
     double fresh = result >= FRESH_FROM_BYTES ? result : 0;
     if (s->workspace > STC_KEPT_BYTES) fresh += (double)s->workspace;
     if (machine->slow_moves) work.cycles += (work.cycles - work.fma_cycles) * (SLOW_MOVES - 1);

@@ -66,9 +66,12 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
         m > mc || k > (double)s->kc ? stc_most((double)s->n_parts, turns(n, nc)) : (double)s->n_parts;
     double b_packs = s->unpacked_b ? stc_most((double)s->m_parts, turns(m, mc)) : (double)s->m_parts;
     bool in_table = fast.levels == s->levels, stores = s->variant != STC_ABC && in_table && k_turns > 1;
+    const double computed =
+        s->triangle ? stc_least(1, (m + kernel->mr + nr) / (2 * m)) : 1; /* of the tiles */
     double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
 
-    double vector_cycles = products * columns * k * parts / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
+    double vector_cycles =
+        computed * products * columns * k * parts / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
     if (s->paired) vector_cycles *= (tile_vectors + 1.0) / (2 * tile_vectors) * PAIRED_SLOWDOWN;
     double wait = kernel->nr > 4 && !machine->slow_moves ? WIDE_LONE_VECTOR_WAIT : LONE_VECTOR_WAIT;
     double cycles = (vectors + wait * ((int64_t)vectors % tile_vectors == 1)) * vector_cycles;
@@ -81,7 +84,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (s->unpacked_a) cycles += tile_rows * k_turns * ROW_OF_TILES_CYCLES;
     bool is_plain = !fast.levels && !fast.three_real && !stores && !s->paired;
     const double tile_cycles = is_plain ? PLAIN_TILE_CYCLES : s->paired ? PAIRED_TILE_CYCLES : TILE_CYCLES;
-    cycles += products * k_turns * tile_rows * turns(n, nr) * tile_cycles;
+    cycles += computed * products * k_turns * tile_rows * turns(n, nr) * tile_cycles;
     if (s->paired)
         cycles +=
             products * k * (a_packs * vectors * PAIRING_A_CYCLES + b_packs * n / lanes * PAIRING_B_CYCLES);
@@ -102,8 +105,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
               (copied * A_IN_PLACE_CYCLES + (1 - copied) * operand_pack_cycles(s, STC_A, lanes));
     if (!s->unpacked_b)
         cycles += packs[STC_B] * b_packs * turns(n, lanes) * k * operand_pack_cycles(s, STC_B, lanes);
-    cycles += c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
-    cycles += (c_passes - 1) * vectors * n * (s->three_real ? BOTH_PARTS_CYCLES : UPDATE_CYCLES);
+    cycles += computed * c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
+    cycles += computed * (c_passes - 1) * vectors * n * (s->three_real ? BOTH_PARTS_CYCLES : UPDATE_CYCLES);
     /* One entry's scatter vectors serve the next, unless they are those of several blocks. */
     bool is_alone = s->batch.size == 1;
     double per_turn =
@@ -119,7 +122,8 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     traffic += block_reads(table.blocks[STC_B] * b_packs, blocks[STC_B]) * b *
                byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) * in_place_share(s);
     traffic +=
-        c_passes * c * byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
+        computed * c_passes * c *
+        byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
         (k > HIDING_DEPTH ? 2 * PREFETCHED
                           : stc_least(s->unpacked_a ? EXPOSED_BY_ROWS : EXPOSED_MOST, EXPOSED_DEPTH / k));
     if (!s->unpacked_b && k * stc_least(n, nc) / k_turns * kernel->element_bytes > (double)machine->l2)

@@ -28,17 +28,17 @@ static int run_choice(const stc_job *job, const stc_choice *choice) {
     int status = choice->whole ? stc_run_blocks(job, choice) : STC_REFUSED;
     /* BLAS skips a triangle only in a matrix. */
     bool suits_blas = choice->blas && (!gram || stc_is_matrix(choice->blas, STC_A) ||
-                                       choice->blas->seconds < choice->gram->seconds / 2);
+                                       choice->blas->seconds < choice->gram->variants->seconds);
     if (status == STC_REFUSED && suits_blas) status = stc_hand_over(job, choice);
     if (status == STC_REFUSED && !gram) return stc_run_variants(job, choice);
-    int count = gram && choice->gram->merge ? 2 : 1;
     if (status == STC_REFUSED) {
-        double side = (double)choice->gram->m.size;
+        double side = (double)choice->gram->whole->m.size;
         job->outcome->structure = STC_GRAM, job->outcome->skipped = (side - 1) / (2 * side);
-        status = stc_run_variants(job, &(stc_choice){choice->gram, count, count});
+        status = stc_run_variants(job, choice->gram);
+    } else {
+        job->outcome->variant = choice->runnable - 1; /* the classical one */
     }
-    job->outcome->variant = choice->runnable - 1; /* the classical one */
-    if (gram && !status && !job->only_looks) stc_mirror(&choice->gram[count - 1], data[STC_C], job->watch);
+    if (gram && !status && !job->only_looks) stc_mirror(choice->gram->whole, data[STC_C], job->watch);
     return status;
 }
 

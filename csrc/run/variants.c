@@ -52,15 +52,24 @@ static bool is_hopeless(const stc_job *job, const stc_step *step) {
     return (found[STC_A].max_peakness - 1) * (found[STC_B].max_peakness - 1) >= 1;
 }
 
+/* In a Gram product, B's columns are A's rows. */
+static int scan_operands(const stc_job *job, const stc_step *step, stc_scaling *scaling) {
+    stc_magnitudes *found = job->outcome->found;
+    int status = STC_OK;
+    for (int x = STC_A; x <= (step->triangle ? STC_A : STC_B) && !status; x++)
+        status = stc_scan(step, x, job->data[x], &found[x], scaling ? &scaling[x] : NULL, job->watch);
+    if (step->triangle) found[STC_B] = found[STC_A];
+    if (step->triangle && scaling) scaling[STC_B] = scaling[STC_A];
+    return status;
+}
+
 /* `scaling` may be NULL. */
 static int admit(const stc_job *job, const stc_choice *choice, stc_scaling *scaling, uint64_t *admitted) {
     stc_outcome *outcome = job->outcome;
     int status = STC_OK;
     int earlier = stc_watch_take_flags(job->watch); /* of the blocks before this one */
     const bool hopeless = is_hopeless(job, choice->variants);
-    for (int x = STC_A; x <= STC_B && !status && !outcome->weighed && !hopeless; x++)
-        status = stc_scan(choice->variants, x, job->data[x], &outcome->found[x], scaling ? &scaling[x] : NULL,
-                          job->watch);
+    if (!outcome->weighed && !hopeless) status = scan_operands(job, choice->variants, scaling);
     outcome->scanned = !status, outcome->alpha = hypot(job->alpha.re, job->alpha.im);
     *admitted = 0;
     if (status == STC_NO_MEMORY) outcome->short_of_memory = true, status = STC_OK;

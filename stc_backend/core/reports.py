@@ -69,13 +69,13 @@ def _reason(choice: Any, outcome: Any, objection: str, now: Settings) -> str:
 def _report(
     node: Any, outcome: Any, cuts: list[Any], subscripts: str, form: Form, now: Settings
 ) -> StepReport:
-    choice = node.choices[0]
+    batch, m, n, k = node.choices.sizes
+    choice = (node.choices.gram if STRUCTURES[outcome.structure] == "Gram" else node.choices)[0]
     variants = [choice.variants[number] for number in range(choice.count)]
     ran = choice.blas if outcome.handed_over else variants[outcome.variant]
     objection = _objection(choice, outcome, now)
     variants = [choice.blas, *variants] if choice.blas else variants
     wholes = math.prod(cut.length / cut.piece for cut in cuts)  # a short last piece counts as part of one
-    batch, m, n, k = choice.sizes
     is_complex = TYPE_NAMES[ran.type[2]].startswith("complex")
     return StepReport(
         subscripts,
@@ -87,7 +87,7 @@ def _report(
         m,
         n,
         k,
-        flops=wholes * math.prod(choice.sizes) * (8.0 if is_complex else 2.0),
+        flops=wholes * batch * m * n * k * (8.0 if is_complex else 2.0),
         threads=ran.threads,
         workspace=ran.workspace,
         predicted_time=wholes * ran.seconds,

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from exact import PAIRED_KERNELS, check, random_contraction
+from exact import PAIRED_KERNELS, check, random_contraction, scattered
 from support import DTYPES, assert_within_promise, integers, recorded_steps
 
 import stc
@@ -110,6 +110,30 @@ def test_rows_and_columns_in_different_units_are_scaled(rng, dtype, levels):
         result, step = product(a, b)
     assert "paired" in step.route and "scaled" in step.route
     assert_within_promise(result, a, b)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("algorithm", ["abc", "ab"])
+@pytest.mark.usefixtures("small_blocks", "tiny_threads")
+def test_gram_products(rng, dtype, algorithm):
+    for subscripts, shape in [("ik,jk->ij", (131, 70)), ("bkai,bkcj->jbica", (2, 900, 7, 9))]:
+        x = scattered(rng, shape, dtype)
+        with settings.override(threads=3, accuracy="normwise"), only(algorithm, 0, routes=1):
+            ran = check(rng, subscripts, x, x)
+        assert ran.structure == "Gram" and "paired" in ran.route
+
+
+@pytest.mark.parametrize("dtype", REAL_DTYPES)
+def test_the_guard_judges_a_gram_product(rng, dtype):
+    x = rng.uniform(1, 2, (301, 515)).astype(dtype)
+    in_units, sparse = x * np.logspace(-6, 6, 301, dtype=dtype)[:, None], x * (rng.random(x.shape) < 0.05)
+    for a, route in (x, "paired"), (in_units, "paired, scaled"), (sparse, ""):
+        with only("abc", 0, scaling=True):
+            result, step = product(a, a.T)
+        assert step.structure == "Gram" and step.route.endswith(route)
+        assert step.guarded == ("paired" not in step.route) == (a is sparse)
+        assert (result == result.T).all()
+        assert_within_promise(result, a, a.T)
 
 
 def test_three_real_products_are_not_paired_across_units(rng):
