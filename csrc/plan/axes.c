@@ -178,3 +178,10 @@ double stc_distinct(const stc_bundle *bundle, int operand, double count) {
     }
     return found;
 }
+
+stc_bundle stc_in_order(const stc_bundle *bundle, int operand, stc_axes *room) {
+    if (stc_is_listed(bundle) || bundle->rank < 2) return *bundle;
+    for (room->count = 0; room->count < bundle->rank;) stc_add_axis(room, &bundle->axes[room->count]);
+    stc_sort(room, operand, false);
+    return (stc_bundle){room->at, bundle->rank, bundle->size};
+}

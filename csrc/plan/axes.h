@@ -65,6 +65,9 @@ void stc_copy_schedule(stc_schedule *to, const stc_schedule *from);
 /* If C's layout is free, these axes come next in it. `stride` is where it has got to. */
 void stc_place(stc_schedule *schedule, const stc_problem *problem, stc_axes *list, int64_t *stride);
 
+/* A bundle in the order of one operand's memory, with its axes in `room`. */
+stc_bundle stc_in_order(const stc_bundle *bundle, int operand, stc_axes *room);
+
 void stc_split_by_role(stc_axes kept[3], const stc_problem *problem);
 
 /* The same, with each list in the order of memory. A free C takes m, n and the batch, in that order. */

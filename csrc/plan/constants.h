@@ -58,7 +58,7 @@
 
 /* ---- The packed route ---- */
 #define KERNEL_EFFICIENCY 0.95     /* share of the FMA peak: the micro-kernel, timed alone on Zen 3 */
-#define PAIRED_SLOWDOWN 1.13       /* factor on the FMAs that paired products leave: timed on Zen 3 and Zen 4 */
+#define PAIRED_SLOWDOWN 1.17       /* factor on the FMAs that paired products leave: fitted on Zen 3; Zen 4 took 1.13 */
 #define IN_PLACE_SLOWDOWN 1.02     /* factor on the micro-kernel when an operand is unpacked: timed on squares of 64 to 700 */
 #define A_IN_PLACE_CYCLES 2.4      /* cycles for a row's first tile to copy a vector of an unpacked A: fitted */
 #define ROW_OF_TILES_CYCLES 100    /* cycles to start such a row: fitted */
@@ -79,6 +79,7 @@
 #define FURTHER_TERM 0.7           /* share of packing one block, for each further one in a sum: timed on Zen 3 */
 #define UPDATE_CYCLES 7            /* cycles to add a vector to C once more: fitted to the tables */
 #define BOTH_PARTS_CYCLES 12       /* cycles to add a real vector to a complex C: estimated, and checked on three real products */
+#define SCAN_CYCLES 2              /* cycles for the guard to weigh a vector: by count */
 #define GUARD_SECONDS 40e-6        /* s: the guard's verdict in Python, estimated */
 
 /* ---- The BLAS route ---- */

@@ -36,13 +36,21 @@ static cost route_cost(const stc_step *s, const stc_machine *machine) {
     return (cost){stc_outputs(s) * CONVERT_CYCLES, stc_outputs(s) * stc_type_bytes(s->type[STC_C])};
 }
 
+/* The guard's pass over one operand, behind which nothing hides. */
+static double scan_seconds(const stc_step *s, int operand, const stc_machine *machine) {
+    stc_axes room;
+    const stc_bundle *rows = operand == STC_A ? &s->m : &s->n, k = stc_in_order(&s->k, operand, &room);
+    const stc_bundle *inner = stc_runs_along(rows, &k, operand) ? rows : &k;
+    const int bytes = stc_type_bytes(s->type[operand]),
+              lanes = stc_kernel_for(s->isa, s->type[operand])->lanes;
+    const double entries = (double)s->batch.size * (double)rows->size * (double)k.size;
+    const double cycles = entries / lanes * (SCAN_CYCLES + access_cycles(inner, operand, bytes, lanes));
+    return cycles / machine->cycles + entries * bytes / machine->memory_bytes;
+}
+
 double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) {
     double result = stc_outputs(s) * stc_type_bytes(s->type[STC_C]);
     cost work = route_cost(s, machine);
-    if (guarded)
-        work.memory_bytes += (double)s->batch.size * (double)s->k.size *
-                             ((double)s->m.size * stc_type_bytes(s->type[STC_A]) +
-                              (double)s->n.size * stc_type_bytes(s->type[STC_B]) * !s->triangle);
     double fresh = result >= FRESH_FROM_BYTES ? result : 0;
     if (s->workspace > STC_KEPT_BYTES) fresh += (double)s->workspace;
     if (machine->slow_moves) work.cycles += (work.cycles - work.fma_cycles) * (SLOW_MOVES - 1);
@@ -50,6 +58,7 @@ double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) 
     double hidden =
         stc_least(computing, waiting) * (s->route == STC_PACKED ? PACKED_OVERLAP : STREAMING_OVERLAP);
     double seconds = computing + waiting - hidden + fresh / machine->fresh_bytes;
+    if (guarded) seconds += scan_seconds(s, STC_A, machine) + !s->triangle * scan_seconds(s, STC_B, machine);
     if (stc_has_partials(s))
         seconds += MERGE_SECONDS * s->threads + (double)s->k_parts * result / machine->memory_bytes;
     return CALL_SECONDS + guarded * GUARD_SECONDS + seconds / s->threads +

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "plan/axes.h"
 #include "run/product.h"
 #include "system/blas.h"
 
@@ -56,8 +57,12 @@ static bool is_hopeless(const stc_job *job, const stc_step *step) {
 static int scan_operands(const stc_job *job, const stc_step *step, stc_scaling *scaling) {
     stc_magnitudes *found = job->outcome->found;
     int status = STC_OK;
-    for (int x = STC_A; x <= (step->triangle ? STC_A : STC_B) && !status; x++)
-        status = stc_scan(step, x, job->data[x], &found[x], scaling ? &scaling[x] : NULL, job->watch);
+    for (int x = STC_A; x <= (step->triangle ? STC_A : STC_B) && !status; x++) {
+        stc_axes room;
+        stc_step sorted = *step;
+        sorted.k = stc_in_order(&step->k, x, &room);
+        status = stc_scan(&sorted, x, job->data[x], &found[x], scaling ? &scaling[x] : NULL, job->watch);
+    }
     if (step->triangle) found[STC_B] = found[STC_A];
     if (step->triangle && scaling) scaling[STC_B] = scaling[STC_A];
     return status;
