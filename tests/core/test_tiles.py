@@ -131,7 +131,7 @@ def test_a_gram_product_reads_a_in_place(rng, dtype):
     with settings.force(**ROUTES["A in place"]), recorded_steps() as ran:
         np.testing.assert_array_equal(stc.einsum("ki,kj->ij", a, a), a.T @ a)
         found = plan.of_expression(parse("ki,kj->ij", [a.shape] * 2), (a, a), a.dtype)
-    assert ran[0].structure == "Gram" and found.described.nodes.choices.gram.unpacked_a
+    assert ran[0].structure == "Gram" and found.described.nodes.choices.gram.variants.unpacked_a
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
