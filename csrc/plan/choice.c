@@ -97,6 +97,15 @@ static stc_step stored_step(stc_store *store, const stc_schedule *schedule) {
     return step;
 }
 
+/* Plans a lone operand's sum that only serves another step, whose switches are not meant for it. */
+static stc_choice choose_sum(stc_store *store, const stc_problem *problem, const stc_options *options) {
+    stc_ranking ranking;
+    stc_options unforced = *options;
+    unforced.forced = (stc_forced){0};
+    stc_rank(&ranking, problem, &unforced);
+    return stc_choose(store, problem, ranking.best[0], &unforced);
+}
+
 /* Sends a step's partial sums to a dense buffer, and plans the step that adds them up. */
 static void add_merge(stc_store *store, stc_step *step, const stc_options *options) {
     int type = step->type[STC_C];
@@ -118,11 +127,7 @@ static void add_merge(stc_store *store, stc_step *step, const stc_options *optio
     }
     if (step->k_parts > 1) stc_add_axis(&adding.summed, &(stc_axis){step->k_parts, {stride, 0, 0}, 0});
     stc_measure(&adding);
-    stc_ranking ranking;
-    stc_options unforced = *options;
-    unforced.forced = (stc_forced){0};
-    stc_rank(&ranking, &adding, &unforced);
-    step->merge = stc_choose(store, &adding, ranking.best[0], &unforced).variants;
+    step->merge = choose_sum(store, &adding, options).variants;
     step->partial_stride = stride;
 }
 
@@ -376,6 +381,8 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
 
 stc_choice stc_choose_conversion(stc_store *store, const stc_problem *problem, stc_schedule *schedule,
                                  const stc_options *options) {
+    if (problem->type[STC_A] == problem->type[STC_C])
+        return choose_sum(store, problem, options); /* of one term */
     stc_axes axes;
     int64_t stride = stc_type_bytes(problem->type[STC_C]);
     stc_begin(schedule, problem, options->machine.isa, STC_CONVERT);

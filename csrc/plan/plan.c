@@ -7,7 +7,7 @@
 
 static const double LOOK_AHEAD_SECONDS = 1e-4; /* a shorter step does not repay planning its reader thrice */
 static const double ALIGN_FROM_SECONDS = 5e-5, ALIGNED_GAIN = 0.85;
-enum { LOOK_AHEAD_ROUTES = 3, MOST_ALIGNED_BYTES = 1 << 20 };
+enum { LOOK_AHEAD_ROUTES = 3, MOST_ALIGNED_BYTES = 4 << 20 };
 
 typedef struct {
     stc_store kept, scratch;
@@ -159,11 +159,9 @@ static const stc_schedule *look_ahead(planner *p, const stc_tensor *result) {
 static void align_smaller(planner *p, const stc_tensor *in[2], const stc_tensor *result) {
     int larger = stc_larger_operand(&p->problem), smaller = !larger;
     const double *volume = p->problem.volume, seconds = p->ranking.best[0]->step.seconds;
-    double copying = volume[smaller] * CONVERT_CYCLES / p->options->machine.cycles;
     const int64_t *sizes = p->problem.sizes;
     bool streams = stc_min(sizes[STC_M], sizes[STC_N]) < 4 || p->ranking.best[0]->step.route != STC_PACKED;
-    if (!streams || seconds < ALIGN_FROM_SECONDS || copying > seconds / 2 ||
-        4 * volume[smaller] > volume[larger] ||
+    if (!streams || seconds < ALIGN_FROM_SECONDS || 4 * volume[smaller] > volume[larger] ||
         volume[smaller] * stc_type_bytes(p->network.type) > MOST_ALIGNED_BYTES)
         return;
     stc_axes axes;
@@ -183,7 +181,11 @@ static void align_smaller(planner *p, const stc_tensor *in[2], const stc_tensor 
     if (!like.ordered || problem.volume[STC_C] != volume[STC_C] || problem.sizes[STC_K] != sizes[STC_K])
         return;
     stc_rank(&ranking, &problem, p->options);
-    if (ranking.best[0]->step.seconds + copying > ALIGNED_GAIN * seconds) return;
+    const double saved = ALIGNED_GAIN * seconds - ranking.best[0]->step.seconds;
+    if (saved <= 0) return;
+    stc_lower(&problem, &p->network, in[smaller], NULL, &trial);
+    stc_rank(&ranking, &problem, p->options);
+    if (ranking.best[0]->step.seconds > saved) return;
     in[smaller] = convert(p, in[smaller], &like);
     rank_again(p, in[0], in[1], result);
 }

@@ -106,13 +106,13 @@ def _report(
 
 
 def of_steps(plan: Any, form: Form, now: Settings, outcomes: Any) -> Iterator[tuple[StepReport, float]]:
-    """Each step's report and seconds. A conversion counts towards the step that it serves."""
+    """Each step's report and seconds. A copy of an operand counts towards the step that it serves."""
     cuts, seconds, steps = [], 0.0, form.steps()
     for number, outcome in enumerate(outcomes):
         node = plan.nodes[number]
         if node.loop:
             cuts = list(node.loop.cuts[0 : node.loop.cut_count])
         seconds += outcome.seconds
-        if ROUTES[node.choices.variants.route] != "convert":
+        if number + 1 == plan.node_count or plan.nodes[number + 1].link != node.link:
             yield _report(node, outcome, cuts if node.advances else [], steps[node.link], form, now), seconds
             seconds = 0.0

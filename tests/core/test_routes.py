@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from exact import KERNELS, ROUTES, check, contraction_of
-from support import DTYPES, LAYOUTS, integers
+from support import DTYPES, LAYOUTS, assert_same, integers
 
 import stc
 from stc_backend import settings
@@ -83,13 +83,20 @@ def test_small_calls_wake_no_worker():
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     ("subscripts", "shapes"),
-    [("ba,cab->ca", [(50, 31), (1426, 31, 50)]), ("cb,bac->b", [(512, 13), (13, 241, 512)])],
+    [
+        ("ba,cab->ca", [(50, 31), (1426, 31, 50)]),
+        ("cb,bac->b", [(512, 13), (13, 241, 512)]),
+        ("dbc,acdb->d", [(701, 16, 13), (5, 13, 701, 16)]),
+    ],
 )
 def test_a_small_operand_is_copied_into_the_order_of_a_large_one(rng, dtype, subscripts, shapes):
     a, b = (integers(rng, shape, dtype) for shape in shapes)
     with settings.force(caches=(32 << 10, 512 << 10, 32 << 20)):  # a larger L1 needs no copy
         check(rng, subscripts, a, b)
         explanation = stc.explain(subscripts, a, b)
+        a.flat[3], a.flat[-1] = np.inf, np.nan
+        assert_same(stc.einsum(subscripts, a, b), np.einsum(subscripts, a, b))
+    assert len(explanation.steps) == 1
     if dtype == "float32":
         assert explanation.peak - explanation.steps[0].workspace >= min(a.nbytes, b.nbytes)
 
