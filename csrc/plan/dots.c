@@ -50,6 +50,7 @@ static void offer_tall_tiles(stc_ranking *ranking, const stc_problem *problem) {
     const int64_t bytes = stc_type_bytes(problem->type[STC_C]);
     stc_axes kept[3], summed;
     stc_copy_axes(&summed, &problem->summed), stc_sort(&summed, STC_A, false);
+    if (problem->sizes[STC_N] < 2) return; /* an axis that both operands lack joins m, either way round */
     if (summed.at->stride[STC_A] != bytes || summed.at->stride[STC_B] != bytes) return;
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;

@@ -64,6 +64,17 @@ def test_both_operands_are_broadcast_along_the_result(rng, kernel, route, depth)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("route", ANY_ROUTE)
+@pytest.mark.usefixtures("tiny_threads")
+def test_the_shorter_side_is_an_axis_that_neither_operand_has(rng, kernel, route):
+    for rows, depth in (7, 30000), (200, 9):
+        a, b = integers(rng, depth), np.broadcast_to(integers(rng, (rows, depth)), (3, rows, depth))
+        with settings.override(kernel=kernel, threads=2), settings.force(**route):
+            ran = check(rng, "k,ijk->ij", a, b)
+        assert "dot tiles" not in ran.route  # which needs two columns
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.usefixtures("small_blocks")
 def test_a_broadcast_sum_whose_last_block_has_one_term(rng, kernel, dtype):
