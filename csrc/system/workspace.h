@@ -2,6 +2,9 @@
  * Every block starts on a cache line. */
 #pragma once
 #include <stddef.h>
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
 
 #include "system/basics.h"
 
@@ -35,5 +38,9 @@ typedef struct {
 static inline void *stc_carve(stc_arena *arena, int64_t bytes) {
     void *piece = arena->memory ? arena->memory + arena->used : NULL;
     arena->used += (bytes + 63) & ~(int64_t)63;
+#ifdef __SANITIZE_ADDRESS__ /* or a piece could spill into the next unseen */
+    if (piece) ASAN_POISON_MEMORY_REGION(arena->memory + arena->used, 64);
+    arena->used += 64;
+#endif
     return piece;
 }
