@@ -98,9 +98,9 @@ typedef struct {
     void (*run_dot_tiles)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     /* Adds the magnitudes and their squares, for each row or else for each column. */
     void (*add_magnitudes)(const stc_view *view, bool by_row, double *sums, double *squares);
-    /* Sets a bit for each entry that is not zero, in a run of words for each column. False if one is not
-     * finite. */
-    bool (*mark_nonzeros)(const stc_view *view, uint64_t *words, int64_t words_per_column);
+    /* Sets a bit for each entry that is not zero, in some words for each column. The rows' bundle has
+     * `run` neighbours at a time. False if an entry is not finite. */
+    bool (*mark_nonzeros)(const stc_view *view, int64_t run, uint64_t *words, int64_t words_per_column);
     double (*burn)(int64_t rounds);
 } stc_kernel;
 

@@ -25,9 +25,11 @@
 #if TYPE % 2
 #define SUFFIX "d "
 #define BROADCAST "vpbroadcastq "
+#define NONZERO_REALS(x) _mm256_movemask_pd((__m256d)((x) != 0))
 #else
 #define SUFFIX "s "
 #define BROADCAST "vpbroadcastd "
+#define NONZERO_REALS(x) _mm256_movemask_ps((__m256)((x) != 0))
 #endif
 
 /* A whole tile takes every register. Left to allot them, GCC moves and spills its vectors within the loop. */

@@ -32,9 +32,11 @@
 #if TYPE % 2
 #define SUFFIX "d "
 #define BROADCAST "vpbroadcastq "
+#define NONZERO_REALS(x) _mm512_cmp_pd_mask((__m512d)(x), _mm512_setzero_pd(), _CMP_NEQ_UQ)
 #else
 #define SUFFIX "s "
 #define BROADCAST "vpbroadcastd "
+#define NONZERO_REALS(x) _mm512_cmp_ps_mask((__m512)(x), _mm512_setzero_ps(), _CMP_NEQ_UQ)
 #endif
 
 /* Left to allot the registers, GCC moves and spills a whole tile's vectors within the loop. */
