@@ -65,6 +65,9 @@ typedef struct stc_step {
     const char *scales[2];
     double balance; /* the same for a paired step: the power of two that brings A to the size of B */
 
+    /* Unless 0, m lists some rows of whole columns of so many bytes, and the step clears the other rows. */
+    int64_t cleared_bytes;
+
     bool triangle; /* tiles that lie wholly above the diagonal of C are skipped */
 
     bool plain_sum; /* there is no B; a factor of 1 + 0i in its place would turn Inf into NaN */

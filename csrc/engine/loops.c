@@ -1,5 +1,7 @@
 #include "loops.h"
 
+#include <string.h>
+
 #include "engine.h"
 #include "panels.h"
 
@@ -9,6 +11,7 @@ enum {
     LEAST_TASK_COLUMNS = 16,
     SMALL_ENTRY = 1 << 21,      /* multiplications, past which setting a block up does not count */
     NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
+    CLEARED_BYTES = 128 << 10,  /* of C in a task that clears it, which stay in L2 until they are written */
     MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
 };
 
@@ -176,6 +179,14 @@ static int64_t next_block(const turn *now, int operand, int64_t row, int64_t row
            stc_offset(sum->cols, operand, left + now->k0);
 }
 
+/* Clears a block of C and the unlisted rows up to the next. Its tiles then find their lines in cache. */
+static void clear_block(const stc_step *step, const stc_view *c) {
+    const stc_line *row = &c->term->row, *col = &c->term->col;
+    const int64_t next = row->start + row->count, top = row->start ? *row->offsets : 0;
+    const int64_t end = next < step->m.size ? stc_offset(&step->m, STC_C, next) : step->cleared_bytes;
+    for (int64_t j = 0; j < col->count; j++) memset(c->data + col->offsets[j] + top, 0, (size_t)(end - top));
+}
+
 static void multiply_task(void *context, int64_t index, int thread) {
     const turn *now = context;
     const stc_product *product = now->product;
@@ -220,6 +231,8 @@ static void multiply_task(void *context, int64_t index, int thread) {
         block.c = look_at(c, &product->sum[STC_C], i, block.m, now->n0 + j, block.n);
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
+        else if (product->step->cleared_bytes)
+            clear_block(product->step, c);
     }
     block.has_b_near = product->step->unpacked_b
                            ? !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE
@@ -227,16 +240,17 @@ static void multiply_task(void *context, int64_t index, int thread) {
     if (product->step->unpacked_b && !block.has_b_near)
         block.next_block = next_block(now, STC_B, now->n0 + j, block.n, now->n0, now->n0 + now->n);
     block.fetches_a = product->step->fetches[STC_A];
-    block.fetches_c = product->step->fetches[STC_C], block.streams = product->step->streams;
+    block.fetches_c = product->step->fetches[STC_C] && !product->step->cleared_bytes;
+    block.streams = product->step->streams;
     mine->wanted_of_a = 0;
     block.wanted = mine->wanted, mine->wanted[0] = (int64_t)(uintptr_t)block.a.data;
     const bool lists = lists_lines(product->step) && !block.unpacked_a;
     const int64_t tasks_left = now->tasks_per_block - 1 - index % now->tasks_per_block;
     block.wanted_count = stc_max(1, lists ? list_wanted(now, mine, &block, i, tasks_left) : 0);
     stc_multiply_entries(product, &block, mine);
-    if (now->alone && product->step->group == 1 && !stc_needs_guard(product->step) && block.m == product->m &&
-        block.n == product->n && block.k == product->k && block.n <= now->pack_columns &&
-        block.m * block.n * block.k <= SMALL_ENTRY)
+    if (now->alone && product->step->group == 1 && !stc_needs_guard(product->step) &&
+        !product->step->cleared_bytes && block.m == product->m && block.n == product->n &&
+        block.k == product->k && block.n <= now->pack_columns && block.m * block.n * block.k <= SMALL_ENTRY)
         mine->whole_entry = block;
 }
 
@@ -261,6 +275,10 @@ static int64_t task_columns(const turn *now, int threads) {
     if (step->unpacked_a) return now->n;
     if (now->product->entries > 1 && stc_is_interleaved(step, STC_C))
         return stc_even_piece(now->n, STC_SHARED_LINE_COLUMNS, now->product->kernel->b_width, 1);
+    if (step->cleared_bytes) {
+        const int64_t columns = CLEARED_BYTES * step->m.size / now->mc / step->cleared_bytes;
+        return stc_even_piece(now->n, stc_max(1, columns), now->product->kernel->b_width, threads);
+    }
     if (threads == 1) return now->n;
     int64_t blocks = stc_ceil_div(now->product->m, now->mc);
     int64_t fine = stc_max(LEAST_TASK_COLUMNS, now->n * blocks / (STC_TASKS_PER_THREAD * threads));

@@ -275,7 +275,7 @@ void stc_plan_part(stc_step *step, int threads, const stc_options *options) {
 stc_choice stc_choose_part(stc_step *room, const stc_step *part, const stc_options *options) {
     variant_list list;
     list.count = 0;
-    if (options->algorithm == STC_AUTO) list_fast(&list, part, options);
+    if (options->algorithm == STC_AUTO && !part->cleared_bytes) list_fast(&list, part, options);
     list.at[list.count++] = *part;
     return sorted_into(room, &list, options);
 }

@@ -20,6 +20,8 @@ typedef struct {
     int32_t (*sizes)[3], (*starts)[3]; /* for each root */
     int64_t *offsets[3][3];            /* of each side in each operand, block by block */
     int32_t *roots, count, small;      /* of the blocks, the small ones first */
+    int32_t unused_columns;            /* of no block; their offsets in C come last */
+    int64_t cleared_bytes;             /* see stc_step */
     char *pattern_memory;
     bool weighs, weighed; /* for the guard, in the pass that reads the pattern */
     atomic_int status;
@@ -47,28 +49,38 @@ static void carve(search *s, stc_arena *arena) {
 
 static bool is_block(const int32_t size[3]) { return size[0] && size[1] && size[2]; }
 
-/* Sorts the scatter vectors by component. Each block's stay in the order of memory. */
-static void sort_offsets(search *s) {
+/* Sorts one side's scatter vectors by component. Each block's stay in the order of memory. */
+static void sort_side(search *s, int side) {
     enum { CHUNK = 512 };
-    int64_t rows = s->whole.m.size;
-    int32_t end[3] = {0};
-    for (int32_t root = 0; root < rows; root++)
-        for (int side = 0; side < 3; side++)
-            s->starts[root][side] = end[side], end[side] += s->sizes[root][side];
-    for (int side = STC_ROWS; side <= STC_DEPTHS; side++) {
-        const stc_bundle *bundle = side_of(&s->whole, side);
-        int64_t chunk[3][CHUNK];
-        for (int64_t i = 0; i < bundle->size; i++) {
-            for (int x = STC_A; x <= STC_C && i % CHUNK == 0; x++)
-                stc_scatter(bundle, x, i, stc_min(CHUNK, bundle->size - i), chunk[x]);
-            int32_t node = (int32_t)(s->graph.first[side] + i), root = stc_root(&s->graph, node);
-            if (!stc_is_live(&s->graph, node) || root >= rows) continue;
-            int32_t place = s->starts[root][side]++;
-            for (int x = STC_A; x <= STC_C; x++)
-                if (has_side(x, side)) s->offsets[side][x][place] = chunk[x][i % CHUNK];
+    const stc_graph graph = s->graph;
+    const stc_bundle *bundle = side_of(&s->whole, side);
+    const int one = side == STC_COLUMNS ? STC_B : STC_A, other = side == STC_DEPTHS ? STC_B : STC_C;
+    for (int64_t end = bundle->size; end > 0; end -= CHUNK) {
+        const int64_t start = stc_max(0, end - CHUNK);
+        int64_t chunk[2][CHUNK];
+        stc_scatter(bundle, one, start, end - start, chunk[0]);
+        stc_scatter(bundle, other, start, end - start, chunk[1]);
+        for (int64_t i = end - start - 1; i >= 0; i--) {
+            const int64_t node = graph.first[side] + start + i, root = graph.parent[node];
+            if (!stc_is_live(&graph, node) || root >= graph.first[STC_COLUMNS]) {
+                if (side == STC_COLUMNS)
+                    s->offsets[side][STC_C][bundle->size - ++s->unused_columns] = chunk[1][i];
+                continue;
+            }
+            const int32_t place = --s->starts[root][side];
+            s->offsets[side][one][place] = chunk[0][i], s->offsets[side][other][place] = chunk[1][i];
         }
-        for (int32_t root = 0; root < rows; root++) s->starts[root][side] -= s->sizes[root][side];
     }
+}
+
+/* Each block's lists are filled from their ends, which leaves their starts. */
+static void sort_offsets(search *s) {
+    int32_t end[3] = {0};
+    s->unused_columns = 0;
+    for (int32_t root = 0; root < s->whole.m.size; root++)
+        for (int side = 0; side < 3 && s->sizes[root][STC_ROWS]; side++)
+            s->starts[root][side] = end[side] += s->sizes[root][side];
+    for (int side = STC_ROWS; side <= STC_DEPTHS; side++) sort_side(s, side);
 }
 
 static stc_step block_of(const search *s, int32_t root, int threads) {
@@ -80,6 +92,7 @@ static stc_step block_of(const search *s, int32_t root, int threads) {
         for (int x = STC_A; x <= STC_C; x++)
             if (has_side(x, side)) sides[side]->listed[x] = s->offsets[side][x] + s->starts[root][side];
     }
+    if (stc_is_listed(&step.m)) step.cleared_bytes = s->cleared_bytes;
     stc_plan_part(&step, threads, s->job.options);
     return step;
 }
@@ -142,16 +155,40 @@ static int run_part(search *s, stc_step step, int32_t root) {
     return status;
 }
 
+/* Shallow blocks rather clear their own columns as they go, which spares C a pass through memory. */
+static bool clear_their_columns(const search *s) {
+    const stc_step *whole = &s->whole;
+    const stc_job *job = &s->job;
+    const int bytes = stc_type_bytes(whole->type[STC_C]);
+    for (int32_t block = 0; block < s->count; block++)
+        if (s->sizes[s->roots[block]][STC_DEPTHS] >= STC_SHORT_TILE_K) return false;
+    return job->beta.re == 0 && job->beta.im == 0 && !job->options->forced.strassen &&
+           stc_run_length(&whole->m, STC_C, bytes) == whole->m.size;
+}
+
+/* Applies beta to all of C that the blocks will not. */
+static void prepare_result(search *s) {
+    const stc_job *job = &s->job;
+    stc_step rest = s->whole;
+    if (clear_their_columns(s)) {
+        s->cleared_bytes = rest.m.size * stc_type_bytes(rest.type[STC_C]);
+        rest.n.listed[STC_C] = s->offsets[STC_COLUMNS][STC_C] + rest.n.size - s->unused_columns;
+        rest.n.size = s->unused_columns;
+    }
+    stc_scale(&rest, job->data[STC_C], job->beta, &job->options->machine, job->watch);
+}
+
 static int run_listed(search *s) {
     stc_job *job = &s->job;
     stc_scalar beta = job->beta;
-    if (!job->untouched) stc_scale(&s->whole, job->data[STC_C], beta, &job->options->machine, job->watch);
+    if (!job->untouched) prepare_result(s);
     job->beta = beta.re == 0 && beta.im == 0 ? ZERO : ONE;
     for (int32_t block = s->small; block < s->count && !s->status; block++)
         s->status = run_part(s, block_of(s, s->roots[block], s->whole.threads), s->roots[block]);
     /* These go last, as they would all touch the same fresh pages at once. */
     if (!s->status) stc_parallel((stc_team){s->whole.threads, job->watch}, s->small, small_block_task, s);
     job->beta = beta;
+    s->cleared_bytes = 0;
     return s->status;
 }
 

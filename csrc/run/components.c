@@ -25,9 +25,11 @@ double stc_measure_components(stc_graph *graph, int32_t (*sizes)[3]) {
     int64_t rows = graph->first[STC_COLUMNS];
     memset(sizes, 0, (size_t)rows * sizeof *sizes);
     for (int side = STC_ROWS; side <= STC_DEPTHS; side++)
-        for (int32_t node = (int32_t)graph->first[side]; node < graph->first[side + 1]; node++)
-            if (stc_is_live(graph, node) && stc_root(graph, node) < rows)
-                sizes[stc_root(graph, node)][side]++;
+        for (int32_t node = (int32_t)graph->first[side]; node < graph->first[side + 1]; node++) {
+            /* No parent comes after its child, so this one points at its root already. */
+            const int32_t root = graph->parent[node] = graph->parent[graph->parent[node]];
+            if (stc_is_live(graph, node) && root < rows) sizes[root][side]++;
+        }
     double work = 0;
     for (int64_t root = 0; root < rows; root++)
         work += (double)sizes[root][0] * sizes[root][1] * sizes[root][2];

@@ -34,7 +34,8 @@ static inline bool stc_is_live(const stc_graph *graph, int64_t node) {
 }
 
 /* Fills in how many live rows, columns and depths each root has. Every root that has all three is a row, so
- * `sizes` has an entry for each row. Returns the multiplications that are left. */
+ * `sizes` has an entry for each row. Leaves each node's root as its parent. Returns the multiplications that
+ * are left. */
 double stc_measure_components(stc_graph *graph, int32_t (*sizes)[3]);
 
 /* Looks at a few entries, and more if some are zero. Returns about the share of work that blocks would leave.
