@@ -89,10 +89,13 @@
 #define BLAS_FROM_SECONDS 20e-6    /* s: a shorter step has too little to gain */
 #define BLAS_THREADS_FROM 0x1p18   /* multiplications up to which OpenBLAS stays on one thread */
 
-/* ---- Zero blocks ---- */
-#define SEARCH_SECONDS 30e-6       /* s: the barriers of the shortest search */
-#define NODE_CYCLES 40             /* cycles to sort one index into its block: by count */
-#define BLOCKS_SLOWDOWN 1.3        /* factor on the work that is left, for its gathers: timed on two sectors */
+/* ---- Zero blocks, fitted on Skylake to 440 random contractions with 2 to 8 sectors ---- */
+#define SEARCH_SECONDS 35e-6       /* s: the barriers of the shortest search */
+#define NODE_CYCLES 46             /* cycles to join one index to its component and to sort it there, on one thread */
+#define MARK_CYCLES 13             /* cycles for the scan to start on a run of neighbours */
+#define STRIDED_RUN 8              /* entries with no neighbours that cost as much as one run: estimated */
+#define PICK_CYCLES 1.6            /* cycles to gather one entry of a block */
+#define BLOCKS_PASS 0.78           /* share of a byte from memory, for each pass over an array */
 #define SEARCH_FROM_SECONDS 250e-6 /* s: a glance at 48 entries takes 1% of this */
 
 /* ---- The streaming routes, in cycles, all fitted ---- */

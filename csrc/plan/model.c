@@ -2,6 +2,8 @@
  *
  * This is the paper's performance model, extended to threads, irregular blocks, types, peeling, first touch,
  * the guard's scan and the streaming routes. */
+#include <math.h>
+
 #include "plan/costs.h"
 
 double stc_predict_blas(const stc_step *s, const stc_machine *machine) {
@@ -19,13 +21,32 @@ double stc_predict_blas(const stc_step *s, const stc_machine *machine) {
            (BLAS_CALL_SECONDS + seconds / (m * n * k > BLAS_THREADS_FROM ? s->threads : 1));
 }
 
+/* The runs of neighbours in which the search reads one batch entry of an operand. */
+static double count_runs(const stc_step *s, int operand) {
+    stc_axes room;
+    const stc_bundle *rows = operand == STC_A ? &s->m : &s->n;
+    const bool along_k = stc_least_stride(&s->k, operand) <= stc_least_stride(rows, operand);
+    const stc_bundle inner = stc_in_order(along_k ? &s->k : rows, operand, &room);
+    const int64_t run = stc_run_length(&inner, operand, stc_type_bytes(s->type[operand]));
+    return (double)rows->size * (double)s->k.size / (double)(run > 1 ? run : STRIDED_RUN);
+}
+
+/* Blocks save arithmetic, but no traffic: their entries share cache lines with zeros. So each array takes two
+ * passes, of which the second may find it in a cache. */
 double stc_predict_blocks(const stc_step *s, const stc_machine *machine, double left, double dense_seconds) {
-    double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
-    double bytes = m * k * stc_type_bytes(s->type[STC_A]) + n * k * stc_type_bytes(s->type[STC_B]) +
-                   m * n * stc_type_bytes(s->type[STC_C]);
-    double passes = (double)s->batch.size * bytes / machine->memory_bytes / s->threads;
-    return SEARCH_SECONDS + passes + (m + n + k) * NODE_CYCLES / machine->cycles +
-           left * BLOCKS_SLOWDOWN * dense_seconds;
+    const double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
+    const double batch = (double)s->batch.size, entries[3] = {m * k, n * k, m * n};
+    double traffic = 0, cycles = 0;
+    for (int x = STC_A; x <= STC_C; x++) {
+        const double bytes = batch * entries[x] * stc_type_bytes(s->type[x]);
+        traffic += bytes * (1 + from_memory(bytes, machine)) * BLOCKS_PASS;
+        /* With equal blocks, the root of `left` is the share of entries that they take. */
+        if (x != STC_C)
+            cycles += batch * (count_runs(s, x) * MARK_CYCLES + sqrt(left) * entries[x] * PICK_CYCLES);
+    }
+    cycles = (cycles / s->threads + (m + n + k) * NODE_CYCLES) * (machine->slow_moves ? SLOW_MOVES : 1);
+    return SEARCH_SECONDS + traffic / machine->memory_bytes / s->threads + cycles / machine->cycles +
+           left * dense_seconds;
 }
 
 static cost route_cost(const stc_step *s, const stc_machine *machine) {

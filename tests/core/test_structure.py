@@ -59,8 +59,10 @@ def test_the_model_finds_blocks_by_itself(rng, sectors):
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
-def test_a_result_beyond_the_caches_is_cleared_to_its_edges(rng, kernel, dtype):
+@pytest.mark.parametrize("repeats", [1, 10], ids=["shallow", "deep"])
+def test_a_result_beyond_the_caches_is_cleared_to_its_edges(rng, kernel, dtype, repeats):
     a, b = (x.astype(dtype) for x in block_pair(rng, 40, 3))
+    a, b = np.tile(a, repeats), np.tile(b, (repeats, 1))
     b, room = np.tile(b, 30)[:, 3:], np.full((40, 1200), 7, dtype)
     out = room[:, 1:-2]
     forced = settings.force(structure=True, caches=(1536, 8192, 16384))
@@ -68,6 +70,52 @@ def test_a_result_beyond_the_caches_is_cleared_to_its_edges(rng, kernel, dtype):
         stc.einsum("ik,kj->ij", a, b, out=out)
     assert steps[0].blocks == 3
     assert_same(room, np.pad(a @ b, [(0, 0), (1, 2)], constant_values=7))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("threads", "caches"), [(1, None), (2, None), (3, (1536, 8192, 16384))])
+@pytest.mark.parametrize(("batch", "side", "width"), [(1, 90, 4001), (1, 300, 301), (20, 30, 31)])
+def test_shallow_blocks_leave_nothing_of_the_old_result(rng, dtype, threads, caches, batch, side, width):
+    rows, depths, columns = (rng.integers(3, size=n) for n in (side, 60, width))
+    rows[[0, 7, -1]], columns[[0, 1, 9, -1]] = 3, 4  # of no block
+    a = integers(rng, (batch, side, 60), dtype) * (rows[:, None] == depths)
+    b = integers(rng, (batch, 60, width), dtype) * (depths[:, None] == columns)
+    out = np.full((batch, side, width), np.nan, dtype)
+    forced = settings.force(structure=True, threads=True, caches=caches)
+    with settings.override(threads=threads), forced, recorded_steps() as steps:
+        stc.einsum("zik,zkj->zij", a, b, out=out)
+    assert steps[0].blocks == 3
+    assert_same(out, a @ b)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("run", [3, 20, 70])
+def test_short_runs_are_read_whole_and_no_further(rng, kernel, dtype, run):
+    """The operands' memory runs along different summed axes, and a kept one cuts those into short runs."""
+    e, f, i = (rng.permutation(np.arange(n) % 2) for n in (34, run, 11))
+    room = np.full((34, 11, run + 1), np.nan, dtype)
+    a, b = room[..., :run], ((f[:, None, None] + i[:, None] + e) % 2).astype(dtype)
+    a[...] = (e[:, None, None] + i[:, None] + f) % 2
+    with settings.override(kernel=kernel), settings.force(structure=True):
+        assert check(rng, "eif,fje->ij", a, b).blocks == 2
+        for operand in a, b:
+            zeros = np.argwhere(operand == 0)
+            for place in map(tuple, [zeros[0], zeros[-1], *rng.choice(zeros, 3)]):
+                operand[place] = 1j if np.iscomplexobj(a) else 1
+                assert check(rng, "eif,fje->ij", a, b).work_left == 1
+                operand[place] = np.nan
+                assert np.isnan(product(a, b, "eif,fje->ij")[0]).sum() == 11
+                operand[place] = 0
+
+
+def test_a_thin_product_stays_dense(rng):
+    """Its time goes to one pass over memory, and blocks would take two."""
+    i, e = np.arange(10) % 4, np.arange(72) % 4
+    a, b = (i[:, None] == e) * 1.0, (sum(np.ix_(i, e, e, e)) % 4 == 0) * 1.0
+    assert product(a, b, "ie,jeba->ijab")[1].structure == ""
+    with settings.force(structure=True):
+        assert product(a, b, "ie,jeba->ijab")[1].blocks == 4
 
 
 @pytest.mark.parametrize("depth", [8191, 8192, 16999])
@@ -164,6 +212,20 @@ def test_the_search_gives_the_guard_its_figures(rng, dtype, orders, pattern, gua
         assert (k, weighed) == (p.sum(), pattern != "a depth dropped" or p is blocks[1][1])
         expected = sorted([figures_of(a[i][:, p]), figures_of(b[p][:, j].T)])
         np.testing.assert_allclose(figures, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["ijk", "kij"])
+def test_the_guards_figures_follow_rows_that_the_result_reorders(rng, term, guard_inputs):
+    rows, depths, columns = (rng.random(shape) < 0.4 for shape in [(40, 50), 100, 300])
+    a = (integers(rng, (40, 50, 100)) + 4) * (rows[..., None] == depths) * np.where(rows, 1, 8)[..., None]
+    b = (integers(rng, (100, 300)) + 5) * (depths[:, None] == columns)
+    with settings.force(structure=True, strassen=True):
+        result = stc.einsum(f"{term},kl->lji", np.einsum(f"ijk->{term}", a).copy(), b, order="C")
+    assert_same(result, (a @ b).T)
+    for side, (_, weighed, figures) in zip((True, False), sorted(guard_inputs), strict=True):
+        i, p, j = rows == side, depths == side, columns == side
+        assert weighed
+        np.testing.assert_allclose(figures, sorted([figures_of(a[i][:, p]), figures_of(b[p][:, j].T)]))
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
