@@ -109,13 +109,13 @@ def test_short_runs_are_read_whole_and_no_further(rng, kernel, dtype, run):
                 operand[place] = 0
 
 
-def test_a_thin_product_stays_dense(rng):
+def test_a_thin_product_stays_dense():
     """Its time goes to one pass over memory, and blocks would take two."""
-    i, e = np.arange(10) % 4, np.arange(72) % 4
-    a, b = (i[:, None] == e) * 1.0, (sum(np.ix_(i, e, e, e)) % 4 == 0) * 1.0
-    assert product(a, b, "ie,jeba->ijab")[1].structure == ""
+    i, k = np.arange(8), np.arange(1000) % 8
+    a, b = (k[:, None] == i) * 1.0, (sum(np.ix_(k, i, k)) % 8 == 0) * 1.0
+    assert product(a, b, "ki,ljk->jil")[1].structure == ""
     with settings.force(structure=True):
-        assert product(a, b, "ie,jeba->ijab")[1].blocks == 4
+        assert product(a, b, "ki,ljk->jil")[1].blocks == 8
 
 
 @pytest.mark.parametrize("depth", [8191, 8192, 16999])
