@@ -259,8 +259,11 @@ INLINE void stream_by_columns(conversion how, int terms, const shifted_sum *sum,
                 continue;
             }
             const int64_t offset = offsets[i];
-            UNROLL for (int j = 0; j < side; j++)
+            UNROLL for (int j = 0; j < side; j++) {
+                /* These stores are too scattered for the CPU to follow, and large panels are not in L2. */
+                if (CLAIMS_LINES) prefetch_to_write(to.at, (p + side + j) * step);
                 put(to.at + (p + j) * step, load_sum(how, terms, sum, from[j] + offset), &panels);
+            }
         }
     }
 }
