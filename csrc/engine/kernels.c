@@ -11,6 +11,7 @@ stc_isa stc_describe_isa(int isa) {
     stc_isa description = KERNELS[isa][0]->isa;
     description.usable = KERNELS[isa][0]->usable();
 #ifdef __x86_64__
+    description.few_streams = __builtin_cpu_is("intel");
     description.slow_moves = description.vector_bytes == 64 && __builtin_cpu_is("intel");
 #endif
     return description;

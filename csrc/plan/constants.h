@@ -19,6 +19,7 @@
 #define ALIASED_BURST 2.7          /* factor on that, for a jump by whole pages: fitted */
 #define FROM_L2 0.082              /* share, for an array within half of L2: fitted */
 #define FROM_L3 0.21               /* share, for an array within L3_SHARE of L3: fitted */
+#define FROM_SLOW_L3 0.4           /* the same where moves are slow: fitted on Sapphire Rapids */
 #define L3_SHARE 0.5               /* of L3 that one array can count on, beside two others and other cores: fitted */
 #define INTERLEAVED_IN_L2 6.7      /* factor, at most, where the next batch entry uses the rest of each line: fitted */
 #define INTERLEAVED_IN_L3 12       /* the same, where one entry's lines exceed L2: fitted on Zen 5 */
@@ -27,6 +28,10 @@
 #define A_IN_PLACE_TRAFFIC 0.8     /* share, for an A that the micro-kernel reads as it computes: fitted */
 #define B_IN_PLACE_TRAFFIC 0.4     /* the same for B: between the fits on Zen 3 and Zen 5 */
 #define B_ACROSS_TRAFFIC 0.8       /* the same if its memory runs along n, so that a tile takes part of each line: fitted */
+#define MANY_STREAMS 4             /* factor where a CPU cannot follow the streams: fitted on Sapphire Rapids */
+#define MOST_STREAMS 64            /* of A and C together, that it still follows: the same */
+#define L2_WAYS 16                 /* lines that a set of its L2 holds */
+#define L2_WAY_BYTES 65536         /* bytes: a stride that leaves its L2 only a set or two */
 #define PACKED_OVERLAP 0.18        /* share of the shorter of arithmetic and traffic that the longer hides: fitted */
 #define STREAMING_OVERLAP 0.29     /* the same on the streaming routes: fitted */
 #define STREAMED_READ 0.57         /* share, for an operand of a streaming route: fitted */

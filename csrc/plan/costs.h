@@ -86,7 +86,7 @@ static inline double from_memory(double bytes, const stc_machine *machine) {
            in_l3 = stc_least(1, (double)machine->l3 * L3_SHARE / bytes);
     in_l2 *= in_l2,
         in_l3 = stc_most(in_l2, in_l3 * in_l3); /* an array that does not fit soon evicts itself */
-    return in_l2 * FROM_L2 + (in_l3 - in_l2) * FROM_L3 + 1 - in_l3;
+    return in_l2 * FROM_L2 + (in_l3 - in_l2) * (machine->slow_moves ? FROM_SLOW_L3 : FROM_L3) + 1 - in_l3;
 }
 
 cost stc_packed_cost(const stc_step *step, const stc_machine *machine);

@@ -63,6 +63,26 @@ static int64_t group_room(const stc_machine *machine, int threads) {
     return stc_max(machine->l2, stc_min(PANEL_BYTES, machine->l3 / 2) / threads);
 }
 
+int64_t stc_count_streams(const stc_step *step, const stc_machine *machine, int operand) {
+    if (!machine->few_streams || step->triangle) return 0;
+    const stc_bundle *rows = operand == STC_B ? &step->n : &step->m;
+    const stc_bundle *columns = operand == STC_C ? &step->n : &step->k;
+    const double entries = (double)step->batch.size * (double)rows->size * (double)columns->size;
+    const bool is_far = entries * stc_type_bytes(step->type[operand]) > (double)machine->l2;
+    return is_far && stc_least_stride(columns, operand) >= STC_LONG_RUN_BYTES ? columns->size : 0;
+}
+
+/* Shallow blocks of k pass over C many times, so a slice takes only as many rows as keep its C in L2. */
+static void take_few_streams(stc_step *step, const stc_machine *machine) {
+    const double row_bytes = (double)step->n.size / (double)step->n_parts * (double)step->group *
+                             stc_type_bytes(step->type[STC_C]);
+    const int64_t rows = (int64_t)stc_most((double)machine->l2 / 4 / row_bytes, stc_product_kernel(step)->mr);
+    const int64_t slices = stc_ceil_div(step->m.size, rows);
+    step->kc = stc_min(step->kc, STC_FEW_STREAMS);
+    if (step->shared || slices > step->m_parts)
+        step->shared = false, step->m_parts = stc_round_up(slices, step->threads);
+}
+
 /* A sliver of B stays in L1, and a block of A in L2. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest) {
     const stc_kernel *kernel = stc_product_kernel(step);
@@ -82,6 +102,8 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
             stc_min(step->kc, stc_max(LEAST_GROUP_KC, entry_room / (stc_min(n, GROUP_COLUMNS) * bytes)));
     if (step->unpacked_a)
         step->kc = stc_min(step->kc, stc_max(1, machine->l1 * 3 / 4 / (kernel->mr * bytes * parts_of_a)));
+    if (step->unpacked_a && stc_count_streams(step, machine, STC_A) > STC_FEW_STREAMS)
+        take_few_streams(step, machine);
     int64_t depth = stc_ceil_div(k, stc_ceil_div(k, step->kc));
     /* With few columns to use it on, a block of A competes for L2 with the memory that it came from. */
     int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 28 : step->paired ? 33 : 40) / 100;
@@ -112,10 +134,11 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes &&
                            !is_gathered_in_order(step, x);
     }
-    /* The CPU follows a shallow tile's C by itself, if that goes on where the last tile's ended. */
+    /* AMD's cores follow a shallow tile's C by themselves, if that goes on where the last tile's ended. */
     const double c_bytes = batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]);
     if (depth * parts_of_a <= STC_SHALLOW_K && !stc_is_listed(&step->m) && !step->unpacked_a)
-        step->fetches[STC_C] = machine->slow_moves && splits_lines(step) && c_bytes > (double)machine->l2 / 2;
+        step->fetches[STC_C] =
+            machine->slow_moves && c_bytes > (double)machine->l2 / (1 + splits_lines(step));
     step->streams = !step->unpacked_a && !step->fetches[STC_C] && step->kc >= step->k.size &&
                     has_short_columns(step) && c_bytes > (double)machine->l3;
 }

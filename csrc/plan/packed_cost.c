@@ -36,6 +36,18 @@ static double in_place_share(const stc_step *s) {
     return along_n ? B_ACROSS_TRAFFIC : B_IN_PLACE_TRAFFIC;
 }
 
+/* Factor on the traffic of an operand that tiles in place reach in more streams than the CPU follows. A's are
+ * few, by its blocks of k, but they may be too many for the sets of L2 that they share. */
+static double stream_penalty(const stc_step *s, const stc_machine *machine, int operand) {
+    if (!(operand == STC_B ? s->unpacked_b : s->unpacked_a)) return 1;
+    const int64_t streams = stc_count_streams(s, machine, operand);
+    const int64_t of_a = stc_min(s->kc, stc_count_streams(s, machine, STC_A));
+    bool are_many = streams > STC_FEW_STREAMS;
+    if (operand == STC_A) are_many = of_a > L2_WAYS && stc_least_stride(&s->k, STC_A) % L2_WAY_BYTES == 0;
+    if (operand == STC_C) are_many = streams && streams + of_a > MOST_STREAMS;
+    return are_many ? MANY_STREAMS : 1;
+}
+
 /* How many blocks' worth of an operand come from memory, if the table reads `reads` of them. */
 static double block_reads(double reads, double blocks) { return blocks + (reads - blocks) * REREAD; }
 
@@ -101,8 +113,9 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
         packs[x] =
             products * (s->three_real ? MIXING_PARTS : 1) + (table.blocks[x] - products) * FURTHER_TERM;
     double copied = s->unpacked_a ? regular_share(s, kernel) : 0; /* by the first tile of a row */
+    const double copy_cycles = A_IN_PLACE_CYCLES / (machine->slow_moves ? SLOW_MOVES : 1); /* FMAs hide it */
     cycles += packs[STC_A] * a_packs * vectors * k *
-              (copied * A_IN_PLACE_CYCLES + (1 - copied) * operand_pack_cycles(s, STC_A, lanes));
+              (copied * copy_cycles + (1 - copied) * operand_pack_cycles(s, STC_A, lanes));
     if (!s->unpacked_b)
         cycles += packs[STC_B] * b_packs * turns(n, lanes) * k * operand_pack_cycles(s, STC_B, lanes);
     cycles += computed * c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
@@ -118,11 +131,13 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
     double traffic = block_reads(table.blocks[STC_A] * a_packs, blocks[STC_A]) * a *
                      byte_cost(s, machine, STC_A, a, blocks[STC_A], m_side, k_side) *
-                     (s->unpacked_a ? A_IN_PLACE_TRAFFIC : 1);
+                     (s->unpacked_a ? A_IN_PLACE_TRAFFIC : 1) * stream_penalty(s, machine, STC_A);
     traffic += block_reads(table.blocks[STC_B] * b_packs, blocks[STC_B]) * b *
-               byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) * in_place_share(s);
+               byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) * in_place_share(s) *
+               stream_penalty(s, machine, STC_B);
+    const bool keeps_c_near = s->unpacked_a && stc_count_streams(s, machine, STC_A) > STC_FEW_STREAMS;
     traffic +=
-        computed * c_passes * c *
+        computed * (keeps_c_near ? 1 : c_passes) * c * stream_penalty(s, machine, STC_C) *
         byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
         (k > HIDING_DEPTH ? 2 * PREFETCHED
                           : stc_least(s->unpacked_a ? EXPOSED_BY_ROWS : EXPOSED_MOST, EXPOSED_DEPTH / k));

@@ -7,6 +7,7 @@
 enum {
     STC_RANKED = 4,
     STC_LONG_RUN_BYTES = 2048, /* memory is fast from about here on */
+    STC_FEW_STREAMS = 48,      /* that a CPU with `few_streams` follows: timed on Sapphire Rapids */
     STC_ALIASING_BYTES = 1024, /* a stride that leaves L1 only four of its sets */
 };
 
@@ -35,6 +36,10 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
 
 /* The same for the lanes route. `larger` is A or B. */
 void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger);
+
+/* The streams from memory that an operand's matrix makes, if its columns are all read a little at a time.
+ * None unless the CPU has `few_streams`. */
+int64_t stc_count_streams(const stc_step *step, const stc_machine *machine, int operand);
 
 /* Shares a step's work out among threads. */
 void stc_share(stc_step *step, int threads, const stc_machine *machine);

@@ -62,10 +62,11 @@ class Plan:
 def _options(now: Settings) -> bytes:
     found, forced = machine.describe(now.kernel), (now.forced or Forced())._asdict()
     caches = forced.pop("caches") or (found.l1, found.l2, found.l3)
+    traits = found.kernel.slow_moves, found.kernel.few_streams
     threads = settings.usable_threads(now)
     return calls.pack_options(
         {
-            "machine": (found.kernel.number, *caches, *found.rates, found.kernel.slow_moves),
+            "machine": (found.kernel.number, *caches, *found.rates, *traits),
             "algorithm": native.ALGORITHMS.index(now.algorithm),
             "levels": now.levels or 0,
             "structure": now.structure == "auto",

@@ -30,6 +30,7 @@ class Kernel(NamedTuple):
     fma_per_cycle: float
     usable: bool
     slow_moves: bool
+    few_streams: bool
 
 
 def _kernels() -> dict[str, Kernel]:
