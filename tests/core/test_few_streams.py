@@ -1,0 +1,115 @@
+"""Plans for a CPU that follows only a few streams from memory, whichever CPU runs the tests."""
+
+import numpy as np
+import pytest
+from exact import KERNELS, ROUTES, check
+from support import DTYPES, LAYOUTS, integers, recorded_steps
+
+import stc
+from stc_backend import settings
+from stc_backend.core import cache, layout, plan
+from stc_backend.core.subscripts import parse
+from stc_backend.native import machine
+
+SMALL_L2 = (32 << 10, 64 << 10, 1 << 20)
+SERVER = (48 << 10, 2 << 20, 32 << 20)
+
+
+@pytest.fixture
+def pretend(monkeypatch):
+    """A function that gives the CPU these traits from then on."""
+    describe = machine.describe
+
+    def with_traits(**traits):
+        def changed(kernel):
+            return describe(kernel)._replace(kernel=describe(kernel).kernel._replace(**traits))
+
+        monkeypatch.setattr(machine, "describe", changed)
+        cache.forget()
+
+    monkeypatch.setattr(plan, "_options", plan._options.__wrapped__)
+    yield with_traits
+    cache.forget()
+
+
+def planned(subscripts, *shapes, dtype="float64"):
+    operands = [layout.placeholder(shape, np.dtype(dtype)) for shape in shapes]
+    return plan.of_expression(parse(subscripts, shapes), operands, np.dtype(dtype))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_far_columns_go_in_shallow_blocks_and_short_slices(rng, pretend, kernel, dtype, threads):
+    pretend(few_streams=True)
+    with (
+        settings.override(kernel=kernel, threads=threads),
+        settings.force(caches=SMALL_L2, threads=True, **ROUTES["A in place"]),
+    ):
+        for subscripts, shapes in {
+            "km,kn->nm": [(131, 1003), (131, 11)],
+            "zkm,zkn->znm": [(2, 49, 700), (2, 49, 23)],
+            "km,nk->mn": [(530, 520), (13, 530)],  # whose threads would share one slice
+        }.items():
+            a, b = (LAYOUTS["sliced"](integers(rng, shape, dtype)) for shape in shapes)
+            assert "A in place" in check(rng, subscripts, a, b).route
+            found = planned(subscripts, *shapes, dtype=dtype)
+            step = found.described.nodes.choices.variants
+            assert step.kc <= 48 and step.m_parts > 1 and not step.shared
+
+
+@pytest.mark.parametrize(
+    "few_streams, shape, is_shallow",
+    [(True, (200, 9000), True), (False, (200, 9000), False), (True, (200, 600), False)],
+    ids=["far", "another CPU", "in L2"],
+)
+def test_only_streams_from_memory_make_blocks_shallow(pretend, few_streams, shape, is_shallow):
+    pretend(few_streams=few_streams)
+    with settings.override(threads=1), settings.force(caches=SERVER, **ROUTES["A in place"]):
+        found = planned("km,kn->nm", shape, (200, 9))
+    assert (found.described.nodes.choices.variants.kc <= 48) == is_shallow
+
+
+@pytest.mark.parametrize(
+    "route, a, columns, is_dearer",
+    [
+        ("B in place", (200, 50000), 9, True),
+        ("B in place", (40, 50000), 9, False),
+        ("A in place", (40, 50000), 60, True),  # with C's streams
+        ("A in place", (40, 50000), 9, False),
+        ("A in place", (40, 65536), 9, True),  # in one set of L2
+    ],
+)
+def test_the_model_charges_for_too_many_streams(pretend, route, a, columns, is_dearer):
+    def seconds(few_streams):
+        pretend(few_streams=few_streams)
+        step = planned("km,kn->nm", a, (a[0], columns)).explain(None)[0]
+        assert route in step.route
+        return step.predicted_time
+
+    with settings.override(threads=1), settings.force(caches=SERVER, **ROUTES[route]):
+        ratio = seconds(True) / seconds(False)
+    assert ratio > 1.3 if is_dearer else ratio == 1
+
+
+def test_a_gram_product_keeps_its_triangle_whole(rng, pretend):
+    pretend(few_streams=True)
+    a = integers(rng, (300, 300))
+    caches = (32 << 10, 640 << 10, 1 << 20)  # L2 holds a block of B, but not A
+    with settings.force(caches=caches, **ROUTES["A in place"]), recorded_steps() as ran:
+        np.testing.assert_array_equal(stc.einsum("ki,kj->ij", a, a), a.T @ a)
+        found = planned("ki,kj->ij", a.shape, a.shape)
+    choice = found.described.nodes.choices
+    assert ran[0].structure == "Gram" and choice.gram.variants.unpacked_a
+    assert choice.variants[choice.runnable - 1].m_parts > 1 == choice.gram.variants.m_parts
+
+
+@pytest.mark.parametrize("slow_moves", [False, True])
+def test_shallow_tiles_fetch_a_large_c_where_moves_are_slow(pretend, slow_moves):
+    pretend(slow_moves=slow_moves)
+    with settings.force(caches=SERVER, **ROUTES["packed"]):
+        small, large = (planned("ik,kj->ij", (side, 8), (8, side)) for side in (256, 1024))
+    assert [found.described.nodes.choices.variants.fetches[2] for found in (small, large)] == [
+        False,
+        slow_moves,
+    ]
