@@ -4,8 +4,9 @@ enum {
     DOT_AHEAD = 512,
 };
 
-/* SHARED is adjacent too, and the same for all entries of C. */
-typedef enum { ADJACENT, SHARED, EVERY_SECOND, STRIDED, SCATTERED, CONSTANT } spacing;
+/* SHARED is adjacent too, and the same for all entries of C. GATHERED is every second, and the same for
+ * several. */
+typedef enum { ADJACENT, SHARED, EVERY_SECOND, STRIDED, SCATTERED, GATHERED, CONSTANT } spacing;
 
 /* One stretch of k in one operand. */
 typedef struct {
@@ -109,17 +110,23 @@ INLINE void add_all_dots(spacing x_how, spacing y_how, const dot_source *x, cons
     for (int64_t i = DOTS * leap; i < m; i++) add_dots(1, x_how, y_how, x, y, i, 0, k, totals);
 }
 
-/* A scattered y that several entries of C share is gathered once for them all. */
+static __attribute__((noinline)) void gather_stretch(const dot_source *y, int64_t i, int64_t k, vec *to) {
+    const char *row = y->data + y->rows[i];
+    for (int64_t p = 0; p < k; p += LANES)
+        *to++ = y->how == GATHERED ? load_along_k(EVERY_SECOND, row, y, p, (int)stc_min(LANES, k - p))
+                                   : load_along_k(SCATTERED, row, y, p, LANES);
+}
+
+/* A y with gaps that several entries of C share is gathered once for them all. */
 INLINE void add_dots_sharing_y(spacing x_how, const dot_source *x, const dot_source *y, int64_t m, int64_t k,
                                stc_scalar *totals, vec *gathered) {
     for (int64_t i = 0, count; i < m; i += count) {
         for (count = 1; i + count < m && y->rows[i + count] == y->rows[i];) count++;
-        if (count == 1) {
+        if (count == 1 && y->how == SCATTERED) {
             add_dots(1, x_how, SCATTERED, x, y, i, 0, k, totals);
             continue;
         }
-        for (int64_t p = 0; p < k; p += LANES)
-            gathered[p / LANES] = load_block(y->data + y->rows[i], y->k->offsets + p, y->k->runs[p / LANES]);
+        gather_stretch(y, i, k, gathered);
         dot_source some_x = {x_how, x->data, x->rows + i}, one_y = {SHARED, (char *)gathered, &(int64_t){0}};
         add_all_dots(x_how, SHARED, &some_x, &one_y, count, k, totals + i);
     }
@@ -145,7 +152,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
     for (int x = STC_A; x <= STC_B; x++) {
         bool gathered_once =
             source[!x].how <= EVERY_SECOND && m > 1 && source[x].rows[0] == source[x].rows[1];
-        if (source[x].how == EVERY_SECOND && gathered_once) source[x].how = SCATTERED;
+        if (source[x].how == EVERY_SECOND && gathered_once) source[x].how = GATHERED;
         source[x].stride = bundle->axes->stride[x];
         if (source[x].how == SCATTERED && source[!x].how == ADJACENT && !gathered_once &&
             stc_has_stride(bundle, x, k0, k, source[x].stride))
@@ -160,13 +167,14 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
     bool swap = source[STC_A].how > source[STC_B].how;
     const dot_source *x = &source[swap], *y = &source[!swap];
     stc_scalar *totals = (stc_scalar *)scratch->stored;
+    const bool has_gaps = y->how == SCATTERED || y->how == GATHERED;
     if (x->how == SCATTERED && y->how == CONSTANT)
         add_all_dots(SCATTERED, CONSTANT, x, y, m, k, totals);
     else if (x->how == SCATTERED)
         add_all_dots(SCATTERED, SCATTERED, x, y, m, k, totals);
     else if (x->how == EVERY_SECOND && y->how == CONSTANT)
         add_all_dots(EVERY_SECOND, CONSTANT, x, y, m, k, totals);
-    else if (x->how == EVERY_SECOND && y->how == SCATTERED)
+    else if (x->how == EVERY_SECOND && has_gaps)
         add_dots_sharing_y(EVERY_SECOND, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
     else if (x->how == EVERY_SECOND)
         add_all_dots(EVERY_SECOND, EVERY_SECOND, x, y, m, k, totals);
@@ -174,7 +182,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
         add_all_dots(ADJACENT, EVERY_SECOND, x, y, m, k, totals);
     else if (y->how == STRIDED)
         for (int64_t i = 0; i < m; i++) add_dots(1, ADJACENT, STRIDED, x, y, i, 0, k, totals);
-    else if (y->how == SCATTERED)
+    else if (has_gaps)
         add_dots_sharing_y(ADJACENT, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
     else if (y->how == CONSTANT)
         add_all_dots(ADJACENT, CONSTANT, x, y, m, k, totals);

@@ -105,3 +105,12 @@ def test_a_periodic_operand_over_several_blocks(rng, dtype, threads):
             x, factors = integers(rng, (3, 2, 700, period), dtype), integers(rng, (3, 2, period), dtype)
             for kept in "fgnx", "fnx", "nx":
                 assert "lanes" in check(rng, f"fgnx,fgx->{kept}", x, factors).route
+
+
+@pytest.mark.parametrize("layout", ["sliced", "strided"])
+def test_dots_share_an_operand_with_a_stride_of_two(rng, dtype, layout):
+    with settings.force(caches=SMALL_CACHES, **ROUTES["dot"]):
+        for depth in [*range(64, 81), 700]:  # every last vector, and several stretches
+            a = LAYOUTS[layout](integers(rng, (3, 257, depth), dtype))  # a block ends one row into a group
+            b = LAYOUTS["strided"](integers(rng, (3, depth), dtype))
+            assert check(rng, "znk,zk->zn", a, b).route == check(rng, "zk,znk->nz", b, a).route == "dot"
