@@ -29,8 +29,10 @@ static double byte_cost(const stc_step *s, const stc_machine *machine, int opera
     return penalty * from_memory(block * blocks * (double)s->batch.size, machine);
 }
 
-/* Of B's traffic. */
-static double in_place_share(const stc_step *s) {
+/* Of an operand's traffic. */
+static double in_place_share(const stc_step *s, const stc_machine *machine, int operand) {
+    if (operand == STC_A)
+        return !s->unpacked_a ? 1 : machine->slow_moves ? A_BESIDE_SLOW_MOVES : A_IN_PLACE_TRAFFIC;
     if (!s->unpacked_b || shares_lines(s, STC_B)) return 1;
     const bool along_n = stc_least_stride(&s->n, STC_B) < stc_least_stride(&s->k, STC_B);
     return along_n ? B_ACROSS_TRAFFIC : B_IN_PLACE_TRAFFIC;
@@ -131,10 +133,10 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
     double traffic = block_reads(table.blocks[STC_A] * a_packs, blocks[STC_A]) * a *
                      byte_cost(s, machine, STC_A, a, blocks[STC_A], m_side, k_side) *
-                     (s->unpacked_a ? A_IN_PLACE_TRAFFIC : 1) * stream_penalty(s, machine, STC_A);
+                     in_place_share(s, machine, STC_A) * stream_penalty(s, machine, STC_A);
     traffic += block_reads(table.blocks[STC_B] * b_packs, blocks[STC_B]) * b *
-               byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) * in_place_share(s) *
-               stream_penalty(s, machine, STC_B);
+               byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) *
+               in_place_share(s, machine, STC_B) * stream_penalty(s, machine, STC_B);
     const bool keeps_c_near = s->unpacked_a && stc_count_streams(s, machine, STC_A) > STC_FEW_STREAMS;
     traffic +=
         computed * (keeps_c_near ? 1 : c_passes) * c * stream_penalty(s, machine, STC_C) *
