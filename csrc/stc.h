@@ -58,6 +58,7 @@ typedef struct stc_step {
     bool unpacked_b;     /* the same for B, a tile's columns at a time */
     int64_t group;       /* of batch entries, along the first axis, that take each block in turn */
     bool fetches[3];     /* an operand is beyond the caches, so the kernel prefetches it as it computes */
+    bool in_order[2];    /* it is beyond them too, but packing reads it in the order of memory instead */
     bool streams;        /* C is written once and is too large to stay in cache, so stores bypass it */
 
     /* Set for one run: powers of two, in C's type, that bring the rows of A and the columns of B to one size.

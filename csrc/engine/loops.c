@@ -95,9 +95,10 @@ static stc_panels b_panels_from(const turn *now, int64_t column) {
 }
 
 static bool is_in_cache(const turn *now, stc_scratch *mine, int operand) {
+    const stc_step *step = now->product->step;
     bool fetched = mine->fetched[operand];
     mine->fetched[operand] = false;
-    return fetched || !now->product->step->fetches[operand];
+    return fetched || !(step->fetches[operand] || step->in_order[operand]);
 }
 
 static void pack_b_task(void *context, int64_t index, int thread) {

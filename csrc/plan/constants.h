@@ -32,7 +32,6 @@
 #define MANY_STREAMS 4             /* factor where a CPU cannot follow the streams: fitted on Sapphire Rapids */
 #define MOST_STREAMS 64            /* of A and C together, that it still follows: the same */
 #define L2_WAYS 16                 /* lines that a set of its L2 holds */
-#define L2_WAY_BYTES 65536         /* bytes: a stride that leaves its L2 only a set or two */
 #define PACKED_OVERLAP 0.18        /* share of the shorter of arithmetic and traffic that the longer hides: fitted */
 #define STREAMING_OVERLAP 0.29     /* the same on the streaming routes: fitted */
 #define STREAMED_READ 0.57         /* share, for an operand of a streaming route: fitted */

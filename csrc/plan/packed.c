@@ -83,6 +83,14 @@ static void take_few_streams(stc_step *step, const stc_machine *machine) {
         step->shared = false, step->m_parts = stc_round_up(slices, step->threads);
 }
 
+/* Fetching a block ahead fails in a thin product, and where its columns share a set of L2. Packing then must
+ * not take all columns side by side, as it does from a cache. */
+static bool is_packed_in_order(const stc_step *step, const stc_machine *machine, int operand, bool thin) {
+    return !(operand == STC_A ? step->unpacked_a : step->unpacked_b) &&
+           stc_count_streams(step, machine, operand) > STC_FEW_STREAMS &&
+           (thin || stc_least_stride(&step->k, operand) % STC_L2_WAY_BYTES == 0);
+}
+
 /* A sliver of B stays in L1, and a block of A in L2. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest) {
     const stc_kernel *kernel = stc_product_kernel(step);
@@ -133,6 +141,9 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         if (step->unpacked_a) near_bytes = machine->l2;
         step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes &&
                            !is_gathered_in_order(step, x);
+        if (x == STC_C) continue;
+        step->in_order[x] = is_packed_in_order(step, machine, x, thin);
+        step->fetches[x] &= !step->in_order[x];
     }
     /* AMD's cores follow a shallow tile's C by themselves, if that goes on where the last tile's ended. */
     const double c_bytes = batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]);

@@ -45,7 +45,7 @@ static double stream_penalty(const stc_step *s, const stc_machine *machine, int 
     const int64_t streams = stc_count_streams(s, machine, operand);
     const int64_t of_a = stc_min(s->kc, stc_count_streams(s, machine, STC_A));
     bool are_many = streams > STC_FEW_STREAMS;
-    if (operand == STC_A) are_many = of_a > L2_WAYS && stc_least_stride(&s->k, STC_A) % L2_WAY_BYTES == 0;
+    if (operand == STC_A) are_many = of_a > L2_WAYS && stc_least_stride(&s->k, STC_A) % STC_L2_WAY_BYTES == 0;
     if (operand == STC_C) are_many = streams && streams + of_a > MOST_STREAMS;
     return are_many ? MANY_STREAMS : 1;
 }

@@ -92,6 +92,21 @@ def test_the_model_charges_for_too_many_streams(pretend, route, a, columns, is_d
     assert ratio > 1.3 if is_dearer else ratio == 1
 
 
+@pytest.mark.parametrize(
+    "a, columns, in_order", [((60, 8192), 20, True), ((60, 8000), 5, True), ((60, 8000), 20, False)]
+)
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_what_cannot_be_fetched_ahead_is_packed_in_order(rng, pretend, kernel, a, columns, in_order):
+    pretend(few_streams=True)
+    operands = integers(rng, a), integers(rng, (a[0], columns))
+    with settings.override(kernel=kernel), settings.force(caches=SMALL_L2, **ROUTES["packed"]):
+        assert check(rng, "km,kn->nm", *operands).route == "packed"
+        found = planned("km,kn->nm", a, (a[0], columns))
+    choice = found.described.nodes.choices
+    step, larger = choice.variants, int(choice.swapped)
+    assert (step.in_order[larger], step.fetches[larger]) == (in_order, not in_order)
+
+
 def test_a_gram_product_keeps_its_triangle_whole(rng, pretend):
     pretend(few_streams=True)
     a = integers(rng, (300, 300))
