@@ -58,9 +58,14 @@ static bool is_gathered_in_order(const stc_step *step, int operand) {
                stc_least_stride(operand == STC_A ? &step->m : &step->n, operand);
 }
 
+/* L2, unless a few times that for each thread would exceed the cap on workspace. */
+static int64_t private_room(const stc_machine *machine, int threads) {
+    return stc_min(machine->l2, STC_KEPT_BYTES / 4 / threads);
+}
+
 /* For one thread's packed B of a whole group. A takes up to a quarter as much. */
 static int64_t group_room(const stc_machine *machine, int threads) {
-    return stc_max(machine->l2, stc_min(PANEL_BYTES, machine->l3 / 2) / threads);
+    return stc_max(private_room(machine, threads), stc_min(PANEL_BYTES, machine->l3 / 2) / threads);
 }
 
 int64_t stc_count_streams(const stc_step *step, const stc_machine *machine, int operand) {
@@ -118,8 +123,9 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     if (step->group > 1) a_bytes = stc_min(a_bytes, entry_room / 4);
     int64_t mc = kernel->mr * stc_max(1, a_bytes / (depth * bytes * parts_of_a * kernel->mr));
     if (stc_gathers_tiles(step))
-        mc = stc_min(mc, kernel->mr * stc_max(1, machine->l2 / (step->group * STC_SHARED_LINE_COLUMNS *
-                                                                bytes * kernel->mr)));
+        mc = stc_min(mc, kernel->mr *
+                             stc_max(1, private_room(machine, step->threads) /
+                                            (step->group * STC_SHARED_LINE_COLUMNS * bytes * kernel->mr)));
     int64_t b_bytes = stc_min(PANEL_BYTES, machine->l3 / 2) / (step->shared ? 1 : step->threads);
     if (m <= mc && !step->shared) b_bytes = machine->l2 / 4; /* B is used once, straight after it is packed */
     if (step->unpacked_a) mc = ROWS_OF_TILES * kernel->mr, b_bytes = machine->l2;

@@ -97,14 +97,15 @@ def test_a_large_interleaved_batch_goes_in_groups_by_itself(rng):
     assert "grouped" in ran[0].route
 
 
-@pytest.mark.parametrize("threads", [1, 2, 64])
-def test_a_group_keeps_within_the_workspace(threads):
+@pytest.mark.parametrize("l2", [512 << 10, 2 << 20, 4 << 20])
+@pytest.mark.parametrize("threads", [1, 2, 64, 128])
+def test_a_group_keeps_within_the_workspace(threads, l2):
     a = np.empty((700, 700, 64), complex)  # never read
     options = stc.options(algorithm="classical", structure="dense")
     with (
         options,
         settings.override(threads=threads),
-        settings.force(grouped=True, threads=True, **ROUTES["packed"]),
+        settings.force(grouped=True, threads=True, caches=(48 << 10, l2, 96 << 20), **ROUTES["packed"]),
     ):
         step = stc.explain("ikz,kjz->zij", a, a).steps[0]
     assert "grouped" in step.route
