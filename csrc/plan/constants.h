@@ -26,7 +26,7 @@
 #define REREAD 0.5                 /* share, for a block that is read again: fitted to the tables */
 #define PREFETCHED 0.17            /* share of C's traffic that prefetching fails to hide: the paper's lambda */
 #define A_IN_PLACE_TRAFFIC 0.8     /* share, for an A that the micro-kernel reads as it computes: fitted */
-#define A_BESIDE_SLOW_MOVES 0.5    /* the same where moves are slow: fitted on Sapphire Rapids */
+#define A_IN_STREAMS_TRAFFIC 0.5   /* the same where each of its columns is a stream: fitted on Sapphire Rapids */
 #define B_IN_PLACE_TRAFFIC 0.4     /* the same for B: between the fits on Zen 3 and Zen 5 */
 #define B_ACROSS_TRAFFIC 0.8       /* the same if its memory runs along n, so that a tile takes part of each line: fitted */
 #define MANY_STREAMS 4             /* factor where a CPU cannot follow the streams: fitted on Sapphire Rapids */

@@ -32,7 +32,9 @@ static double byte_cost(const stc_step *s, const stc_machine *machine, int opera
 /* Of an operand's traffic. */
 static double in_place_share(const stc_step *s, const stc_machine *machine, int operand) {
     if (operand == STC_A)
-        return !s->unpacked_a ? 1 : machine->slow_moves ? A_BESIDE_SLOW_MOVES : A_IN_PLACE_TRAFFIC;
+        return !s->unpacked_a                         ? 1
+               : stc_count_streams(s, machine, STC_A) ? A_IN_STREAMS_TRAFFIC
+                                                      : A_IN_PLACE_TRAFFIC;
     if (!s->unpacked_b || shares_lines(s, STC_B)) return 1;
     const bool along_n = stc_least_stride(&s->n, STC_B) < stc_least_stride(&s->k, STC_B);
     return along_n ? B_ACROSS_TRAFFIC : B_IN_PLACE_TRAFFIC;

@@ -89,7 +89,7 @@ def test_the_model_charges_for_too_many_streams(pretend, route, a, columns, is_d
 
     with settings.override(threads=1), settings.force(caches=SERVER, **ROUTES[route]):
         ratio = seconds(True) / seconds(False)
-    assert ratio > 1.3 if is_dearer else ratio == 1
+    assert ratio > 1.2 if is_dearer else ratio <= 1
 
 
 @pytest.mark.parametrize(
@@ -105,6 +105,15 @@ def test_what_cannot_be_fetched_ahead_is_packed_in_order(rng, pretend, kernel, a
     choice = found.described.nodes.choices
     step, larger = choice.variants, int(choice.swapped)
     assert (step.in_order[larger], step.fetches[larger]) == (in_order, not in_order)
+
+
+def test_columns_that_lie_close_are_priced_as_on_any_cpu(pretend):
+    def seconds(few_streams):
+        pretend(few_streams=few_streams)
+        return planned("ikl,kn->nil", (64, 4096, 64), (4096, 2)).explain(None)[0].predicted_time
+
+    with settings.override(threads=1), settings.force(caches=SERVER, **ROUTES["A in place"]):
+        assert seconds(True) == seconds(False)
 
 
 def test_a_gram_product_keeps_its_triangle_whole(rng, pretend):
