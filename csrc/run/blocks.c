@@ -163,7 +163,8 @@ static bool clear_their_columns(const search *s) {
     for (int32_t block = 0; block < s->count; block++)
         if (s->sizes[s->roots[block]][STC_DEPTHS] >= STC_SHORT_TILE_K) return false;
     return job->beta.re == 0 && job->beta.im == 0 && !job->options->forced.strassen &&
-           stc_run_length(&whole->m, STC_C, bytes) == whole->m.size;
+           stc_run_length(&whole->m, STC_C, bytes) == whole->m.size &&
+           !stc_streams_zeros(whole, &job->options->machine);
 }
 
 /* Applies beta to all of C that the blocks will not. */

@@ -26,5 +26,8 @@ int stc_run_blocks(const stc_job *job, const stc_choice *choice);
 /* Copies the lower triangle of each matrix of C to the upper one. */
 void stc_mirror(const stc_step *step, char *c, stc_watch *watch);
 
+/* Whether C is cleared fastest with stores that bypass the caches. */
+bool stc_streams_zeros(const stc_step *step, const stc_machine *machine);
+
 /* C = beta C. */
 void stc_scale(const stc_step *step, char *c, stc_scalar beta, const stc_machine *machine, stc_watch *watch);

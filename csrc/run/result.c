@@ -81,13 +81,17 @@ static void scale_task(void *context, int64_t index, int thread) {
     }
 }
 
+bool stc_streams_zeros(const stc_step *step, const stc_machine *machine) {
+    const int64_t entries = step->batch.size * step->m.size * step->n.size;
+    return !machine->slow_moves && entries > machine->l3 / stc_type_bytes(step->type[STC_C]);
+}
+
 void stc_scale(const stc_step *step, char *c, stc_scalar beta, const stc_machine *machine, stc_watch *watch) {
     if (beta.re == 1 && beta.im == 0) return;
     bool down = stc_least_stride(&step->m, STC_C) <= stc_least_stride(&step->n, STC_C);
     pass job = {step, c, beta, stc_ceil_div(down ? step->m.size : step->n.size, ROWS),
                 stc_ceil_div(down ? step->n.size : step->m.size, COLUMNS)};
-    const int64_t entries = step->batch.size * step->m.size * step->n.size;
-    job.streams = !machine->slow_moves && entries > machine->l3 / stc_type_bytes(step->type[STC_C]);
+    job.streams = stc_streams_zeros(step, machine);
     stc_parallel((stc_team){step->threads, watch}, step->batch.size * job.row_tasks * job.column_tasks,
                  scale_task, &job);
 }
