@@ -230,11 +230,11 @@ typedef struct stc_call {
     int (*poll)(struct stc_call *); /* asked now and then whether to stop; may be NULL */
     /* The guard's policy: sets a bit for each variant that may run. Returns whether to stop. */
     int (*judge)(struct stc_call *, const stc_choice *, const stc_outcome *, uint64_t *admitted);
-    stc_outcome *outcomes; /* one for each node, zeroed; may be NULL */
-    bool only_scans;       /* computes no more than the guard must see, and never the result */
-    bool untouched;        /* the result's pages are new, so it holds zeros */
-    int flags;             /* set by the call */
-    int64_t wanted_bytes;  /* set with STC_NO_MEMORY */
+    stc_outcome *outcomes;  /* one for each node, zeroed; may be NULL */
+    bool only_scans;        /* computes no more than the guard must see, and never the result */
+    const char *zeros_from; /* unless NULL, the result's pages are new from here on, and hold zeros */
+    int flags;              /* set by the call */
+    int64_t wanted_bytes;   /* set with STC_NO_MEMORY */
 } stc_call;
 
 /* `data` has the operands and then the result, in the plan's layouts. */

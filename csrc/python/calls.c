@@ -115,7 +115,7 @@ STC_METHOD(stc_py_run) {
 
     PyObject *result = out != Py_None || python.call.only_scans
                            ? Py_NewRef(out)
-                           : stc_new_result(plan, &python.call.untouched);
+                           : stc_new_result(plan, &python.call.zeros_from);
     if (!result) return NULL;
     char *few[FEW_OPERANDS + 1];
     char **data =

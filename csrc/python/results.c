@@ -14,7 +14,7 @@ static void *allocate(void *context, size_t bytes) {
 
 static void *allocate_zeros(void *context, size_t count, size_t each) {
     void *memory = __builtin_mul_overflow(count, each, &count) ? NULL : allocate(context, count);
-    return memory && !stc_is_untouched(memory) ? memset(memory, 0, count) : memory;
+    return memory ? memset(memory, 0, (size_t)stc_min((int64_t)count, stc_old_bytes(memory))) : NULL;
 }
 
 static void release(void *context, void *memory, size_t bytes) {
@@ -42,7 +42,7 @@ static bool set_handler(PyObject *wanted, PyObject **before) {
     return *before;
 }
 
-PyObject *stc_new_result(const stc_plan *plan, bool *untouched) {
+PyObject *stc_new_result(const stc_plan *plan, const char **zeros_from) {
     npy_intp shape[STC_MAX_AXES], strides[STC_MAX_AXES], bytes = stc_type_bytes(plan->type);
     for (int d = 0; d < plan->rank; d++) bytes *= shape[d] = plan->shape[d], strides[d] = plan->strides[d];
     PyObject *theirs = NULL, *ours;
@@ -50,7 +50,8 @@ PyObject *stc_new_result(const stc_plan *plan, bool *untouched) {
     PyArray_Descr *dtype = PyArray_DescrFromType(stc_numpy_type(plan->type));
     PyObject *result = PyArray_NewFromDescr(&PyArray_Type, dtype, plan->rank, shape, strides, NULL, 0, NULL);
     if (!theirs) return result;
-    *untouched = result && stc_is_untouched(PyArray_DATA((PyArrayObject *)result));
+    const char *data = result ? PyArray_DATA((PyArrayObject *)result) : NULL;
+    if (data && stc_old_bytes(data) < bytes) *zeros_from = data + stc_old_bytes(data);
 
     PyObject *kind, *error, *traceback;
     PyErr_Fetch(&kind, &error, &traceback);

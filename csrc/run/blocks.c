@@ -162,7 +162,7 @@ static bool clear_their_columns(const search *s) {
     const int bytes = stc_type_bytes(whole->type[STC_C]);
     for (int32_t block = 0; block < s->count; block++)
         if (s->sizes[s->roots[block]][STC_DEPTHS] >= STC_SHORT_TILE_K) return false;
-    return job->beta.re == 0 && job->beta.im == 0 && !job->options->forced.strassen &&
+    return job->beta.re == 0 && job->beta.im == 0 && !job->zeros_from && !job->options->forced.strassen &&
            stc_run_length(&whole->m, STC_C, bytes) == whole->m.size &&
            !stc_streams_zeros(whole, &job->options->machine);
 }
@@ -176,13 +176,13 @@ static void prepare_result(search *s) {
         rest.n.listed[STC_C] = s->offsets[STC_COLUMNS][STC_C] + rest.n.size - s->unused_columns;
         rest.n.size = s->unused_columns;
     }
-    stc_scale(&rest, job->data[STC_C], job->beta, &job->options->machine, job->watch);
+    stc_scale(job, &rest);
 }
 
 static int run_listed(search *s) {
     stc_job *job = &s->job;
     stc_scalar beta = job->beta;
-    if (!job->untouched) prepare_result(s);
+    if (!job->zeros_from || job->zeros_from > job->data[STC_C]) prepare_result(s);
     job->beta = beta.re == 0 && beta.im == 0 ? ZERO : ONE;
     for (int32_t block = s->small; block < s->count && !s->status; block++)
         s->status = run_part(s, block_of(s, s->roots[block], s->whole.threads), s->roots[block]);

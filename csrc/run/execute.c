@@ -72,7 +72,7 @@ static int run_node(execution *run, int number, const stc_loop *loop, const int6
                    &outcome,
                    last_link > 0,
                    run->done,
-                   last && call->untouched};
+                   last ? call->zeros_from : NULL};
     int status = run_choice(&job, choice);
     outcome.borrowed = run->watch.borrowed > borrowed;
 

@@ -9,9 +9,9 @@ typedef struct {
     stc_call *call;
     stc_watch *watch;
     stc_outcome *outcome;
-    bool on_path;    /* one of several steps, whose flags tell whether the path has lost the result */
-    bool only_looks; /* fills in the outcome, and writes nothing */
-    bool untouched;  /* C holds zeros, unless beta keeps what it holds */
+    bool on_path;           /* one of several steps, whose flags tell whether the path has lost the result */
+    bool only_looks;        /* fills in the outcome, and writes nothing */
+    const char *zeros_from; /* unless NULL, C holds zeros from here on, or what beta keeps */
 } stc_job;
 
 /* Runs the first variant that the guard admits and that has its workspace. */
@@ -29,5 +29,5 @@ void stc_mirror(const stc_step *step, char *c, stc_watch *watch);
 /* Whether C is cleared fastest with stores that bypass the caches. */
 bool stc_streams_zeros(const stc_step *step, const stc_machine *machine);
 
-/* C = beta C. */
-void stc_scale(const stc_step *step, char *c, stc_scalar beta, const stc_machine *machine, stc_watch *watch);
+/* C = beta C, in the rows and columns of a step. */
+void stc_scale(const stc_job *job, const stc_step *step);

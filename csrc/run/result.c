@@ -12,6 +12,7 @@ typedef struct {
     stc_scalar beta;
     int64_t row_tasks, column_tasks;
     bool streams;
+    const char *zeros_from; /* see stc_job */
 } pass;
 
 static inline void mirror_square(char *c, int64_t (*lower)[SIDE], int64_t (*upper)[SIDE], int rows, int cols,
@@ -54,6 +55,7 @@ static void scale_run(const pass *job, char *run, int64_t bytes) {
     const int type = job->step->type[STC_C];
     const stc_scalar beta = job->beta;
     const bool clears = beta.re == 0 && beta.im == 0;
+    if (job->zeros_from && clears) bytes = stc_max(0, stc_min(bytes, job->zeros_from - run));
     if (clears && job->streams && bytes >= STREAMED_RUN_BYTES)
         stc_kernel_for(job->step->isa, type)->stream_zeros(run, bytes);
     else if (clears)
@@ -86,12 +88,12 @@ bool stc_streams_zeros(const stc_step *step, const stc_machine *machine) {
     return !machine->slow_moves && entries > machine->l3 / stc_type_bytes(step->type[STC_C]);
 }
 
-void stc_scale(const stc_step *step, char *c, stc_scalar beta, const stc_machine *machine, stc_watch *watch) {
-    if (beta.re == 1 && beta.im == 0) return;
+void stc_scale(const stc_job *job, const stc_step *step) {
+    if (job->beta.re == 1 && job->beta.im == 0) return;
     bool down = stc_least_stride(&step->m, STC_C) <= stc_least_stride(&step->n, STC_C);
-    pass job = {step, c, beta, stc_ceil_div(down ? step->m.size : step->n.size, ROWS),
+    pass all = {step, job->data[STC_C], job->beta, stc_ceil_div(down ? step->m.size : step->n.size, ROWS),
                 stc_ceil_div(down ? step->n.size : step->m.size, COLUMNS)};
-    job.streams = stc_streams_zeros(step, machine);
-    stc_parallel((stc_team){step->threads, watch}, step->batch.size * job.row_tasks * job.column_tasks,
-                 scale_task, &job);
+    all.streams = stc_streams_zeros(step, &job->options->machine), all.zeros_from = job->zeros_from;
+    stc_parallel((stc_team){step->threads, job->watch}, step->batch.size * all.row_tasks * all.column_tasks,
+                 scale_task, &all);
 }

@@ -18,7 +18,8 @@ enum {
 
 typedef struct {
     int64_t bytes; /* with this header */
-    bool mapped, for_result, swept, used;
+    bool mapped, for_result, swept;
+    int64_t old_bytes; /* when it was taken; the rest are new pages */
 } block;
 
 static struct {
@@ -111,7 +112,7 @@ static block *allocate(int64_t bytes, bool for_result) {
     } else if (posix_memalign(&memory, HEADER_BYTES, (size_t)bytes)) {
         return NULL;
     }
-    if (memory) *(block *)memory = (block){bytes, mapped, for_result};
+    if (memory) *(block *)memory = (block){bytes, mapped, for_result, .old_bytes = mapped ? 0 : bytes};
     return memory;
 }
 
@@ -176,6 +177,7 @@ static void *take(int64_t bytes, bool for_result, bool fresh) {
     if (lacking >= HUGE_PAGE) release_kind(true, lacking);
     if (!found && !for_result) release_kind(false, bytes);
     unlock();
+    if (found) found->old_bytes = found->bytes;
     if (found && lacking > 0) found = grow(found, in_pages(bytes, true));
     if (!found) found = allocate(bytes, for_result);
     if (!found) stc_release_workspace(), found = allocate(bytes, for_result);
@@ -215,7 +217,7 @@ void stc_workspace_give(void *memory) {
         for (int slot = 0; slot < SLOTS && kept.count == SLOTS; slot++)
             if (kept.blocks[slot]->for_result) release(remove_at(slot));
         while (kept.count == SLOTS || kept.bytes + spare->bytes > STC_KEPT_BYTES) release(remove_at(0));
-        spare->swept = false, spare->used = true;
+        spare->swept = false;
         kept.blocks[kept.count++] = spare;
         kept.bytes += spare->bytes;
     }
@@ -230,9 +232,8 @@ int64_t stc_block_bytes(const void *memory) {
     return ((const block *)((const char *)memory - HEADER_BYTES))->bytes - HEADER_BYTES;
 }
 
-bool stc_is_untouched(const void *memory) {
-    const block *found = (const block *)((const char *)memory - HEADER_BYTES);
-    return found->mapped && !found->used;
+int64_t stc_old_bytes(const void *memory) {
+    return stc_max(0, ((const block *)((const char *)memory - HEADER_BYTES))->old_bytes - HEADER_BYTES);
 }
 
 void stc_release_workspace(void) {

@@ -15,8 +15,8 @@ void *stc_result_take(int64_t bytes, bool fresh);
 void stc_workspace_give(void *memory); /* of either kind */
 int64_t stc_block_bytes(const void *memory);
 
-/* Whether a block that has just been taken has new pages, which hold zeros. */
-bool stc_is_untouched(const void *memory);
+/* How far a block that has just been taken may hold old data. The rest are new pages, which hold zeros. */
+int64_t stc_old_bytes(const void *memory);
 
 /* From this size on, a result has pages of its own, and starts one cache line into a huge one. */
 enum { STC_MAPPED_FROM_BYTES = 2 << 20 };

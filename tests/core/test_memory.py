@@ -206,15 +206,32 @@ def test_results_of_other_sizes_take_over_a_dead_ones_pages():
     """)
 
 
-def test_a_grown_result_keeps_the_old_pages():
+def test_a_grown_result_keeps_and_clears_only_the_old_pages():
     run("""
         a, b = np.zeros((64, 6000)), integers(rng, (64, 2000))
         a[:, :100] = integers(rng, (64, 100))
         stc.einsum("ki,kj->ij", a[:, :3000] + 1, b, order="C")[...] = np.nan
         held = mib("VmRSS")
         result = stc.einsum("ki,kj->ij", a, b, order="C")
-        assert mib("VmRSS") - held > 30  # wholly new pages would stay untouched under the zero blocks
+        # The old 46 MiB are kept and cleared. As many new ones hold zeros already, so they stay untouched.
+        assert abs(mib("VmRSS") - held) < 10
         assert (result[:100] == a[:, :100].T @ b).all() and not result[100:].any()
+    """)
+
+
+def test_zero_blocks_leave_no_old_value_wherever_the_new_pages_start():
+    run("""
+        from _stc_native import lib
+
+        sector = np.arange(1501) % 3
+        for batch, depth, old_rows in (1, 30, 300), (1, 600, 1000), (3, 30, 700), (3, 30, 2000):
+            a = integers(rng, (batch, 1501, depth)) * (sector[:, None] == sector[:depth])
+            b = a[:, :999].swapaxes(1, 2) * 2
+            lib.stc_release_workspace()
+            stc.einsum("i,j->ij", np.ones(old_rows), np.full(1001, np.nan))
+            with settings.force(structure=True):
+                assert stc.explain("zik,zkj->zij", a, b).steps[0].blocks >= 3
+                assert (stc.einsum("zik,zkj->zij", a, b) == a @ b).all()
     """)
 
 

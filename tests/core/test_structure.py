@@ -73,7 +73,7 @@ def test_a_result_beyond_the_caches_is_cleared_to_its_edges(rng, kernel, dtype, 
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("threads", "caches"), [(1, None), (2, None), (3, (1536, 8192, 16384))])
+@pytest.mark.parametrize(("threads", "caches"), [(1, None), (2, None), (3, (1536, 8192, 1 << 30))])
 @pytest.mark.parametrize(("batch", "side", "width"), [(1, 90, 4001), (1, 300, 301), (20, 30, 31)])
 def test_shallow_blocks_leave_nothing_of_the_old_result(rng, dtype, threads, caches, batch, side, width):
     rows, depths, columns = (rng.integers(3, size=n) for n in (side, 60, width))
