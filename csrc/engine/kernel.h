@@ -101,6 +101,8 @@ typedef struct {
     /* Sets a bit for each entry that is not zero, in some words for each column. The rows' bundle has
      * `run` neighbours at a time. False if an entry is not finite. */
     bool (*mark_nonzeros)(const stc_view *view, int64_t run, uint64_t *words, int64_t words_per_column);
+    /* Copies a block of C to its transpose's place. Of one on the diagonal, only what lies below that. */
+    void (*mirror)(char *c, const stc_term *lower, const stc_term *upper);
     double (*burn)(int64_t rounds);
 } stc_kernel;
 

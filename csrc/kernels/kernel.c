@@ -33,6 +33,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "dot_tiles.h"
 #include "magnitudes.h"
 #include "nonzeros.h"
+#include "mirror.h"
 #endif
 #include "multiply.h"
 
@@ -65,5 +66,6 @@ const stc_kernel KERNEL = {
     .run_dot_tiles = run_dot_tiles,
     .add_magnitudes = add_magnitudes,
     .mark_nonzeros = mark_nonzeros,
+    .mirror = mirror,
 #endif
 };

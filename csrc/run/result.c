@@ -4,7 +4,7 @@
 #include "engine/kernel.h"
 #include "run/product.h"
 
-enum { SIDE = 32, ROWS = 2048, COLUMNS = 32, STREAMED_RUN_BYTES = 4096 };
+enum { SIDE = 64, ROWS = 2048, COLUMNS = 32, STREAMED_RUN_BYTES = 4096 };
 
 typedef struct {
     const stc_step *step;
@@ -15,26 +15,27 @@ typedef struct {
     const char *zeros_from; /* see stc_job */
 } pass;
 
-static inline void mirror_square(char *c, int64_t (*lower)[SIDE], int64_t (*upper)[SIDE], int rows, int cols,
-                                 bool diagonal, size_t bytes) {
-    for (int i = 0; i < rows; i++)
-        for (int j = 0; j < (diagonal ? i : cols); j++)
-            memcpy(c + upper[0][j] + upper[1][i], c + lower[0][i] + lower[1][j], bytes);
-}
-
+/* A row of blocks, the longest first. */
 static void mirror_task(void *context, int64_t index, int thread) {
     const pass *job = context;
     const stc_step *step = job->step;
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     char *c = job->c + stc_offset(&step->batch, STC_C, index / job->row_tasks);
-    int64_t i = index % job->row_tasks * SIDE, lower[2][SIDE], upper[2][SIDE];
-    int rows = (int)stc_min(SIDE, step->m.size - i), bytes = stc_type_bytes(step->type[STC_C]);
-    stc_scatter(&step->m, STC_C, i, rows, lower[0]), stc_scatter(&step->n, STC_C, i, rows, upper[1]);
+    int64_t offsets[4][SIDE + STC_MAX_LANES];
+    uint32_t runs[2][SIDE + 1];
+    stc_term halves[2] = {0}, *lower = &halves[0], *upper = &halves[1];
+    for (int x = 0; x < 2; x++) {
+        halves[x].row =
+            (stc_line){.offsets = offsets[x], runs[x], STC_C, kernel->lanes, kernel->element_bytes};
+        halves[x].col = (stc_line){.offsets = offsets[2 + x], NULL, STC_C, 0, kernel->element_bytes};
+    }
+    const int64_t i = (job->row_tasks - 1 - index % job->row_tasks) * SIDE,
+                  rows = stc_min(SIDE, step->m.size - i);
+    stc_line_set(&lower->row, &step->m, i, rows), stc_line_set(&upper->col, &step->n, i, rows);
     for (int64_t j = 0; j <= i; j += SIDE) {
-        int cols = j < i ? SIDE : rows;
-        stc_scatter(&step->n, STC_C, j, cols, lower[1]), stc_scatter(&step->m, STC_C, j, cols, upper[0]);
-        if (bytes == 4) mirror_square(c, lower, upper, rows, cols, j == i, 4);
-        if (bytes == 8) mirror_square(c, lower, upper, rows, cols, j == i, 8);
-        if (bytes == 16) mirror_square(c, lower, upper, rows, cols, j == i, 16);
+        const int64_t cols = j < i ? SIDE : rows;
+        stc_line_set(&lower->col, &step->n, j, cols), stc_line_set(&upper->row, &step->m, j, cols);
+        kernel->mirror(c, lower, upper);
     }
 }
 

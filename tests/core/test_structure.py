@@ -252,6 +252,26 @@ def test_gram_products(rng, kernel, dtype, subscripts, shape):
             assert check(rng, subscripts, x, x.copy()).structure == ""
 
 
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("side", [2, 17, 64, 65, 147])
+def test_mirroring_stays_within_the_result(rng, kernel, dtype, side):
+    x = integers(rng, (side, 5), dtype)
+    for step in 1, 2, -1:
+        room = np.full((side + 2, 2 * side + 2), 7, dtype)
+        out = room[1:-1, 1:-1][:, ::step][:, :side]
+        with (
+            settings.override(kernel=kernel),
+            settings.force(structure=True, routes=1),
+            recorded_steps() as steps,
+        ):
+            stc.einsum("ik,jk->ij", x, x, out=out)
+        assert steps[0].structure == "Gram"
+        assert_same(out, x @ x.T)
+        out[...] = 7
+        assert (room == 7).all()
+
+
 def test_only_a_symmetric_product_is_mirrored(rng):
     x = integers(rng, (60, 60, 60))
     for subscripts, a, b in [("ik,kj->ij", x[0], x[0]), ("ikl,jlk->ij", x, x), ("ik,jk->ij", x[0], x[:, 0])]:
