@@ -17,12 +17,13 @@ SERVER = (48 << 10, 2 << 20, 32 << 20)
 
 @pytest.fixture
 def pretend(monkeypatch):
-    """A function that gives the CPU these traits from then on."""
+    """A function that gives the CPU these traits, and these rates if any, from then on."""
     describe = machine.describe
 
-    def with_traits(**traits):
+    def with_traits(rates=None, **traits):
         def changed(kernel):
-            return describe(kernel)._replace(kernel=describe(kernel).kernel._replace(**traits))
+            found = describe(kernel)
+            return found._replace(kernel=found.kernel._replace(**traits), rates=rates or found.rates)
 
         monkeypatch.setattr(machine, "describe", changed)
         cache.forget()
@@ -81,15 +82,20 @@ def test_only_streams_from_memory_make_blocks_shallow(pretend, few_streams, shap
     ],
 )
 def test_the_model_charges_for_too_many_streams(pretend, route, a, columns, is_dearer):
+    """One kernel on a fast clock, so that memory has the same large share of the time on every CPU."""
+
     def seconds(few_streams):
-        pretend(few_streams=few_streams)
+        pretend(machine.Rates(cycles=20e9), few_streams=few_streams)
         step = planned("km,kn->nm", a, (a[0], columns)).explain(None)[0]
         assert route in step.route
         return step.predicted_time
 
-    with settings.override(threads=1), settings.force(caches=SERVER, **ROUTES[route]):
+    with settings.override(kernel="portable", threads=1), settings.force(caches=SERVER, **ROUTES[route]):
         ratio = seconds(True) / seconds(False)
-    assert ratio > 1.2 if is_dearer else ratio <= 1
+    if is_dearer:
+        assert ratio > 1.3
+    else:  # a few streams of A are cheaper than usual
+        assert ratio < 1 if route == "A in place" else ratio == 1
 
 
 @pytest.mark.parametrize(
