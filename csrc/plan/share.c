@@ -5,9 +5,6 @@ enum {
     MAX_PARTIAL_BYTES = 32 << 20,
     AMPLE_COLUMNS = 1024, /* beside which packing A once more hardly counts */
     SHORT_COLUMN_BYTES = 16 << 10,
-    SHORT_PART = 1 << 26, /* multiplications; longer parts end too far apart */
-    LEAST_OWN_ROWS = 64,
-    LEAST_OWN_COLUMNS = 32,
 };
 
 bool stc_has_partials(const stc_step *step) {
@@ -25,22 +22,6 @@ static int64_t parts(double most, int threads) {
 static void split_k(stc_step *step, double most) {
     int64_t fitting = (int64_t)(MAX_PARTIAL_BYTES / (stc_outputs(step) * stc_type_bytes(step->type[STC_C])));
     step->k_parts = stc_max(1, stc_min(stc_min(parts(most, step->threads), fitting), step->k.size / 16));
-}
-
-/* Threads that share packed B, or columns of C, wait for each other's lines, and four times as long where
- * their cores share no cache. So in a short step each takes a part of its own, if it then repeats little
- * packing. */
-static void share_squarish(stc_step *step, int threads) {
-    const int64_t m = step->m.size, n = step->n.size, k = step->k.size;
-    const bool is_short =
-        (double)m * (double)n * (double)k < (double)SHORT_PART * threads && !stc_needs_guard(step);
-    const bool suits_columns = !step->unpacked_a && (step->unpacked_b || k <= STC_SHORT_TILE_K || m < 2 * n);
-    if (is_short && step->unpacked_a && m >= LEAST_OWN_ROWS * threads)
-        step->m_parts = threads;
-    else if (is_short && suits_columns && n >= LEAST_OWN_COLUMNS * threads)
-        step->n_parts = threads;
-    else
-        step->shared = true;
 }
 
 /* Threads take whole slices where that repeats little packing, and otherwise work on one together. */
@@ -61,7 +42,7 @@ static void share_packed(stc_step *step, int threads) {
                !stc_needs_guard(step)) {
         step->n_parts = parts(n / 512, threads); /* or threads would fetch each other's lines of C */
     } else if (stc_needs_guard(step) || longest < 2 * threads * second || has_few_parts) {
-        share_squarish(step, threads);
+        step->shared = true;
     } else if (longest == m) {
         step->m_parts = parts(m / second / 8, threads);
     } else if (longest == n) {

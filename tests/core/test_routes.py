@@ -158,21 +158,6 @@ def test_long_columns_over_few_rows(rng, kernel, dtype, length):
                 np.testing.assert_array_equal(stc.einsum("nki->ni", x), a.sum(1), strict=True)
 
 
-@pytest.mark.parametrize(
-    ("route", "side", "parts"),
-    [("A in place", 201, (3, 1)), ("packed", 201, (1, 3)), ("packed", 91, (1, 1)), ("packed", 601, (1, 1))],
-)
-@pytest.mark.usefixtures("tiny_threads")
-def test_threads_share_panels_only_in_a_long_step_or_a_narrow_one(rng, route, side, parts):
-    a, b = integers(rng, (side, side)), integers(rng, (side, side))
-    forced = settings.force(caches=(32 << 10, 1 << 20, 32 << 20), **ROUTES[route])
-    with settings.override(threads=3, algorithm="classical"), forced:
-        found = plan.of_expression(parse("ki,kj->ij", [a.shape, b.shape]), (a, b), a.dtype, None)
-        step = found.described.nodes.choices.variants
-        assert (step.m_parts, step.n_parts) == parts and step.shared == (parts == (1, 1))
-        assert_same(stc.einsum("ki,kj->ij", a, b), a.T @ b)
-
-
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("rows", [48, 120, 1104])
