@@ -45,7 +45,7 @@ typedef struct stc_step {
     stc_bundle batch, m, n, k;
     int64_t mc, nc, kc;
     int64_t kr;       /* lanes route: how much of a block of k is summed at a time */
-    int64_t ahead[3]; /* lanes route: how far ahead to prefetch in each operand */
+    int64_t ahead[3]; /* lanes route, and lone dots: how far ahead to prefetch in each operand */
     bool staged[2];   /* lanes route: A or B is copied, a block at a time, so that its lanes are neighbours */
     bool far_apart;  /* a block takes indices of k that lie far apart, each a stream in the order of memory */
     bool row_by_row; /* the dot route takes one entry of C at a time */
@@ -95,7 +95,7 @@ typedef struct {
     int isa;
     int64_t l1, l2, l3;
     double cycles, memory_bytes, fresh_bytes, blas_flops; /* what one core does in a second */
-    bool slow_moves, few_streams;                         /* see stc_isa */
+    bool slow_moves, few_streams, split_vectors;          /* see stc_isa */
 } stc_machine;
 
 /* Switches that force a code path, for tests. All zero leaves the choice to the model. */
@@ -269,8 +269,9 @@ typedef struct {
     int tile_vectors, tile_columns; /* the register tile */
     double fma_per_cycle;           /* vector instructions, on a typical core */
     bool usable;                    /* on this CPU and operating system */
-    bool slow_moves;  /* this CPU moves such vectors slowly beside its FMAs, as Intel's do with AVX-512 */
-    bool few_streams; /* it reads memory fast only in a few dozen streams, whatever it is asked to fetch */
+    bool slow_moves;    /* this CPU moves such vectors slowly beside its FMAs, as Intel's do with AVX-512 */
+    bool few_streams;   /* it reads memory fast only in a few dozen streams, whatever it is asked to fetch */
+    bool split_vectors; /* it takes such a vector in two halves, as Zen 4 does with AVX-512 */
 } stc_isa;
 
 /* The instruction sets of this build, best first. Past the last, the name is NULL. */

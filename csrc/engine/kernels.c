@@ -1,10 +1,23 @@
 /* The kernels of this build, and their peak. */
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
+
 #include "engine/kernel.h"
 #include "kernel_table.h" /* written by build.py: KERNELS[isa][type] and PAIRED_KERNELS */
 
 const stc_kernel *stc_kernel_for(int isa, int type) { return KERNELS[isa][type]; }
 
 const stc_kernel *stc_paired_kernel(int isa, int type) { return PAIRED_KERNELS[isa][type]; }
+
+#ifdef __x86_64__
+/* Compilers before 2021 have no name for this family. */
+static bool is_zen_3_or_4(void) {
+    unsigned version = 0, unused;
+    __get_cpuid(1, &version, &unused, &unused, &unused);
+    return __builtin_cpu_is("amd") && (version >> 8 & 0xf) + (version >> 20 & 0xff) == 0x19;
+}
+#endif
 
 stc_isa stc_describe_isa(int isa) {
     if (isa < 0 || isa >= (int)(sizeof KERNELS / sizeof *KERNELS)) return (stc_isa){0};
@@ -13,6 +26,7 @@ stc_isa stc_describe_isa(int isa) {
 #ifdef __x86_64__
     description.few_streams = __builtin_cpu_is("intel");
     description.slow_moves = description.vector_bytes == 64 && __builtin_cpu_is("intel");
+    description.split_vectors = description.vector_bytes == 64 && is_zen_3_or_4();
 #endif
     return description;
 }

@@ -16,6 +16,7 @@ typedef struct {
     const stc_line *k; /* if scattered */
     bool is_one;
     int64_t stride; /* if strided */
+    int64_t ahead;  /* of a lone dot, if adjacent */
 } dot_source;
 
 /* A complex dot keeps its four real sums apart until the end, which spares each term two shuffles. */
@@ -50,11 +51,10 @@ INLINE vec load_along_k(spacing how, const char *row, const dot_source *from, in
     return count == LANES ? x : keep_first(x, count);
 }
 
-/* A lone dot has as many lines on their way as several together. */
 INLINE void fetch_along_k(int dots, spacing how, const char *row, const dot_source *from, int64_t p) {
     if (how == SCATTERED) prefetch_near(row, from->k->offsets[p] + 2 * DOT_AHEAD);
     if (how == STRIDED) prefetch_near(row, p * from->stride + 2 * DOT_AHEAD);
-    if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + DOT_AHEAD * DOTS / dots);
+    if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + (dots == 1 ? from->ahead : DOT_AHEAD));
     UNROLL for (int line = 0; line < 2; line++)
         if (how == EVERY_SECOND) prefetch_near(row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
 }
@@ -127,7 +127,8 @@ INLINE void add_dots_sharing_y(spacing x_how, const dot_source *x, const dot_sou
             continue;
         }
         gather_stretch(y, i, k, gathered);
-        dot_source some_x = {x_how, x->data, x->rows + i}, one_y = {SHARED, (char *)gathered, &(int64_t){0}};
+        dot_source some_x = {x_how, x->data, x->rows + i, .ahead = x->ahead},
+                   one_y = {SHARED, (char *)gathered, &(int64_t){0}};
         add_all_dots(x_how, SHARED, &some_x, &one_y, count, k, totals + i);
     }
 }
@@ -153,7 +154,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
         bool gathered_once =
             source[!x].how <= EVERY_SECOND && m > 1 && source[x].rows[0] == source[x].rows[1];
         if (source[x].how == EVERY_SECOND && gathered_once) source[x].how = GATHERED;
-        source[x].stride = bundle->axes->stride[x];
+        source[x].stride = bundle->axes->stride[x], source[x].ahead = slice->step->ahead[x];
         if (source[x].how == SCATTERED && source[!x].how == ADJACENT && !gathered_once &&
             stc_has_stride(bundle, x, k0, k, source[x].stride))
             source[x].how = STRIDED;

@@ -1,6 +1,8 @@
 /* Schedules for the routes whose vectors run along k. */
 #include "plan/routes.h"
 
+enum { LONE_DOT_AHEAD = 2048 }; /* bytes: as many lines on their way as four dots have together */
+
 /* Both operands come from memory, one row after another. With a load for each line, AMD's cores read two such
  * streams faster than eight. */
 static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
@@ -42,6 +44,8 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),
     step->kc = stc_min(step->k.size, (in_one_run ? machine->l1 : machine->l1 / 3) / bytes);
     step->row_by_row = is_best_in_order(step, machine);
+    /* Zen 4 follows a lone stream faster by itself. */
+    step->ahead[STC_A] = step->ahead[STC_B] = machine->split_vectors ? 0 : LONE_DOT_AHEAD;
     stc_offer(ranking);
 }
 

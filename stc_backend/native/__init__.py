@@ -31,6 +31,7 @@ class Kernel(NamedTuple):
     usable: bool
     slow_moves: bool
     few_streams: bool
+    split_vectors: bool
 
 
 def _kernels() -> dict[str, Kernel]:

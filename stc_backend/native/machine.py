@@ -24,6 +24,8 @@ class Rates(NamedTuple):
 
 # Fitted on Skylake. Such CPUs lower their clock for wide vectors, and one core gets little of their memory.
 RATES_WITH_SLOW_MOVES = Rates(cycles=2e9, memory_bytes=7.5e9, fresh_bytes=4e9)
+# Half of Zen 4's clock, as each instruction takes two turns.
+RATES_WITH_SPLIT_VECTORS = Rates(cycles=1.7e9)
 
 
 class Machine(NamedTuple):
@@ -50,6 +52,12 @@ def _stored_rates(kernel: str) -> dict[str, float]:
     return tuning.load(tuning_file(kernel))
 
 
+def _usual_rates(kernel: Kernel) -> Rates:
+    if kernel.slow_moves:
+        return RATES_WITH_SLOW_MOVES
+    return RATES_WITH_SPLIT_VECTORS if kernel.split_vectors else Rates()
+
+
 def _has_accelerate() -> bool:
     import numpy as np
 
@@ -73,7 +81,7 @@ def _usual_blas_flops(kernel: str, cycles: float) -> float:
 def describe(kernel: str) -> Machine:
     l1, l2, l3 = (cache_bytes(level) or typical for level, typical in enumerate(TYPICAL_CACHES, 1))
     stored = _stored_rates(kernel)
-    rates = (RATES_WITH_SLOW_MOVES if KERNELS[kernel].slow_moves else Rates())._replace(**stored)
+    rates = _usual_rates(KERNELS[kernel])._replace(**stored)
     if not rates.blas_flops:
         rates = rates._replace(blas_flops=_usual_blas_flops(kernel, rates.cycles))
     return Machine(kernel, KERNELS[kernel], l1, l2, l3, rates, bool(stored))

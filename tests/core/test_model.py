@@ -72,6 +72,17 @@ def test_slow_moves_make_all_but_the_arithmetic_dearer(monkeypatch):
     assert 1 < deep < 1.1 < shallow
 
 
+def test_split_vectors_lower_the_rates_until_they_are_measured(monkeypatch):
+    def cycles(split_vectors, stored):
+        kernel = machine.KERNELS[KERNEL]._replace(slow_moves=False, split_vectors=split_vectors)
+        monkeypatch.setitem(machine.KERNELS, KERNEL, kernel)
+        monkeypatch.setattr(machine, "_stored_rates", lambda name: stored)
+        return machine.describe.__wrapped__(KERNEL).rates.cycles
+
+    assert cycles(True, {}) < 0.7 * cycles(False, {})
+    assert cycles(True, {"cycles": 3e9}) == 3e9
+
+
 def test_auto_keeps_its_workspace_under_the_cap():
     found = planned(40000, 40000, 40000)
     choice = found.described.nodes.choices

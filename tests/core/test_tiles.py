@@ -122,6 +122,7 @@ def test_long_lists_of_dots_go_row_by_row_where_that_is_faster(rng, dtype):
             found = plan.of_expression(parse("nk,nk->n", [a.shape] * 2), (a, b), a.dtype)
             step = found.described.nodes.choices.variants
             assert step.row_by_row == (isa.vector_bytes == 64 and not isa.slow_moves)
+            assert bool(step.ahead[0]) == bool(step.ahead[1]) == (not isa.split_vectors)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
