@@ -6,7 +6,8 @@ from hypothesis import HealthCheck, settings
 from support import VARIANTS, drop_thresholds, recorded_steps
 
 import stc
-from stc_backend.core import cache
+from stc_backend.core import cache, plan
+from stc_backend.native import machine
 from stc_backend.settings import force
 
 settings.register_profile(
@@ -54,3 +55,21 @@ def tiny_threads():
     """Uses all the threads asked for, on any work and any number of CPUs."""
     with force(threads=True):
         yield
+
+
+@pytest.fixture
+def pretend(monkeypatch):
+    """A function that gives the CPU these traits, and these rates if any, from then on."""
+    describe = machine.describe
+
+    def with_traits(rates=None, **traits):
+        def changed(kernel):
+            found = describe(kernel)
+            return found._replace(kernel=found.kernel._replace(**traits), rates=rates or found.rates)
+
+        monkeypatch.setattr(machine, "describe", changed)
+        cache.forget()
+
+    monkeypatch.setattr(plan, "_options", plan._options.__wrapped__)
+    yield with_traits
+    cache.forget()

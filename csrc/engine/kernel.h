@@ -65,6 +65,8 @@ static inline bool stc_rows_follow(int64_t stride, double columns, int bytes) {
     return (double)llabs(stride) <= 2 * columns * bytes;
 }
 
+enum { STC_LONG_RUN_BYTES = 2048 }; /* memory is fast from about here on */
+
 enum { STC_MAX_GROUP = 64 };     /* batch entries */
 enum { STC_THIN_SIDE = 16 };     /* up to here, a product has too little arithmetic to hide its reads */
 enum { STC_SHALLOW_K = 32 };     /* up to here, a tile takes less time to compute than to write */

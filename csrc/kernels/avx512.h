@@ -28,6 +28,9 @@
 /* A store that misses waits for its line, and an unaligned one for two. */
 #define CLAIMS_LINES 1
 
+#define STREAM(p, x) _mm512_stream_ps((float *)(p), (__m512)(x))
+#define END_STREAMS() _mm_sfence()
+
 /* The broadcast is the integer one, as in avx2.h. */
 #if TYPE % 2
 #define SUFFIX "d "

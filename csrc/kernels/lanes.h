@@ -1,7 +1,7 @@
 /* The lanes route: each lane of a vector computes an entry of C of its own. It serves products with
  * little reuse: tiny batched ones, matrix times vector, outer and elementwise products, and sums.
  * The lanes run along m, and n holds the rest of C's axes. Either operand may have any of them. */
-enum { LANE_VECTORS = STC_LANE_VECTORS, CLAIM_AHEAD = 512 };
+enum { LANE_VECTORS = STC_LANE_VECTORS, CLAIM_AHEAD = 512, ALIGNED_FROM = 16 * LINE_VECTORS };
 
 /* One block of m, n and k. */
 typedef struct lane_job {
@@ -121,11 +121,14 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
         factor[r] = splat(real_at(y[r])), turned[r] = alternate(imaginary, -imaginary);
     }
     const bool crosses = PARTS == 2 && !job->y.step && !job->y_is_one;
-    const int64_t done = whole - whole % LINE_VECTORS;
-    for (int64_t block = 0; block < done; block += LINE_VECTORS) UNROLL
+    /* A store across two lines costs more than such a load, so the second line's worth starts on one. */
+    const int64_t back = from || whole < ALIGNED_FROM ? 0 : (int64_t)((uintptr_t)to % 64) & -ELEMENT_BYTES;
+    const int64_t end = (whole - whole % LINE_VECTORS) * VECTOR_BYTES;
+    int64_t line = 0, next = 64 - back;
+    for (; line + 64 <= end; line = next, next += 64) UNROLL
         for (int v = 0; v < LINE_VECTORS; v++) {
-            int64_t at = (block + v) * VECTOR_BYTES;
-            vec sum = from ? from[block + v] : (vec){0}, crossed = {0};
+            int64_t at = line + v * VECTOR_BYTES;
+            vec sum = from ? load((const char *)from + at) : (vec){0}, crossed = {0};
             UNROLL for (int r = 0; r < rows; r++) {
                 if (rows > 1 && job->fetches && !v)
                     fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
@@ -138,7 +141,7 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
             if (CLAIMS_LINES && job->c) prefetch_to_write(to, at + CLAIM_AHEAD);
             store(to + at, crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum);
         }
-    return done;
+    return line / VECTOR_BYTES;
 }
 
 /* The job is a copy, so that no store can be taken to change it, and its steps can be constants. */

@@ -3,6 +3,9 @@
 enum {
     IN_PLACE_AHEAD = 8192, /* bytes of an operand in place that are on their way from memory */
     SCATTERS_FROM_REGISTERS = REALS * NR <= 32, /* a larger tile would take too much code */
+    STREAMED_BYTES = 2048,                      /* of C, at least, that leave a buffer together */
+    WHOLE_LINE_COLUMNS = NR * ELEMENT_BYTES < 64 ? 64 / ELEMENT_BYTES
+                                                 : NR, /* of any length fill whole lines */
 };
 
 typedef struct {
@@ -217,6 +220,49 @@ static int64_t count_regular_rows(const stc_line *row) {
     return left > 0 && left < LANES && row->runs[i / LANES] == (1u | 1u << left) ? row->count : i;
 }
 
+typedef void strip_loop(const stc_block *, const plain_job *, int64_t j0, int64_t end);
+
+static void take_strips(strip_loop *loop, const stc_block *block, plain_job *job, int64_t j0, int64_t end) {
+    const int64_t wide = loop == packed_strips ? (end + NR / 2 - 1) / NR * NR : end;
+    if (j0 < wide) loop(block, job, j0, wide);
+    if (j0 < wide && wide < end) job->wanted_end = job->wanted;
+    if (wide < end) narrow_strips(block, job, wide, end);
+}
+
+static bool are_evenly_spaced(const int64_t *offsets, int64_t count, int64_t stride) {
+    int64_t differs = 0;
+    for (int64_t i = 1; i < count; i++) differs |= (offsets[i] - offsets[i - 1]) ^ stride;
+    return !differs;
+}
+
+/* Streaming stores take whole cache lines. So short columns that start anywhere are computed into a buffer, a
+ * few at a time, and go on from there as one run. */
+static __attribute__((noinline)) void stream_strips(strip_loop *loop, const stc_block *block, plain_job job) {
+    vec buffer[(WHOLE_LINE_COLUMNS * STC_LONG_RUN_BYTES + STREAMED_BYTES) / VECTOR_BYTES];
+    const int64_t column_bytes = job.m * ELEMENT_BYTES;
+    const int64_t columns =
+        WHOLE_LINE_COLUMNS * stc_ceil_div(STREAMED_BYTES, WHOLE_LINE_COLUMNS * column_bytes);
+    const int64_t quota = job.quota * stc_ceil_div(job.m, MR) * (columns / NR);
+    char *const c = job.c_data;
+    for (int64_t j0 = 0; j0 < job.n; j0 += columns) {
+        const int64_t end = stc_min(j0 + columns, job.n), corner = *job.rows + job.cols[j0];
+        const bool is_one_run = are_evenly_spaced(job.cols + j0, end - j0, column_bytes);
+        job.c_data = is_one_run ? (char *)((uintptr_t)buffer - (uintptr_t)corner) : c;
+        take_strips(loop, block, &job, j0, end);
+        if (is_one_run) stream_run(c + corner, (char *)buffer, (end - j0) * column_bytes);
+        job.wanted += stc_min(quota, job.wanted_end - job.wanted);
+    }
+    END_STREAMS();
+}
+
+/* Whether all of the block's tiles go to C as they are, in short runs that add up to a long one. */
+static bool fills_short_columns(const stc_block *block, const plain_job *job) {
+    const int64_t column_bytes = job->m * ELEMENT_BYTES;
+    return job->as_is && block->skew <= -job->n && column_bytes <= STC_LONG_RUN_BYTES &&
+           job->n * column_bytes >= 4 * STREAMED_BYTES && job->regular_rows == job->m &&
+           are_evenly_spaced(job->rows, job->m, ELEMENT_BYTES);
+}
+
 static void multiply_plain(const stc_block *block) {
     const stc_view *c = block->c;
     const stc_term *term = c->term;
@@ -229,16 +275,17 @@ static void multiply_plain(const stc_block *block) {
     job.wanted = block->wanted;
     job.wanted_end = job.wanted + (block->wanted_count > 1 ? block->wanted_count : 0);
     job.quota = stc_ceil_div(block->wanted_count, stc_ceil_div(job.m, MR) * stc_max(1, job.n / NR));
-    if (block->unpacked_a) {
-        plain_rows(block, &job);
-    } else if (block->unpacked_b) {
+    strip_loop *loop = packed_strips;
+    if (block->unpacked_b) {
         const stc_line *k = &block->unpacked_b->term->col;
-        bool adjacent = stc_has_stride(k->bundle, STC_B, k->start, k->count, ELEMENT_BYTES);
-        (adjacent ? adjacent_strips : scattered_strips)(block, &job, 0, job.n);
-    } else {
-        const int64_t wide = (job.n + NR / 2 - 1) / NR * NR;
-        if (wide) packed_strips(block, &job, 0, wide), job.wanted_end = job.wanted;
-        if (wide < job.n) narrow_strips(block, &job, wide, job.n);
+        const bool adjacent = stc_has_stride(k->bundle, STC_B, k->start, k->count, ELEMENT_BYTES);
+        loop = adjacent ? adjacent_strips : scattered_strips;
     }
+    if (block->unpacked_a)
+        plain_rows(block, &job);
+    else if (HAS_STREAMS && block->streams && !job.streams && fills_short_columns(block, &job))
+        stream_strips(loop, block, job);
+    else
+        take_strips(loop, block, &job, 0, job.n);
     if (job.streams) END_STREAMS();
 }

@@ -74,7 +74,10 @@ typedef vec unaligned_vec __attribute__((aligned(REAL_BYTES), may_alias));
 
 INLINE vec load(const char *p) { return *(const unaligned_vec *)p; }
 INLINE void store(char *p, vec x) { *(unaligned_vec *)p = x; }
-#ifndef STREAM /* a store that bypasses the caches, to an aligned vector */
+#ifdef STREAM /* a store that bypasses the caches, to an aligned vector */
+#define HAS_STREAMS 1
+#else
+#define HAS_STREAMS 0
 #define STREAM(p, x) store(p, x)
 #define END_STREAMS() (void)0
 #endif

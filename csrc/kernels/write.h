@@ -185,6 +185,15 @@ static void unpack(const stc_view *c, const stc_panels *from) {
         }
 }
 
+/* Only its whole cache lines bypass the caches. */
+INLINE void stream_run(char *run, const char *from, int64_t bytes) {
+    const int64_t before = stc_min(bytes, (int64_t)(-(uintptr_t)run % 64)),
+                  end = bytes - (bytes - before) % 64;
+    if (before) memcpy(run, from, (size_t)before);
+    for (int64_t at = before; at < end; at += VECTOR_BYTES) STREAM(run + at, load(from + at));
+    if (end < bytes) memcpy(run + end, from + end, (size_t)(bytes - end));
+}
+
 static void stream_zeros(char *run, int64_t bytes) {
     const int64_t before = stc_min(bytes, (int64_t)(-(uintptr_t)run % 64)),
                   end = bytes - (bytes - before) % 64;

@@ -96,6 +96,18 @@ static bool is_packed_in_order(const stc_step *step, const stc_machine *machine,
            (thin || stc_least_stride(&step->k, operand) % STC_L2_WAY_BYTES == 0);
 }
 
+/* How shallow tiles reach a C of so many bytes. AMD's cores follow them by themselves, except from memory
+ * with the widest vectors. Half of L3 is all that C can count on, beside the operands. */
+static void set_shallow_writes(stc_step *step, const stc_machine *machine, double bytes) {
+    if (machine->slow_moves) {
+        step->fetches[STC_C] = bytes > (double)machine->l2 / (1 + splits_lines(step));
+        return;
+    }
+    const bool is_far = bytes > (double)machine->l3 / 2;
+    step->streams = is_far && step->kc >= step->k.size && has_short_columns(step);
+    step->fetches[STC_C] = is_far && !step->streams && stc_product_kernel(step)->isa.vector_bytes == 64;
+}
+
 /* A sliver of B stays in L1, and a block of A in L2. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest) {
     const stc_kernel *kernel = stc_product_kernel(step);
@@ -151,13 +163,9 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         step->in_order[x] = is_packed_in_order(step, machine, x, thin);
         step->fetches[x] &= !step->in_order[x];
     }
-    /* AMD's cores follow a shallow tile's C by themselves, if that goes on where the last tile's ended. */
-    const double c_bytes = batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]);
+    step->streams = false;
     if (depth * parts_of_a <= STC_SHALLOW_K && !stc_is_listed(&step->m) && !step->unpacked_a)
-        step->fetches[STC_C] =
-            machine->slow_moves && c_bytes > (double)machine->l2 / (1 + splits_lines(step));
-    step->streams = !step->unpacked_a && !step->fetches[STC_C] && step->kc >= step->k.size &&
-                    has_short_columns(step) && c_bytes > (double)machine->l3;
+        set_shallow_writes(step, machine, batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]));
 }
 
 static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine) {

@@ -6,7 +6,6 @@
 
 enum {
     STC_RANKED = 4,
-    STC_LONG_RUN_BYTES = 2048, /* memory is fast from about here on */
     STC_FEW_STREAMS = 48,      /* that a CPU with `few_streams` follows: timed on Sapphire Rapids */
     STC_ALIASING_BYTES = 1024, /* a stride that leaves L1 only four of its sets */
     STC_L2_WAY_BYTES = 65536,  /* one that leaves L2 only a set or two */

@@ -7,30 +7,12 @@ from support import DTYPES, LAYOUTS, integers, recorded_steps
 
 import stc
 from stc_backend import settings
-from stc_backend.core import cache, layout, plan
+from stc_backend.core import layout, plan
 from stc_backend.core.subscripts import parse
 from stc_backend.native import machine
 
 SMALL_L2 = (32 << 10, 64 << 10, 1 << 20)
 SERVER = (48 << 10, 2 << 20, 32 << 20)
-
-
-@pytest.fixture
-def pretend(monkeypatch):
-    """A function that gives the CPU these traits, and these rates if any, from then on."""
-    describe = machine.describe
-
-    def with_traits(rates=None, **traits):
-        def changed(kernel):
-            found = describe(kernel)
-            return found._replace(kernel=found.kernel._replace(**traits), rates=rates or found.rates)
-
-        monkeypatch.setattr(machine, "describe", changed)
-        cache.forget()
-
-    monkeypatch.setattr(plan, "_options", plan._options.__wrapped__)
-    yield with_traits
-    cache.forget()
 
 
 def planned(subscripts, *shapes, dtype="float64"):
@@ -132,14 +114,3 @@ def test_a_gram_product_keeps_its_triangle_whole(rng, pretend):
     choice = found.described.nodes.choices
     assert ran[0].structure == "Gram" and choice.gram.variants.unpacked_a
     assert choice.variants[choice.runnable - 1].m_parts > 1 == choice.gram.variants.m_parts
-
-
-@pytest.mark.parametrize("slow_moves", [False, True])
-def test_shallow_tiles_fetch_a_large_c_where_moves_are_slow(pretend, slow_moves):
-    pretend(slow_moves=slow_moves)
-    with settings.force(caches=SERVER, **ROUTES["packed"]):
-        small, large = (planned("ik,kj->ij", (side, 8), (8, side)) for side in (256, 1024))
-    assert [found.described.nodes.choices.variants.fetches[2] for found in (small, large)] == [
-        False,
-        slow_moves,
-    ]

@@ -7,8 +7,6 @@ from support import DTYPES, LAYOUTS, assert_same, integers
 
 import stc
 from stc_backend import settings
-from stc_backend.core import plan
-from stc_backend.core.subscripts import parse
 
 # As batch, m, n and k. 0 leaves a bundle out.
 SHAPES = {
@@ -156,24 +154,3 @@ def test_long_columns_over_few_rows(rng, kernel, dtype, length):
                 assert "lanes" in check(rng, "nki,nk->ni", x, b[..., 0]).route
                 assert "lanes" in check(rng, "nki,nki->ni", x, b).route
                 np.testing.assert_array_equal(stc.einsum("nki->ni", x), a.sum(1), strict=True)
-
-
-@pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("rows", [48, 120, 1104])
-@pytest.mark.parametrize(("start", "gap"), [(0, 0), (1, 0), (0, 1)])
-@pytest.mark.usefixtures("tiny_threads")
-def test_stores_that_bypass_the_cache_suit_any_alignment(rng, kernel, dtype, rows, start, gap):
-    a, b = integers(rng, (5, rows), dtype), integers(rng, (5, 203), dtype)
-    room = np.zeros(204 * (rows + 1) + 16, dtype)
-    start += -room.ctypes.data % 64 // room.itemsize
-    out = room[start:][: 203 * (rows + gap)].reshape(203, -1)[:, :rows]
-    caches = 32 << 10, 512 << 10, 32 << 10
-    with settings.override(kernel=kernel, threads=2), settings.force(routes=1, caches=caches):
-        found = plan.of_expression(parse("ki,kj->ji", [a.shape, b.shape]), (a, b), a.dtype, out)
-        step = found.described.nodes.choices.variants
-        assert step.m.size == rows or dtype != "float64"  # a vector of one element may run either way
-        assert step.streams == (step.m.size == rows and rows < 1104 and not gap)
-        stc.einsum("ki,kj->ji", a, b, out=out)
-    np.testing.assert_array_equal(out, b.T @ a)
-    assert np.count_nonzero(room) == np.count_nonzero(out)

@@ -1,0 +1,115 @@
+"""How a result that exceeds the caches is written, whichever CPU runs the tests."""
+
+import itertools
+
+import numpy as np
+import pytest
+from exact import KERNELS, ROUTES
+from support import DTYPES, LAYOUTS, integers, recorded_steps
+
+import stc
+from stc_backend import native, settings
+from stc_backend.core import layout, plan
+from stc_backend.core.subscripts import parse
+
+SMALL_L3 = (32 << 10, 512 << 10, 16 << 10)
+SERVER = (48 << 10, 2 << 20, 32 << 20)
+GUARD = 77  # around a result
+
+
+@pytest.fixture(params=KERNELS)
+def each_kernel(request):
+    with settings.override(kernel=request.param, threads=2):
+        yield native.KERNELS[request.param]
+
+
+def step_of(subscripts, a, b, out=None):
+    found = plan.of_expression(parse(subscripts, [a.shape, b.shape]), (a, b), a.dtype, out)
+    return found, found.described.nodes.choices.variants  # the step lives in the plan
+
+
+def room_for(shape, dtype, start):
+    """A buffer, and an array in it that begins so many entries after the start of a cache line."""
+    room = np.full(np.prod(shape) + 64, GUARD, dtype)
+    start += -room.ctypes.data % 64 // room.itemsize
+    return room, room[start:][: np.prod(shape)].reshape(shape)
+
+
+def assert_holds_only(room, out, want):
+    np.testing.assert_array_equal(out, want)
+    out[...] = GUARD
+    assert (room == GUARD).all()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", ["packed", "B in place"])
+@pytest.mark.usefixtures("each_kernel", "tiny_threads")
+def test_stores_that_bypass_the_cache_suit_any_alignment(rng, pretend, route, dtype):
+    pretend(slow_moves=False)
+    streamed = set()
+    for rows, (start, gap) in itertools.product([21, 48, 50, 127, 1104], [(0, 0), (1, 0), (0, 1)]):
+        a, b = integers(rng, (5, rows), dtype), integers(rng, (403, 5), dtype)
+        room, out = room_for((403, rows + gap), dtype, start)
+        out = out[:, :rows]
+        with settings.force(caches=SMALL_L3, **ROUTES[route]):
+            _, step = step_of("ki,jk->ji", a, b, out)
+            assert step.streams == (step.m.size == rows and rows < 1104 and not gap and not step.unpacked_a)
+            streamed |= {rows} if step.streams else set()
+            stc.einsum("ki,jk->ji", a, b, out=out)
+        assert_holds_only(room, out, b @ a)
+    assert streamed >= {21, 48, 50} or dtype != "float64"  # a vector of one element may run either way
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("order", ["c", "sliced", "strided"])
+@pytest.mark.usefixtures("each_kernel")
+def test_streamed_columns_in_several_runs(rng, pretend, order, dtype):
+    pretend(slow_moves=False)
+    a, b = integers(rng, (5, 23), dtype), LAYOUTS[order](integers(rng, (9, 101, 5), dtype))
+    for alpha, beta in (1, 0), (2, 0), (1, 1):
+        room, out = room_for((9, 103, 23), dtype, 3)
+        out = out[:, :101]
+        with settings.force(caches=SMALL_L3, **ROUTES["B in place"]):
+            _, step = step_of("ki,ejk->eji", a, b, out)
+            assert step.streams or dtype != "float64"
+            stc.contract("ki,ejk->eji", a, b, alpha=alpha, beta=beta, out=out)
+        assert_holds_only(room, out, alpha * b @ a + beta * GUARD)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.usefixtures("each_kernel")
+def test_a_batch_of_shallow_gram_products_beyond_the_caches(rng, pretend, dtype):
+    pretend(slow_moves=False)
+    a = integers(rng, (6, 5, 61), dtype)
+    with settings.force(caches=SMALL_L3, structure=True, **ROUTES["packed"]), recorded_steps() as ran:
+        got = stc.einsum("eki,ekj->eij", a, a)
+    assert ran[0].structure == "Gram"
+    np.testing.assert_array_equal(got, a.swapaxes(1, 2) @ a)
+
+
+@pytest.mark.parametrize("slow_moves", [False, True])
+def test_shallow_tiles_fetch_only_a_c_that_is_far_for_this_cpu(pretend, each_kernel, slow_moves):
+    def fetches(side):
+        a, b = (layout.placeholder(shape, np.dtype(float)) for shape in [(side, 8), (8, side)])
+        _, step = step_of("ik,kj->ij", a, b)
+        return step.fetches[2]
+
+    pretend(slow_moves=slow_moves)
+    with settings.force(caches=SERVER, **ROUTES["packed"]):
+        assert not fetches(256)
+        assert fetches(1024) == slow_moves
+        assert fetches(2048) == (slow_moves or each_kernel.vector_bytes == 64)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("depth", [1, 3])
+@pytest.mark.usefixtures("each_kernel")
+def test_long_columns_of_lanes_start_anywhere_in_a_cache_line(rng, depth, dtype):
+    for rows, start in itertools.product([512, 519, 543], range(0, 16, 3)):
+        a, b = integers(rng, (depth, rows), dtype), integers(rng, (depth, 5), dtype)
+        room, out = room_for((5, rows), dtype, start)
+        with settings.force(**ROUTES["lanes"]):
+            _, step = step_of("ki,kj->ji", a, b, out)
+            assert step.mc == rows
+            stc.einsum("ki,kj->ji", a, b, out=out)
+        assert_holds_only(room, out, b.T @ a)
