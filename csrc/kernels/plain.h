@@ -271,7 +271,7 @@ static void multiply_plain(const stc_block *block) {
     job.real_factors = has_real_factors(c), job.as_is = job.real_factors && job.weight == 1 && job.keep == 0;
     job.regular_rows = count_regular_rows(&term->row);
     job.streams = block->streams && job.regular_rows == job.m && job.m % LANES == 0 && is_aligned(c);
-    job.fetches_c = block->fetches_c;
+    job.fetches_c = block->fetches_c && !job.streams;
     job.wanted = block->wanted;
     job.wanted_end = job.wanted + (block->wanted_count > 1 ? block->wanted_count : 0);
     job.quota = stc_ceil_div(block->wanted_count, stc_ceil_div(job.m, MR) * stc_max(1, job.n / NR));

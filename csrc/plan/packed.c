@@ -40,7 +40,8 @@ static void orient(stc_schedule *schedule, const stc_problem *problem, const stc
 }
 
 /* Short columns of C that follow each other are streams within one page, which the CPU does not fetch ahead.
- * On long ones, streaming stores gain little at best, and at worst take twice the time. */
+ * On long ones, streaming stores of less than a line gain little at best, and at worst take twice the time.
+ */
 static bool has_short_columns(const stc_step *step) {
     int64_t bytes = stc_type_bytes(step->type[STC_C]), run = stc_run_length(&step->m, STC_C, bytes);
     return run >= step->m.size && step->m.size < STC_LONG_RUN_BYTES / bytes && step->n.rank &&
@@ -103,9 +104,10 @@ static void set_shallow_writes(stc_step *step, const stc_machine *machine, doubl
         step->fetches[STC_C] = bytes > (double)machine->l2 / (1 + splits_lines(step));
         return;
     }
-    const bool is_far = bytes > (double)machine->l3 / 2;
-    step->streams = is_far && step->kc >= step->k.size && has_short_columns(step);
-    step->fetches[STC_C] = is_far && !step->streams && stc_product_kernel(step)->isa.vector_bytes == 64;
+    const bool is_far = bytes > (double)machine->l3 / 2, is_short = has_short_columns(step);
+    const bool stores_lines = stc_product_kernel(step)->isa.vector_bytes == 64;
+    step->streams = is_far && step->kc >= step->k.size && (is_short || stores_lines);
+    step->fetches[STC_C] = is_far && !is_short && stores_lines;
 }
 
 /* A sliver of B stays in L1, and a block of A in L2. */

@@ -43,8 +43,8 @@ def assert_holds_only(room, out, want):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("route", ["packed", "B in place"])
-@pytest.mark.usefixtures("each_kernel", "tiny_threads")
-def test_stores_that_bypass_the_cache_suit_any_alignment(rng, pretend, route, dtype):
+@pytest.mark.usefixtures("tiny_threads")
+def test_stores_that_bypass_the_cache_suit_any_alignment(rng, pretend, each_kernel, route, dtype):
     pretend(slow_moves=False)
     streamed = set()
     for rows, (start, gap) in itertools.product([21, 48, 50, 127, 1104], [(0, 0), (1, 0), (0, 1)]):
@@ -53,8 +53,9 @@ def test_stores_that_bypass_the_cache_suit_any_alignment(rng, pretend, route, dt
         out = out[:, :rows]
         with settings.force(caches=SMALL_L3, **ROUTES[route]):
             _, step = step_of("ki,jk->ji", a, b, out)
-            assert step.streams == (step.m.size == rows and rows < 1104 and not gap and not step.unpacked_a)
-            streamed |= {rows} if step.streams else set()
+            is_short = step.m.size == rows and rows < 1104 and not gap
+            assert step.streams == ((is_short or each_kernel.vector_bytes == 64) and not step.unpacked_a)
+            streamed |= {rows} if step.streams and is_short else set()
             stc.einsum("ki,jk->ji", a, b, out=out)
         assert_holds_only(room, out, b @ a)
     assert streamed >= {21, 48, 50} or dtype != "float64"  # a vector of one element may run either way
