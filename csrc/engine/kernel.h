@@ -66,6 +66,7 @@ static inline bool stc_rows_follow(int64_t stride, double columns, int bytes) {
 }
 
 enum { STC_LONG_RUN_BYTES = 2048 }; /* memory is fast from about here on */
+enum { STC_FAR_FACTOR = 4 };        /* on the distance of a fetch, in a step that `fetches_far` */
 
 enum { STC_MAX_GROUP = 64 };     /* batch entries */
 enum { STC_THIN_SIDE = 16 };     /* up to here, a product has too little arithmetic to hide its reads */

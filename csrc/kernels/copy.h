@@ -141,8 +141,9 @@ static __attribute__((noinline)) void gather_rows(const stc_view *view, int64_t 
     const char *data = view->data, *rows[LANES];
     UNROLL for (int j = 0; j < LANES; j++)
         rows[j] = data + row[j];
-    for (int64_t p = 0, later = GATHER_AHEAD; p < count; p++, to += step) {
-        prefetch_near(data, row[p & (LANES - 1)] + col[later]);
+    const bool is_far = view->fetches_far;
+    for (int64_t p = 0, later = is_far ? count - 1 : GATHER_AHEAD; p < count; p++, to += step) {
+        prefetch_stream(is_far, data, row[p & (LANES - 1)] + col[later]);
         if (++later == count) later = 0, row += next_rows;
         put(to, load_across(rows, col[p]), &panels);
     }

@@ -1,6 +1,7 @@
 /* The inner loop of the search for zero blocks. */
 enum {
-    MARK_AHEAD_BYTES = 2048, /* over all the lines that are read side by side */
+    MARK_AHEAD_BYTES = 2048,      /* over all the lines that are read side by side */
+    FAR_MARK_AHEAD_BYTES = 16384, /* the same in a step that `fetches_far` */
     MARK_STREAMS = 2, /* long lines that are read side by side, which keeps more requests on their way */
     LONG_LINE_BYTES = 4096,
 };
@@ -24,19 +25,19 @@ INLINE uint64_t nonzero_lanes(vec x, vec *poison) {
 /* The bits of up to 64 rows of one column. Each vector's come in at the top, which spares a variable shift.
  */
 INLINE uint64_t mark_rows(bool adjacent, const char *column, const stc_line *row, int64_t first, int count,
-                          int64_t ahead, vec *poison) {
+                          bool is_far, int64_t ahead, vec *poison) {
     const int64_t *offsets = row->offsets + first;
     const char *start = column + *offsets;
     uint64_t bits = 0;
     int i = 0;
     for (; i + (adjacent ? LANES : 1) <= count; i += LANES) {
         const char *at = adjacent ? start + i * ELEMENT_BYTES : column + offsets[i];
-        prefetch_near(at, ahead);
+        prefetch_stream(is_far, at, ahead);
         const vec x = adjacent ? load(at) : load_block(column, offsets + i, row->runs[(first + i) / LANES]);
         bits = bits >> LANES | nonzero_lanes(x, poison) << (64 - LANES);
     }
     if (i < count) {
-        prefetch_near(start, i * ELEMENT_BYTES + ahead);
+        prefetch_stream(is_far, start, i * ELEMENT_BYTES + ahead);
         const vec x = load_first(start + i * ELEMENT_BYTES, count - i);
         bits = bits >> LANES | nonzero_lanes(x, poison) << (64 - LANES), i += LANES;
     }
@@ -50,7 +51,9 @@ INLINE void mark_columns(bool adjacent, const stc_view *view, int64_t run, int64
     const int64_t *rows = row->offsets, *cols = view->term->col.offsets, height = row->count;
     const char *data = view->data;
     /* Past the last row, the fetches go on in the next columns, taken to lie as far apart as these. */
-    const int64_t wanted = stc_ceil_div(MARK_AHEAD_BYTES / ELEMENT_BYTES, end - first);
+    const bool is_far = view->fetches_far;
+    const int64_t wanted =
+        stc_ceil_div((is_far ? FAR_MARK_AHEAD_BYTES : MARK_AHEAD_BYTES) / ELEMENT_BYTES, end - first);
     const int64_t lead = stc_min(height, run < height ? stc_round_up(wanted, run) : wanted);
     const int64_t next_columns = cols[end - 1] - cols[first] + cols[1] - cols[0];
     for (int64_t i = 0, left = run - row->start % run; i < height;) {
@@ -59,7 +62,7 @@ INLINE void mark_columns(bool adjacent, const stc_view *view, int64_t run, int64
             (i + lead < height ? rows[i + lead] : rows[i + lead - height] + next_columns) - rows[i];
         uint64_t *word = words + first * words_per_column + i / 64;
         for (int64_t j = first; j < end; j++, word += words_per_column)
-            *word |= mark_rows(adjacent, data + cols[j], row, i, count, ahead, poison) << i % 64;
+            *word |= mark_rows(adjacent, data + cols[j], row, i, count, is_far, ahead, poison) << i % 64;
         i += count, left = left > count ? left - count : run;
     }
 }

@@ -178,3 +178,7 @@ INLINE void prefetch_to_write(const void *p, int64_t offset) {
 INLINE void prefetch_far(const void *p, int64_t offset) {
     __builtin_prefetch((char *)((uintptr_t)p + offset), 0, 2);
 }
+/* See fetches_far in stc_step. No plan asks for it with narrower vectors, which are spared the branch. */
+INLINE void prefetch_stream(bool is_far, const void *p, int64_t offset) {
+    VECTOR_BYTES == 64 && is_far ? prefetch_far(p, offset) : prefetch_near(p, offset);
+}

@@ -74,13 +74,19 @@ int stc_larger_operand(const stc_problem *problem) {
     return problem->volume[STC_A] >= problem->volume[STC_B] ? STC_A : STC_B;
 }
 
-void stc_begin(stc_schedule *schedule, const stc_problem *problem, int isa, int route) {
+void stc_begin(stc_schedule *schedule, const stc_problem *problem, const stc_machine *machine, int route) {
     const stc_bundle none = {.axes = schedule->axes.at, .size = 1};
     stc_step *step = &schedule->step;
-    *step = (stc_step){isa, route, .batch = none, .m = none, .n = none, .k = none, .mc = 1, .nc = 1, .kc = 1};
+    *step = (stc_step){machine->isa, route, .batch = none, .m = none, .n = none, .k = none};
+    step->mc = step->nc = step->kc = 1;
     memcpy(step->type, problem->type, sizeof step->type);
     step->plain_sum = problem->plain_sum, step->threads = 1, step->group = 1;
     step->batch_parts = step->m_parts = step->n_parts = step->k_parts = 1;
+    /* Zen 4 has too few lines on their way into L1 to cover the wait for memory. */
+    const int larger = stc_larger_operand(problem);
+    step->fetches_far =
+        machine->split_vectors &&
+        problem->volume[larger] * stc_type_bytes(problem->type[larger]) > (double)machine->l3 / 2;
     schedule->swapped = problem->swapped, schedule->axes.count = schedule->ordered = 0;
 }
 

@@ -59,7 +59,7 @@ bool stc_measure(stc_problem *problem);
 void stc_transpose(stc_problem *to, const stc_problem *from);
 int stc_larger_operand(const stc_problem *problem);
 
-void stc_begin(stc_schedule *schedule, const stc_problem *problem, int isa, int route);
+void stc_begin(stc_schedule *schedule, const stc_problem *problem, const stc_machine *machine, int route);
 void stc_copy_schedule(stc_schedule *to, const stc_schedule *from);
 
 /* If C's layout is free, these axes come next in it. `stride` is where it has got to. */

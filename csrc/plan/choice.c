@@ -385,7 +385,7 @@ stc_choice stc_choose_conversion(stc_store *store, const stc_problem *problem, s
         return choose_sum(store, problem, options); /* of one term */
     stc_axes axes;
     int64_t stride = stc_type_bytes(problem->type[STC_C]);
-    stc_begin(schedule, problem, options->machine.isa, STC_CONVERT);
+    stc_begin(schedule, problem, &options->machine, STC_CONVERT);
     stc_copy_axes(&axes, &problem->kept), stc_sort(&axes, STC_A, false);
     stc_place(schedule, problem, &axes, &stride);
     schedule->step.m = stc_merge(schedule, &axes);

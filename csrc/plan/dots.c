@@ -26,7 +26,7 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     int64_t bytes = stc_type_bytes(problem->type[STC_C]), stride = bytes;
     bool comparable = 8 * problem->volume[smaller] > problem->volume[larger];
     stc_axes summed, sorted, kept;
-    stc_begin(schedule, problem, machine->isa, STC_DOT);
+    stc_begin(schedule, problem, machine, STC_DOT);
     stc_copy_axes(&summed, &problem->summed);
     step->k = stc_arrange(schedule, problem, &summed, larger, comparable ? smaller : larger, 32);
 
@@ -58,7 +58,7 @@ static void offer_tall_tiles(stc_ranking *ranking, const stc_problem *problem) {
     if (summed.at->stride[STC_A] != bytes || summed.at->stride[STC_B] != bytes) return;
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;
-    stc_begin(schedule, problem, machine->isa, STC_DOT_TILES);
+    stc_begin(schedule, problem, machine, STC_DOT_TILES);
     stc_place_as_product(schedule, problem, kept);
     step->batch = stc_merge(schedule, &kept[STC_BATCH]), step->k = stc_merge(schedule, &summed);
     step->m = stc_merge(schedule, &kept[STC_M]), step->n = stc_merge(schedule, &kept[STC_N]);

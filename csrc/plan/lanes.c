@@ -44,7 +44,7 @@ static void offer_along(stc_ranking *ranking, const stc_problem *problem, const 
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;
     int64_t stride = stc_type_bytes(problem->type[STC_C]);
-    stc_begin(schedule, problem, machine->isa, STC_LANES);
+    stc_begin(schedule, problem, machine, STC_LANES);
     stc_place(schedule, problem, &along, &stride), stc_place(schedule, problem, &rest, &stride);
     step->m = stc_merge(schedule, &along), step->n = stc_merge(schedule, &rest);
     step->k = stc_merge(schedule, &summed);

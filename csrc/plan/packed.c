@@ -25,7 +25,7 @@ static void orient(stc_schedule *schedule, const stc_problem *problem, const stc
     stc_axes *batch = &kept[STC_BATCH], *m = &kept[STC_M], *n = &kept[STC_N];
     int larger = stc_larger_operand(problem);
     const int64_t tile = stc_max(16, 128 / stc_type_bytes(problem->type[STC_C]));
-    stc_begin(schedule, problem, machine->isa, STC_PACKED);
+    stc_begin(schedule, problem, machine, STC_PACKED);
     stc_place_as_product(schedule, problem, kept);
 
     stc_step *step = &schedule->step;

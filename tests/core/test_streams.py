@@ -114,3 +114,14 @@ def test_dots_share_an_operand_with_a_stride_of_two(rng, dtype, layout):
             a = LAYOUTS[layout](integers(rng, (3, 257, depth), dtype))  # a block ends one row into a group
             b = LAYOUTS["strided"](integers(rng, (3, depth), dtype))
             assert check(rng, "znk,zk->zn", a, b).route == check(rng, "zk,znk->nz", b, a).route == "dot"
+
+
+@pytest.mark.parametrize("split_vectors", [False, True])
+def test_only_split_vectors_fetch_a_large_operand_from_further_ahead(rng, pretend, dtype, split_vectors):
+    pretend(split_vectors=split_vectors)
+    for route, order, rows in itertools.product(["lanes", "dot"], ["c", "fortran", "strided"], [9, 301]):
+        a, b = LAYOUTS[order](integers(rng, (rows, 70), dtype)), integers(rng, (70,), dtype)
+        with settings.force(caches=SMALL_L3, **ROUTES[route]):
+            found = plan.of_expression(parse("ik,k->i", [a.shape, b.shape]), (a, b), a.dtype)
+            assert found.described.nodes.choices.variants.fetches_far == (split_vectors and rows > 9)
+            assert route in check(rng, "ik,k->i", a, b).route

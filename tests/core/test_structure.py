@@ -128,6 +128,16 @@ def test_a_stray_entry_is_seen_anywhere_in_a_long_line(rng, depth):
         assert check(rng, "ik,jk->ij", a, b).work_left == 1
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_blocks_are_found_and_gathered_with_far_fetches(rng, pretend, dtype):
+    pretend(split_vectors=True)
+    a, b = (
+        integers(rng, (n, 3001), dtype) * (np.arange(n)[:, None] % 3 == np.arange(3001) % 3) for n in (90, 31)
+    )
+    with settings.force(structure=True, caches=(32 << 10, 512 << 10, 32 << 10)):
+        assert check(rng, "ik,jk->ij", a, b).blocks == 3
+
+
 def test_a_stray_entry_joins_two_blocks_and_no_pattern_is_remembered(rng):
     a, b = block_pair(rng, 600, 4)
     assert product(a, b)[1].blocks == 4
