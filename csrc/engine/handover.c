@@ -70,9 +70,10 @@ static void carve(const stc_step *step, stc_arena *arena, block blocks[3]) {
         blocks[x].copy = stc_carve(arena, column_bytes(step, rows) * cols);
         stc_view unused, *views = blocks[x].views = stc_carve(arena, step->threads * (int64_t)sizeof *views);
         for (int t = 0; t < step->threads; t++) {
-            stc_term *term = (views ? &views[t] : &unused)->term;
-            term->row = stc_carve_line(arena, TASK_ROWS, x, lanes, step->type[x]);
-            term->col = stc_carve_line(arena, TASK_COLUMNS, x, 0, step->type[x]);
+            stc_view *view = views ? &views[t] : &unused;
+            view->term->row = stc_carve_line(arena, TASK_ROWS, x, lanes, step->type[x]);
+            view->term->col = stc_carve_line(arena, TASK_COLUMNS, x, 0, step->type[x]);
+            view->fetches_far = step->fetches_far;
         }
     }
 }

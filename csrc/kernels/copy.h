@@ -206,6 +206,7 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
 INLINE void stream_even_rows(int apart, const stc_view *view, const stc_panels panels) {
     const int64_t *offsets = view->term->row.offsets, height = view->term->row.count;
     const int64_t width = view->term->col.count, step = column_bytes(&panels), stride = apart * ELEMENT_BYTES;
+    const bool is_far = view->fetches_far;
     const char *data = view->data + *view->term->col.offsets;
     panel_cursor to = {panels.data, 0};
     for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
@@ -213,14 +214,14 @@ INLINE void stream_even_rows(int apart, const stc_view *view, const stc_panels p
         const char *rows[LANES];
         UNROLL for (int j = 0; j < LANES; j++) {
             rows[j] = data + offsets[i + j];
-            prefetch_near(data + (width - 1) * stride, next[j]);
+            prefetch_stream(is_far, data + (width - 1) * stride, next[j]);
         }
         for (int64_t done = 0; done < width; done += LANES) {
             const int64_t p = stc_min(done, width - LANES);
             vec square[LANES];
             UNROLL for (int j = 0; j < LANES; j++) {
                 UNROLL for (int line = 0; line < LANES * apart * ELEMENT_BYTES; line += 64)
-                    if (done * stride % 64 == 0) prefetch_near(data + p * stride, next[j] + line);
+                    if (done * stride % 64 == 0) prefetch_stream(is_far, data + p * stride, next[j] + line);
                 square[j] = load_spaced(rows[j] + p * stride, apart, LANES);
             }
             put_transposed(square, to.at + p * step, step, &panels);

@@ -30,13 +30,14 @@ INLINE void add_to_tile(int columns, dot_sum sum[][STC_DOT_COLUMNS], const char 
 
 /* Past the block's end, the offsets of rows repeat, and `totals` has room for those. */
 INLINE void add_dot_tile(int columns, const char *const *rows, const char *const *cols, const runs_of_k *runs,
-                         stc_scalar *totals, int64_t leap) {
+                         stc_scalar *totals, int64_t leap, bool is_far) {
+    const int64_t ahead = is_far ? STC_FAR_FACTOR * DOT_ROW_AHEAD : DOT_ROW_AHEAD;
     dot_sum sum[DOT_ROWS][STC_DOT_COLUMNS] = {0};
     for (int run = 0; run < runs->count; run++) {
         int64_t x = runs->at[run].start[STC_A], y = runs->at[run].start[STC_B], left = runs->at[run].length;
         for (; left >= LINE_VECTORS * LANES; left -= LINE_VECTORS * LANES) {
             UNROLL for (int i = 0; i < DOT_ROWS; i++)
-                prefetch_near(rows[i], x + DOT_ROW_AHEAD);
+                prefetch_stream(is_far, rows[i], x + ahead);
             UNROLL for (int j = 0; j < columns; j++)
                 prefetch_near(cols[j], y + DOT_AHEAD);
             UNROLL for (int v = 0; v < LINE_VECTORS; v++, x += VECTOR_BYTES, y += VECTOR_BYTES)
@@ -54,6 +55,7 @@ static __attribute__((noinline)) void add_dot_tiles(const stc_slice *block, stc_
                                                     const runs_of_k *runs) {
     const int64_t *offsets = scratch->view[STC_A].term->row.offsets, m = block->m, n = block->n;
     const int64_t leap = stc_ceil_div(m, DOT_ROWS); /* so that each row is a stream in the order of memory */
+    const bool is_far = block->step->fetches_far;
     for (int64_t i = 0; i < leap; i++) {
         const char *rows[DOT_ROWS], *cols[STC_DOT_COLUMNS];
         UNROLL for (int r = 0; r < DOT_ROWS; r++)
@@ -62,8 +64,8 @@ static __attribute__((noinline)) void add_dot_tiles(const stc_slice *block, stc_
             columns = n - j == 2 || n - j == 4 ? 2 : STC_DOT_COLUMNS; /* never one alone */
             for (int c = 0; c < columns; c++) cols[c] = block->data[STC_B] + scratch->n[STC_B].offsets[j + c];
             stc_scalar *totals = (stc_scalar *)scratch->stored + j * DOT_ROWS * leap + i;
-            columns == 2 ? add_dot_tile(2, rows, cols, runs, totals, leap)
-                         : add_dot_tile(STC_DOT_COLUMNS, rows, cols, runs, totals, leap);
+            columns == 2 ? add_dot_tile(2, rows, cols, runs, totals, leap, is_far)
+                         : add_dot_tile(STC_DOT_COLUMNS, rows, cols, runs, totals, leap, is_far);
         }
     }
 }

@@ -1,6 +1,10 @@
 /* Staging, for the lanes route: copies a block of an operand whose lanes are not neighbours in memory. */
 
-enum { STAGE_AHEAD = 1024 }; /* bytes */
+enum {
+    STAGE_AHEAD = 1024, /* bytes */
+    SPACED_SQUARES_FROM =
+        16, /* columns with a stride of two, which packing transposes faster than they are gathered */
+};
 
 /* An operand as the inner loop sees it: its lanes for (j, p) start at data + n[j] + k[p]. */
 typedef struct {
@@ -38,6 +42,7 @@ static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m
     move moves[STC_MAX_KC];
     const int count = cover_columns(view, 1, true, moves);
     const uintptr_t pace = (uintptr_t)(LANES * stride / count);
+    const bool is_far = view->fetches_far;
     uintptr_t next = (uintptr_t)view->data + (uintptr_t)(m * stride);
     for (int now = 0; now < count; now++) {
         const int64_t p = moves[now].first, width = moves[now].width;
@@ -45,14 +50,15 @@ static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m
         char *to = panel + p * step;
         for (int64_t i = 0; width == 1 && i < m; i += LANES, next += pace) {
             const int64_t row = stc_min(i, m - LANES);
-            prefetch_near((char *)next, 0);
+            prefetch_stream(is_far, (char *)next, 0);
+            if (pace > 64) prefetch_stream(is_far, (char *)next, 64); /* the rows have gaps */
             store(to + row * ELEMENT_BYTES, load_strided(column + row * stride, stride, LANES));
         }
         for (int64_t i = 0; HAS_SLABS && width == PIECE_LANES && i < m; i += LANES, next += pace) {
             const int64_t row = stc_min(i, m - LANES);
             const char *rows[LANES];
             UNROLL for (int line = 0; line < PIECE_LANES * VECTOR_BYTES; line += 64)
-                prefetch_near((char *)next, line);
+                prefetch_stream(is_far, (char *)next, line);
             UNROLL for (int j = 0; j < LANES; j++)
                 rows[j] = column + (row + j) * stride;
             vec slab[PIECE_LANES];
@@ -64,7 +70,7 @@ static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m
             const int64_t row = stc_min(i, m - LANES);
             vec square[LANES];
             UNROLL for (int line = 0; line < LANES * VECTOR_BYTES; line += 64)
-                prefetch_near((char *)next, line);
+                prefetch_stream(is_far, (char *)next, line);
             UNROLL for (int j = 0; j < LANES; j++)
                 square[j] = load(column + (row + j) * stride);
             transpose(LANES, square);
@@ -77,10 +83,12 @@ static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m
 /* For fewer columns than packing takes at once. */
 static void stage_columns(const stc_view *view, vec *to, int64_t vectors) {
     const stc_line row = view->term->row, *col = &view->term->col;
+    const bool is_far = view->fetches_far;
+    const int64_t ahead = is_far ? STC_FAR_FACTOR * STAGE_AHEAD : STAGE_AHEAD;
     for (int64_t p = 0; p < col->count; p++, to += vectors) {
         const char *column = view->data + col->offsets[p];
         for (int64_t i = 0; i < row.count; i += LANES) {
-            prefetch_near(column, row.offsets[i] + STAGE_AHEAD);
+            prefetch_stream(is_far, column, row.offsets[i] + ahead);
             to[i / LANES] = load_block(column, row.offsets + i, row.runs[i / LANES]);
         }
     }
@@ -123,7 +131,10 @@ static void stage_operand(lane_source *source, staging *stage, const stc_step *s
     if (width * ELEMENT_BYTES % (4 * STC_STAGED_GAP) == 0) width += STC_STAGED_GAP / ELEMENT_BYTES;
     const int64_t stride = step->m.axes->stride[x];
     bool by_rows = stc_min(k_stride, n_stride) < stc_least_stride(&step->m, x);
-    if (by_rows && m >= LANES && stc_rows_follow(stride, (double)col->count, ELEMENT_BYTES) &&
+    const bool has_spaced_squares =
+        col->count >= SPACED_SQUARES_FROM && are_spaced(view, 0, col->count, 1, 2 * ELEMENT_BYTES);
+    if (by_rows && m >= LANES && !has_spaced_squares &&
+        stc_rows_follow(stride, (double)col->count, ELEMENT_BYTES) &&
         stc_has_stride(&step->m, x, m0, m, stride)) {
         view->data = data + stc_offset(&step->m, x, m0);
         stage_rows(view, m, stride, scratch->packed[x], width * ELEMENT_BYTES);
