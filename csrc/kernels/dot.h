@@ -14,7 +14,7 @@ typedef struct {
     const char *data;
     const int64_t *rows;
     const stc_line *k; /* if scattered */
-    bool is_one, is_far;
+    bool is_one;
     int64_t stride; /* if strided */
     int64_t ahead;  /* of a lone dot, if adjacent */
 } dot_source;
@@ -52,13 +52,11 @@ INLINE vec load_along_k(spacing how, const char *row, const dot_source *from, in
 }
 
 INLINE void fetch_along_k(int dots, spacing how, const char *row, const dot_source *from, int64_t p) {
-    const bool is_far = from->is_far;
-    const int64_t ahead = is_far ? STC_FAR_FACTOR * DOT_AHEAD : DOT_AHEAD;
-    if (how == SCATTERED) prefetch_stream(is_far, row, from->k->offsets[p] + 2 * ahead);
-    if (how == STRIDED) prefetch_stream(is_far, row, p * from->stride + 2 * ahead);
-    if (how == ADJACENT) prefetch_stream(is_far, row, p * ELEMENT_BYTES + (dots == 1 ? from->ahead : ahead));
+    if (how == SCATTERED) prefetch_near(row, from->k->offsets[p] + 2 * DOT_AHEAD);
+    if (how == STRIDED) prefetch_near(row, p * from->stride + 2 * DOT_AHEAD);
+    if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + (dots == 1 ? from->ahead : DOT_AHEAD));
     UNROLL for (int line = 0; line < 2; line++)
-        if (how == EVERY_SECOND) prefetch_stream(is_far, row, 2 * p * ELEMENT_BYTES + ahead + 64 * line);
+        if (how == EVERY_SECOND) prefetch_near(row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
 }
 
 INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
@@ -129,7 +127,7 @@ INLINE void add_dots_sharing_y(spacing x_how, const dot_source *x, const dot_sou
             continue;
         }
         gather_stretch(y, i, k, gathered);
-        dot_source some_x = {x_how, x->data, x->rows + i, .is_far = x->is_far, .ahead = x->ahead},
+        dot_source some_x = {x_how, x->data, x->rows + i, .ahead = x->ahead},
                    one_y = {SHARED, (char *)gathered, &(int64_t){0}};
         add_all_dots(x_how, SHARED, &some_x, &one_y, count, k, totals + i);
     }
@@ -142,27 +140,21 @@ static spacing spacing_of(const stc_bundle *k, int operand, int64_t start, int64
 }
 
 static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0, int64_t k) {
-    const stc_step *step = slice->step;
-    const stc_bundle *bundle = &step->k;
+    const stc_bundle *bundle = &slice->step->k;
     const int64_t m = slice->m;
     dot_source source[2];
     for (int x = STC_A; x <= STC_B; x++) {
         spacing how = spacing_of(bundle, x, k0, k);
         if (x == STC_B && how == CONSTANT && source[STC_A].how == CONSTANT) source[STC_A].how = SCATTERED;
         const int64_t *rows = scratch->view[x].term->row.offsets;
-        source[x] = (dot_source){how,
-                                 slice->data[x],
-                                 rows,
-                                 &scratch->k[x],
-                                 x == STC_B && step->plain_sum,
-                                 step->fetches_far,
-                                 bundle->axes->stride[x],
-                                 step->ahead[x]};
+        source[x] =
+            (dot_source){how, slice->data[x], rows, &scratch->k[x], x == STC_B && slice->step->plain_sum};
     }
     for (int x = STC_A; x <= STC_B; x++) {
         bool gathered_once =
             source[!x].how <= EVERY_SECOND && m > 1 && source[x].rows[0] == source[x].rows[1];
         if (source[x].how == EVERY_SECOND && gathered_once) source[x].how = GATHERED;
+        source[x].stride = bundle->axes->stride[x], source[x].ahead = slice->step->ahead[x];
         if (source[x].how == SCATTERED && source[!x].how == ADJACENT && !gathered_once &&
             stc_has_stride(bundle, x, k0, k, source[x].stride))
             source[x].how = STRIDED;
@@ -172,7 +164,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
     }
     /* B first, so that the ones of a plain sum end up as y. */
     for (int x = STC_B; x >= STC_A && m > 1 && source[STC_A].how + source[STC_B].how == ADJACENT; x--)
-        if (stc_has_stride(&step->m, x, slice->m0, m, 0)) source[x].how = SHARED;
+        if (stc_has_stride(&slice->step->m, x, slice->m0, m, 0)) source[x].how = SHARED;
     bool swap = source[STC_A].how > source[STC_B].how;
     const dot_source *x = &source[swap], *y = &source[!swap];
     stc_scalar *totals = (stc_scalar *)scratch->stored;
@@ -197,7 +189,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
         add_all_dots(ADJACENT, CONSTANT, x, y, m, k, totals);
     else if (y->how == SHARED)
         add_all_dots(ADJACENT, SHARED, x, y, m, k, totals);
-    else if (step->row_by_row)
+    else if (slice->step->row_by_row)
         for (int64_t i = 0; i < m; i++) add_dots(1, ADJACENT, ADJACENT, x, y, i, 0, k, totals);
     else
         add_all_dots(ADJACENT, ADJACENT, x, y, m, k, totals);

@@ -15,7 +15,7 @@ typedef struct lane_job {
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
     int64_t c_ahead;
-    bool as_is, y_is_one, fetches, fetches_c, fetches_far;
+    bool as_is, y_is_one, fetches, fetches_c;
     const struct lane_job *original; /* of a copy, whose own address must not escape */
 } lane_job;
 
@@ -24,10 +24,9 @@ INLINE vec load_lanes(int step, const char *start, int64_t at, int count) {
 }
 
 /* What lies ahead of a cache line's worth of lanes. */
-INLINE void fetch_lanes(const lane_job *job, const lane_source *source, const char *start, int64_t at) {
+INLINE void fetch_lanes(const lane_source *source, const char *start, int64_t at) {
     UNROLL for (int line = 0; line < 2; line++)
-        if (line < source->step)
-            prefetch_stream(job->fetches_far, start, at * source->step + 64 * line + source->ahead);
+        if (line < source->step) prefetch_near(start, at * source->step + 64 * line + source->ahead);
 }
 
 /* The last vector has `count` lanes, and starts `back` bytes early. */
@@ -37,7 +36,7 @@ INLINE void add_lanes(int vectors, int count, int back, const lane_job *job, int
     const char *y = job->y.data + job->y.n[j] + job->y.k[p] + block * VECTOR_BYTES * job->y.step;
     UNROLL for (int v = 0; v < vectors; v++) {
         int at = v * VECTOR_BYTES, lanes = v < vectors - 1 ? LANES : count;
-        if (at % 64 == 0) fetch_lanes(job, &job->x, x, at), fetch_lanes(job, &job->y, y, at);
+        if (at % 64 == 0) fetch_lanes(&job->x, x, at), fetch_lanes(&job->y, y, at);
         if (v == vectors - 1) at -= back;
         sum[v] = add_product(sum[v], load_lanes(job->x.step, x, at, lanes),
                              load_lanes(job->y.step, y, at, lanes), job->y_is_one);
@@ -132,7 +131,7 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
             vec sum = from ? load((const char *)from + at) : (vec){0}, crossed = {0};
             UNROLL for (int r = 0; r < rows; r++) {
                 if (rows > 1 && job->fetches && !v)
-                    fetch_lanes(job, &job->x, x[r], at), fetch_lanes(job, &job->y, y[r], at);
+                    fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
                 vec lanes = load_lanes(job->x.step, x[r], at, LANES);
                 sum = job->y.step
                           ? add_product(sum, lanes, load_lanes(job->y.step, y[r], at, LANES), job->y_is_one)
@@ -226,7 +225,7 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     job.as_is = is_as_computed(slice), job.original = &job;
     job.alpha = slice->alpha, job.beta = slice->beta, job.y_is_one = step->plain_sum;
     job.c_ahead = step->ahead[STC_C], job.fetches_c = step->fetches[STC_C] && direct;
-    job.fetches = step->fetches[STC_A] || step->fetches[STC_B], job.fetches_far = step->fetches_far;
+    job.fetches = step->fetches[STC_A] || step->fetches[STC_B];
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {
         int64_t k = stc_min(STC_LANES_K, slice->k - k0);
         int64_t slid[2];

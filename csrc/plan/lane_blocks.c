@@ -27,19 +27,18 @@ static bool is_staged(const stc_step *step, int operand) {
 /* From an element to one that will be read soon. */
 static int64_t prefetch_distance(const stc_step *step, int operand, bool beside_transposed) {
     int64_t run = stc_min(step->m.size, step->mc) * stc_type_bytes(step->type[STC_C]);
-    const int64_t ahead = STREAM_AHEAD * (step->fetches_far ? STC_FAR_FACTOR : 1);
     const stc_axis *row = NULL;
     for (int d = step->n.rank - 1; d >= 0 && step->nc > 1; d--)
         if (step->n.axes[d].stride[operand]) row = &step->n.axes[d];
     if (row && llabs(row->stride[operand]) <= 2 * run)
         run *= stc_min(row->length, step->nc);
     else if (row && run < STC_LONG_RUN_BYTES)
-        return row->stride[operand] * stc_max(1, stc_min(row->length / 4, ahead / run));
+        return row->stride[operand] * stc_max(1, stc_min(row->length / 4, STREAM_AHEAD / run));
     if (step->far_apart && run < STC_LONG_RUN_BYTES)
-        return step->k.axes->stride[operand] * stc_ceil_div(ahead, run);
-    if (run >= STC_LONG_RUN_BYTES || step->k.size <= step->kc) return ahead;
+        return step->k.axes->stride[operand] * stc_ceil_div(STREAM_AHEAD, run);
+    if (run >= STC_LONG_RUN_BYTES || step->k.size <= step->kc) return STREAM_AHEAD;
     /* A block ahead would not fit in L1 beside the other operand's copy. */
-    if (beside_transposed && run >= ahead / 2) return ahead / 2;
+    if (beside_transposed && run >= STREAM_AHEAD / 2) return STREAM_AHEAD / 2;
     return stc_offset(&step->k, operand, step->kc);
 }
 
