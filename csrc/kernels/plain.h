@@ -172,6 +172,7 @@ PLAIN_STRIPS(scattered_strips, NR, B_SCATTERED)
 /* A in place. Each row of tiles fetches the part of A that a later one will read. */
 static __attribute__((noinline)) void plain_rows(const stc_block *block, const plain_job *given) {
     plain_job job = *given;
+    job.streams = false; /* no plan asks for it here, which spares the tiles a branch */
     const stc_view *a = block->unpacked_a;
     const stc_panels panel = block->a, b = block->b;
     const int64_t *rows = a->term->row.offsets, *depths = a->term->col.offsets;

@@ -1,10 +1,7 @@
 /* Staging, for the lanes route: copies a block of an operand whose lanes are not neighbours in memory. */
 
-enum {
-    STAGE_AHEAD = 1024, /* bytes */
-    SPACED_SQUARES_FROM =
-        16, /* columns with a stride of two, which packing transposes faster than they are gathered */
-};
+enum { STAGE_AHEAD = 1024 };       /* bytes */
+enum { SPACED_SQUARES_FROM = 16 }; /* columns with a stride of two are faster transposed than gathered */
 
 /* An operand as the inner loop sees it: its lanes for (j, p) start at data + n[j] + k[p]. */
 typedef struct {

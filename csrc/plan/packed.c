@@ -40,8 +40,7 @@ static void orient(stc_schedule *schedule, const stc_problem *problem, const stc
 }
 
 /* Short columns of C that follow each other are streams within one page, which the CPU does not fetch ahead.
- * On long ones, streaming stores of less than a line gain little at best, and at worst take twice the time.
- */
+ * On long ones, streaming stores of less than a line gain little, and at worst take twice the time. */
 static bool has_short_columns(const stc_step *step) {
     int64_t bytes = stc_type_bytes(step->type[STC_C]), run = stc_run_length(&step->m, STC_C, bytes);
     return run >= step->m.size && step->m.size < STC_LONG_RUN_BYTES / bytes && step->n.rank &&
@@ -97,14 +96,15 @@ static bool is_packed_in_order(const stc_step *step, const stc_machine *machine,
            (thin || stc_least_stride(&step->k, operand) % STC_L2_WAY_BYTES == 0);
 }
 
-/* How shallow tiles reach a C of so many bytes. AMD's cores follow them by themselves, except from memory
- * with the widest vectors. Half of L3 is all that C can count on, beside the operands. */
-static void set_shallow_writes(stc_step *step, const stc_machine *machine, double bytes) {
+/* How shallow tiles reach a C of so many bytes, beside operands of so many. AMD's cores follow them by
+ * themselves, except from memory with the widest vectors. A step can count on two thirds of L3. */
+static void set_shallow_writes(stc_step *step, const stc_machine *machine, double bytes, double read) {
     if (machine->slow_moves) {
         step->fetches[STC_C] = bytes > (double)machine->l2 / (1 + splits_lines(step));
         return;
     }
-    const bool is_far = bytes > (double)machine->l3 / 2, is_short = has_short_columns(step);
+    const double l3 = (double)machine->l3;
+    const bool is_far = bytes + read > l3 * 2 / 3 && bytes > l3 / 4, is_short = has_short_columns(step);
     const bool stores_lines = stc_product_kernel(step)->isa.vector_bytes == 64;
     step->streams = is_far && step->kc >= step->k.size && (is_short || stores_lines);
     step->fetches[STC_C] = is_far && !is_short && stores_lines;
@@ -167,7 +167,8 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     }
     step->streams = false;
     if (depth * parts_of_a <= STC_SHALLOW_K && !stc_is_listed(&step->m) && !step->unpacked_a)
-        set_shallow_writes(step, machine, batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]));
+        set_shallow_writes(step, machine, batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]),
+                           batch * (entries[STC_A] + entries[STC_B]) * (double)bytes);
 }
 
 static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine) {

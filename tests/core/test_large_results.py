@@ -102,6 +102,18 @@ def test_shallow_tiles_fetch_only_a_c_that_is_far_for_this_cpu(pretend, each_ker
         assert fetches(2048) == (slow_moves or each_kernel.vector_bytes == 64)
 
 
+@pytest.mark.usefixtures("each_kernel")
+def test_the_operands_count_towards_the_room_that_a_result_needs(pretend):
+    def streams(rows, depth):
+        a, b = (layout.placeholder(shape, np.dtype(float)) for shape in [(rows, depth), (depth, 24)])
+        _, step = step_of("ik,kj->ij", a, b, layout.placeholder((rows, 24), np.dtype(float)))
+        return step.streams
+
+    pretend(slow_moves=False)
+    with settings.force(caches=SERVER, **ROUTES["B in place"]):
+        assert not streams(90_000, 4) and streams(90_000, 16) and streams(120_000, 4)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("depth", [1, 3])
 @pytest.mark.usefixtures("each_kernel")

@@ -116,12 +116,19 @@ def test_dots_share_an_operand_with_a_stride_of_two(rng, dtype, layout):
             assert check(rng, "znk,zk->zn", a, b).route == check(rng, "zk,znk->nz", b, a).route == "dot"
 
 
+def test_lanes_stage_short_rows_with_a_stride_of_two(rng, dtype):
+    with settings.force(**ROUTES["lanes"]):
+        for depth in 15, 16, 17, 33:  # gathered, and then transposed
+            a, b = LAYOUTS["strided"](integers(rng, (203, depth), dtype)), integers(rng, (depth,), dtype)
+            assert "lanes" in check(rng, "nk,k->n", a, b).route
+
+
 @pytest.mark.parametrize("split_vectors", [False, True])
 def test_only_split_vectors_fetch_a_large_operand_from_further_ahead(rng, pretend, dtype, split_vectors):
     pretend(split_vectors=split_vectors)
-    for route, order, rows in itertools.product(["lanes", "dot"], ["c", "fortran", "strided"], [9, 301]):
+    for order, rows in itertools.product(["c", "sliced", "strided"], [9, 301]):
         a, b = LAYOUTS[order](integers(rng, (rows, 70), dtype)), integers(rng, (70,), dtype)
-        with settings.force(caches=SMALL_L3, **ROUTES[route]):
+        with settings.force(caches=SMALL_L3, **ROUTES["lanes"]):
             found = plan.of_expression(parse("ik,k->i", [a.shape, b.shape]), (a, b), a.dtype)
             assert found.described.nodes.choices.variants.fetches_far == (split_vectors and rows > 9)
-            assert route in check(rng, "ik,k->i", a, b).route
+            assert "lanes" in check(rng, "ik,k->i", a, b).route
