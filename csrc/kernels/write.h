@@ -127,13 +127,20 @@ INLINE tile_place place_of(int vectors, int columns, char *data, const int64_t *
     return place;
 }
 
+/* For one of two branches. Otherwise gcc works out all of a tile's addresses before them, and spills most. */
+INLINE char *disguised(char *data) {
+    __asm__("" : "+r"(data));
+    return data;
+}
+
 /* Straight from the registers, with real factors. */
 INLINE void write_regular(int vectors, int columns, char *data, const int64_t *rows, const int64_t *cols,
                           const tile *sum, real weight, real keep) {
-    const tile_place c = place_of(vectors, columns, data, rows, cols);
     if (keep != 0) {
+        const tile_place c = place_of(vectors, columns, data, rows, cols);
         EACH_VECTOR store(c.row[v] + c.col[j], load(c.row[v] + c.col[j]) * keep + sum->column[j][v] * weight);
     } else {
+        const tile_place c = place_of(vectors, columns, disguised(data), rows, cols);
         EACH_VECTOR store(c.row[v] + c.col[j], sum->column[j][v] * weight);
     }
 }
@@ -141,10 +148,11 @@ INLINE void write_regular(int vectors, int columns, char *data, const int64_t *r
 /* The same with no factors. */
 INLINE void store_regular(int vectors, int columns, char *data, const int64_t *rows, const int64_t *cols,
                           const tile *sum, bool streams) {
-    const tile_place c = place_of(vectors, columns, data, rows, cols);
-    if (streams) {
+    if (HAS_STREAMS && streams) {
+        const tile_place c = place_of(vectors, columns, disguised(data), rows, cols);
         EACH_VECTOR STREAM(c.row[v] + c.col[j], sum->column[j][v]);
     } else {
+        const tile_place c = place_of(vectors, columns, data, rows, cols);
         EACH_VECTOR store(c.row[v] + c.col[j], sum->column[j][v]);
     }
 }
