@@ -51,11 +51,9 @@ INLINE void add_dot_tile(int columns, const char *const *rows, const char *const
         for (int i = 0; i < DOT_ROWS; i++) add_to_total(&totals[(j * DOT_ROWS + i) * leap], sum[i][j], false);
 }
 
-static __attribute__((noinline)) void add_dot_tiles(const stc_slice *block, stc_scratch *scratch,
-                                                    const runs_of_k *runs) {
+INLINE void walk_dot_tiles(bool is_far, const stc_slice *block, stc_scratch *scratch, const runs_of_k *runs) {
     const int64_t *offsets = scratch->view[STC_A].term->row.offsets, m = block->m, n = block->n;
     const int64_t leap = stc_ceil_div(m, DOT_ROWS); /* so that each row is a stream in the order of memory */
-    const bool is_far = block->step->fetches_far;
     for (int64_t i = 0; i < leap; i++) {
         const char *rows[DOT_ROWS], *cols[STC_DOT_COLUMNS];
         UNROLL for (int r = 0; r < DOT_ROWS; r++)
@@ -68,6 +66,12 @@ static __attribute__((noinline)) void add_dot_tiles(const stc_slice *block, stc_
                          : add_dot_tile(STC_DOT_COLUMNS, rows, cols, runs, totals, leap, is_far);
         }
     }
+}
+
+static __attribute__((noinline)) void add_dot_tiles(const stc_slice *block, stc_scratch *scratch,
+                                                    const runs_of_k *runs) {
+    VECTOR_BYTES == 64 && block->step->fetches_far ? walk_dot_tiles(true, block, scratch, runs)
+                                                   : walk_dot_tiles(false, block, scratch, runs);
 }
 
 /* Returns where the block ends. */
