@@ -121,8 +121,9 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
         factor[r] = splat(real_at(y[r])), turned[r] = alternate(imaginary, -imaginary);
     }
     const bool crosses = PARTS == 2 && !job->y.step && !job->y_is_one;
-    /* A store across two lines costs more than such a load, so the second line's worth starts on one. */
-    const int64_t back = from || whole < ALIGNED_FROM ? 0 : (int64_t)((uintptr_t)to % 64) & -ELEMENT_BYTES;
+    /* A store across two lines costs more than one such load, so the second line's worth starts on one. */
+    const bool aligns = rows == 1 && !from && whole >= ALIGNED_FROM;
+    const int64_t back = aligns ? (int64_t)((uintptr_t)to % 64) & -ELEMENT_BYTES : 0;
     const int64_t end = (whole - whole % LINE_VECTORS) * VECTOR_BYTES;
     int64_t line = 0, next = 64 - back;
     for (; line + 64 <= end; line = next, next += 64) UNROLL
