@@ -193,20 +193,27 @@ static void unpack(const stc_view *c, const stc_panels *from) {
         }
 }
 
-/* Only its whole cache lines bypass the caches. */
+/* The part of a run that can bypass the caches, in bytes from its start. */
+typedef struct {
+    int64_t first, end;
+} whole_lines;
+
+INLINE whole_lines whole_lines_of(const char *run, int64_t bytes) {
+    const int64_t first = stc_min(bytes, (int64_t)(-(uintptr_t)run % 64));
+    return (whole_lines){first, bytes - (bytes - first) % 64};
+}
+
 INLINE void stream_run(char *run, const char *from, int64_t bytes) {
-    const int64_t before = stc_min(bytes, (int64_t)(-(uintptr_t)run % 64)),
-                  end = bytes - (bytes - before) % 64;
-    if (before) memcpy(run, from, (size_t)before);
-    for (int64_t at = before; at < end; at += VECTOR_BYTES) STREAM(run + at, load(from + at));
-    if (end < bytes) memcpy(run + end, from + end, (size_t)(bytes - end));
+    const whole_lines lines = whole_lines_of(run, bytes);
+    if (lines.first) memcpy(run, from, (size_t)lines.first);
+    for (int64_t at = lines.first; at < lines.end; at += VECTOR_BYTES) STREAM(run + at, load(from + at));
+    if (lines.end < bytes) memcpy(run + lines.end, from + lines.end, (size_t)(bytes - lines.end));
 }
 
 static void stream_zeros(char *run, int64_t bytes) {
-    const int64_t before = stc_min(bytes, (int64_t)(-(uintptr_t)run % 64)),
-                  end = bytes - (bytes - before) % 64;
-    memset(run, 0, (size_t)before), memset(run + end, 0, (size_t)(bytes - end));
-    for (int64_t at = before; at < end; at += VECTOR_BYTES) STREAM(run + at, (vec){0});
+    const whole_lines lines = whole_lines_of(run, bytes);
+    memset(run, 0, (size_t)lines.first), memset(run + lines.end, 0, (size_t)(bytes - lines.end));
+    for (int64_t at = lines.first; at < lines.end; at += VECTOR_BYTES) STREAM(run + at, (vec){0});
     END_STREAMS();
 }
 
