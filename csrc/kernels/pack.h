@@ -125,17 +125,21 @@ INLINE void pack_by_columns(conversion how, int terms, const stc_view *view, con
     }
 }
 
-/* Whether so many columns, `distance` apart from `first` on, lie `bytes` apart in memory. */
-static bool are_spaced(const stc_view *view, int64_t first, int64_t count, int64_t distance, int64_t bytes) {
+/* Whether so many offsets, `distance` apart, lie `bytes` apart in memory. */
+INLINE bool are_evenly_spaced(const int64_t *offsets, int64_t count, int64_t distance, int64_t bytes) {
     const int64_t last = (count - 1) * distance;
-    if (first < 0 || first + last >= view->term->col.count) return false;
+    if (offsets[last] - offsets[0] != (count - 1) * bytes) return false;
     int64_t differs = 0;
-    for (int t = 0; t < view->terms && !differs; t++) {
-        const int64_t *offsets = view->term[t].col.offsets + first;
-        if (offsets[last] - offsets[0] != (count - 1) * bytes) return false;
-        for (int64_t p = 0; p < last; p += distance) differs |= (offsets[p + distance] - offsets[p]) ^ bytes;
-    }
+    for (int64_t p = 0; p < last; p += distance) differs |= (offsets[p + distance] - offsets[p]) ^ bytes;
     return !differs;
+}
+
+/* The same for the columns of all terms, from `first` on. */
+static bool are_spaced(const stc_view *view, int64_t first, int64_t count, int64_t distance, int64_t bytes) {
+    if (first < 0 || first + (count - 1) * distance >= view->term->col.count) return false;
+    for (int t = 0; t < view->terms; t++)
+        if (!are_evenly_spaced(view->term[t].col.offsets + first, count, distance, bytes)) return false;
+    return true;
 }
 
 /* Neighbouring columns that are transposed together: a square, a slab of one piece's width, or one alone. */

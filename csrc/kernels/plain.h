@@ -230,12 +230,6 @@ static void take_strips(strip_loop *loop, const stc_block *block, plain_job *job
     if (wide < end) narrow_strips(block, job, wide, end);
 }
 
-static bool are_evenly_spaced(const int64_t *offsets, int64_t count, int64_t stride) {
-    int64_t differs = 0;
-    for (int64_t i = 1; i < count; i++) differs |= (offsets[i] - offsets[i - 1]) ^ stride;
-    return !differs;
-}
-
 /* Streaming stores take whole cache lines. So short columns that start anywhere are computed into a buffer, a
  * few at a time, and go on from there as one run. */
 static __attribute__((noinline)) void stream_strips(strip_loop *loop, const stc_block *block, plain_job job) {
@@ -247,7 +241,7 @@ static __attribute__((noinline)) void stream_strips(strip_loop *loop, const stc_
     char *const c = job.c_data;
     for (int64_t j0 = 0; j0 < job.n; j0 += columns) {
         const int64_t end = stc_min(j0 + columns, job.n), corner = *job.rows + job.cols[j0];
-        const bool is_one_run = are_evenly_spaced(job.cols + j0, end - j0, column_bytes);
+        const bool is_one_run = are_evenly_spaced(job.cols + j0, end - j0, 1, column_bytes);
         job.c_data = is_one_run ? (char *)((uintptr_t)buffer - (uintptr_t)corner) : c;
         take_strips(loop, block, &job, j0, end);
         if (is_one_run) stream_run(c + corner, (char *)buffer, (end - j0) * column_bytes);
@@ -261,7 +255,7 @@ static bool fills_short_columns(const stc_block *block, const plain_job *job) {
     const int64_t column_bytes = job->m * ELEMENT_BYTES;
     return job->as_is && block->skew <= -job->n && column_bytes <= STC_LONG_RUN_BYTES &&
            job->n * column_bytes >= 4 * STREAMED_BYTES && job->regular_rows == job->m &&
-           are_evenly_spaced(job->rows, job->m, ELEMENT_BYTES);
+           are_evenly_spaced(job->rows, job->m, 1, ELEMENT_BYTES);
 }
 
 static void multiply_plain(const stc_block *block) {
