@@ -34,6 +34,7 @@ SMALL_WORK = 2**17  # multiplications; on fewer, there is too little to gain to 
 SMALL_TENSORDOT = 2**10  # the product of the sizes; NumPy's own spends microseconds in Python
 _SCALARS = (int, float, complex, np.number)
 _PLAIN = (ndarray, np.memmap)
+_WARNS_OF_STACKED_DOT = tuple(map(int, np.__version__.split(".")[:2])) >= (2, 6)
 
 
 def _miniatures(
@@ -207,6 +208,8 @@ def _plan_dot(summed: int, operands: Arrays, out: Any) -> Plan | None:
     a, b = operands
     if min(a.ndim, b.ndim) == 0 or a.ndim + b.ndim == 2 or not (out is None or out.flags.c_contiguous):
         return None
+    if _WARNS_OF_STACKED_DOT and summed == -2 and a.ndim >= 2 and b.ndim > 2:
+        return None  # deprecated, which the original says
     words = tensordot_words(a, b, (-1, max(summed, -b.ndim)), True)
     found = plan.of_words(words, operands, out) if words else None
     return found if found and (max(a.ndim, b.ndim) > 2 or blas.is_slower(found, a, b)) else None
@@ -239,7 +242,7 @@ def _matmul(original: Function, args: Arrays, kwargs: dict[str, Any]) -> Any:
     return _run_product(_plan_matmul, None, args, kwargs["out"])
 
 
-_KNOWN = (2, 0), (2, 5)
+_KNOWN = (2, 0), (2, 6)
 TARGETS = [
     Target("numpy", "einsum", _einsum, _KNOWN, small=lambda: (SMALL_WORK, False)),
     Target("numpy", "tensordot", _tensordot, _KNOWN, small=lambda: (SMALL_TENSORDOT, False)),

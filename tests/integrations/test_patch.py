@@ -3,6 +3,7 @@ import pickle
 import sys
 import textwrap
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -317,9 +318,28 @@ PRODUCTS = {
     "strided vector": lambda a, b: a[::-1] @ b[:, 3],
     "dot": lambda a, b: dot(a, b),
     "dot into out": lambda a, b: np.dot(a, b, np.empty((50, 70), a.dtype)),
-    "dot of tensors": lambda a, b: np.dot(a.reshape(5, 10, 60), b.T.reshape(7, 10, 60).swapaxes(1, 2)),
+    "dot of a tensor": lambda a, b: np.dot(a.reshape(5, 10, 60), b),
+    "dot with a tensor": lambda a, b: np.dot(a[0], b.T.reshape(7, 10, 60).swapaxes(1, 2)),
     "inner": lambda a, b: np.inner(a.reshape(5, 10, 60), b.T),
 }
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+def test_a_dot_of_tensors_reaches_stc_unless_numpy_warns_of_it(rng, dtype, no_thresholds):
+    a, b = integers(rng, (5, 10, 60), dtype), integers(rng, (7, 10, 60), dtype).swapaxes(1, 2)
+
+    def dot_and_warnings():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            return np.dot(a, b), [(w.category, str(w.message), w.filename) for w in caught]
+
+    want, warned = dot_and_warnings()
+    with stc.patch(), kernel_steps() as steps:
+        got, warned_now = dot_and_warnings()
+    np.testing.assert_array_equal(got, want, strict=True)
+    assert warned_now == warned and bool(steps) == (not warned)
+    if not warned:
+        assert assert_same_under_patch(lambda: np.dot(a, b))
 
 
 @pytest.mark.parametrize("name", PRODUCTS)
