@@ -36,6 +36,16 @@ typedef struct {
     double unbalance; /* undoes the step's `balance` */
 } stc_block;
 
+/* A dense matrix that holds some rows of C, and the stretch of each column that they go to among zeros. */
+typedef struct {
+    const char *from;
+    int64_t m, n, column_bytes;
+    char *c;
+    const int64_t *rows, *cols; /* offsets in C; those of the rows ascend */
+    int64_t top, end;
+    bool streams;
+} stc_spread;
+
 /* One task's share of a step, for one batch entry or one group of them. */
 typedef struct {
     const stc_step *step;
@@ -50,9 +60,9 @@ typedef struct {
 typedef struct {
     stc_view view[3];
     stc_line n[3], k[2]; /* of the streaming routes */
-    char *packed[3], *wide_b, *stored, *dense[2];
-    stc_axis dense_axes[2][2];
-    stc_bundle dense_bundles[2][2];
+    char *packed[3], *wide_b, *stored, *dense[3];
+    stc_axis dense_axes[3][2];
+    stc_bundle dense_bundles[3][2];
     int64_t *wanted;
     bool fetched[2];       /* the last block listed all of this operand's next one */
     int64_t packed_block;  /* which block of A `packed` holds */
@@ -106,6 +116,7 @@ typedef struct {
     bool (*mark_nonzeros)(const stc_view *view, int64_t run, uint64_t *words, int64_t words_per_column);
     /* Copies a block of C to its transpose's place. Of one on the diagonal, only what lies below that. */
     void (*mirror)(char *c, const stc_term *lower, const stc_term *upper);
+    void (*spread)(const stc_spread *block);
     double (*burn)(int64_t rounds);
 } stc_kernel;
 

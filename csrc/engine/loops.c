@@ -11,7 +11,7 @@ enum {
     LEAST_TASK_COLUMNS = 16,
     SMALL_ENTRY = 1 << 21,      /* multiplications, past which setting a block up does not count */
     NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
-    CLEARED_BYTES = 128 << 10,  /* of C in a task that clears it, which stay in L2 until they are written */
+    UNSPREAD_BYTES = 32 << 10,  /* of a task's product, which waits in a cache until it is spread over C */
     MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
 };
 
@@ -42,6 +42,11 @@ static bool lists_lines(const stc_step *step) {
     return step->group == 1 && (step->fetches[STC_A] || step->fetches[STC_B]);
 }
 
+static int64_t unspread_columns(const stc_step *step, const stc_kernel *kernel) {
+    const int64_t fitting = UNSPREAD_BYTES / (step->mc * kernel->element_bytes);
+    return stc_round_up(stc_max(1, stc_min(fitting, TASK_COLUMNS)), kernel->b_width);
+}
+
 void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_scratch *scratch) {
     const stc_kernel *kernel = stc_product_kernel(step);
     int64_t mc = stc_round_up(step->mc, kernel->mr), nc = stc_round_up(step->nc, kernel->b_width);
@@ -55,6 +60,8 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
         stc_carve(arena, (step->unpacked_a ? 1 : step->group) * stc_room_for(step, kernel, STC_A));
     scratch->packed[STC_C] =
         stc_carve(arena, stc_gathers_tiles(step) ? step->group * stc_room_for_tiles(step, kernel) : 0);
+    const int64_t unspread = step->cleared_bytes ? unspread_columns(step, kernel) : 0;
+    scratch->dense[STC_C] = stc_carve(arena, matrix_bytes(kernel, dense_rows(kernel, mc), unspread));
     scratch->wide_b = stc_carve(arena, step->paired ? stc_room_for_wide_b(step, kernel) : 0);
     scratch->wanted =
         stc_carve(arena, (lists_lines(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
@@ -180,12 +187,33 @@ static int64_t next_block(const turn *now, int operand, int64_t row, int64_t row
            stc_offset(sum->cols, operand, left + now->k0);
 }
 
-/* Clears a block of C and the unlisted rows up to the next. Its tiles then find their lines in cache. */
-static void clear_block(const stc_step *step, const stc_view *c) {
-    const stc_line *row = &c->term->row, *col = &c->term->col;
-    const int64_t next = row->start + row->count, top = row->start ? *row->offsets : 0;
-    const int64_t end = next < step->m.size ? stc_offset(&step->m, STC_C, next) : step->cleared_bytes;
-    for (int64_t j = 0; j < col->count; j++) memset(c->data + col->offsets[j] + top, 0, (size_t)(end - top));
+/* The scratch's dense matrix in an operand's place. */
+static stc_sum dense_sum(const stc_product *product, stc_scratch *scratch, int operand, int64_t rows,
+                         int64_t cols) {
+    const stc_kernel *kernel = product->kernel;
+    stc_bundle *bundles = scratch->dense_bundles[operand];
+    for (int d = 0; d < 2; d++) {
+        stc_axis *axis = &scratch->dense_axes[operand][d];
+        axis->length = d ? cols : rows;
+        axis->stride[operand] = kernel->element_bytes * (d ? dense_rows(kernel, rows) : 1);
+        bundles[d] = (stc_bundle){.axes = axis, .rank = 1, .size = axis->length};
+    }
+    const int type = stc_product_type(product->step);
+    return (stc_sum){scratch->dense[operand], type, 1, bundles, bundles + 1, {{.weight = {1, 0}}}};
+}
+
+/* Moves a block from the dense C to the real one, and clears the unlisted rows up to the next block. */
+static void spread_block(const stc_product *product, const stc_view *dense, int64_t i, int64_t j) {
+    const stc_step *step = product->step;
+    const stc_sum *c = &product->sum[STC_C];
+    const stc_term *term = dense->term;
+    const int64_t first = c->term->row + i, next = first + term->row.count, *rows = step->m.listed[STC_C];
+    int64_t cols[TASK_COLUMNS];
+    stc_scatter(&step->n, STC_C, c->term->col + j, term->col.count, cols);
+    product->kernel->spread(&(stc_spread){dense->data, term->row.count, term->col.count, term->col.offsets[1],
+                                          c->data, rows + first, cols, .top = first ? rows[first] : 0,
+                                          .end = next < step->m.size ? rows[next] : step->cleared_bytes,
+                                          .streams = step->streams});
 }
 
 static void multiply_task(void *context, int64_t index, int thread) {
@@ -227,13 +255,18 @@ static void multiply_task(void *context, int64_t index, int thread) {
         block.stored = now->scratch->stored + before * kernel->element_bytes;
         block.resume = now->k0 > 0;
     }
-    if (!stores || now->k0 + now->k == product->k) {
+    const bool writes = !stores || now->k0 + now->k == product->k;
+    const bool spreads = product->step->cleared_bytes && writes && (stores || !now->k0);
+    if (spreads) {
+        const int64_t most_rows = stc_round_up(product->step->mc, kernel->mr);
+        stc_sum dense = dense_sum(product, mine, STC_C, most_rows, now->task_columns);
+        dense.term->weight = product->sum[STC_C].term->weight;
+        block.c = look_at(&mine->view[STC_C], &dense, 0, block.m, 0, block.n);
+    } else if (writes) {
         stc_view *c = &mine->view[STC_C];
         block.c = look_at(c, &product->sum[STC_C], i, block.m, now->n0 + j, block.n);
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
-        else if (product->step->cleared_bytes)
-            clear_block(product->step, c);
     }
     block.has_b_near = product->step->unpacked_b
                            ? !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE
@@ -241,14 +274,15 @@ static void multiply_task(void *context, int64_t index, int thread) {
     if (product->step->unpacked_b && !block.has_b_near)
         block.next_block = next_block(now, STC_B, now->n0 + j, block.n, now->n0, now->n0 + now->n);
     block.fetches_a = product->step->fetches[STC_A];
-    block.fetches_c = product->step->fetches[STC_C] && !product->step->cleared_bytes;
-    block.streams = product->step->streams;
+    block.fetches_c = product->step->fetches[STC_C] && !spreads;
+    block.streams = product->step->streams && !product->step->cleared_bytes;
     mine->wanted_of_a = 0;
     block.wanted = mine->wanted, mine->wanted[0] = (int64_t)(uintptr_t)block.a.data;
     const bool lists = lists_lines(product->step) && !block.unpacked_a;
     const int64_t tasks_left = now->tasks_per_block - 1 - index % now->tasks_per_block;
     block.wanted_count = stc_max(1, lists ? list_wanted(now, mine, &block, i, tasks_left) : 0);
     stc_multiply_entries(product, &block, mine);
+    if (spreads) spread_block(product, block.c, i, now->n0 + j);
     if (now->alone && product->step->group == 1 && !stc_needs_guard(product->step) &&
         !product->step->cleared_bytes && block.m == product->m && block.n == product->n &&
         block.k == product->k && block.n <= now->pack_columns && block.m * block.n * block.k <= SMALL_ENTRY)
@@ -276,10 +310,7 @@ static int64_t task_columns(const turn *now, int threads) {
     if (step->unpacked_a) return now->n;
     if (now->product->entries > 1 && stc_is_interleaved(step, STC_C))
         return stc_even_piece(now->n, STC_SHARED_LINE_COLUMNS, now->product->kernel->b_width, 1);
-    if (step->cleared_bytes) {
-        const int64_t columns = CLEARED_BYTES * step->m.size / now->mc / step->cleared_bytes;
-        return stc_even_piece(now->n, stc_max(1, columns), now->product->kernel->b_width, threads);
-    }
+    if (step->cleared_bytes) return unspread_columns(step, now->product->kernel);
     if (threads == 1) return now->n;
     int64_t blocks = stc_ceil_div(now->product->m, now->mc);
     int64_t fine = stc_max(LEAST_TASK_COLUMNS, now->n * blocks / (STC_TASKS_PER_THREAD * threads));
@@ -340,17 +371,7 @@ static void store_sum(stc_product *product, int operand, stc_team team, stc_scra
     int64_t task_rows = stc_even_piece(rows, stc_min(limit, PACK_COLUMNS), kernel->lanes, team.threads);
     dense_job job = {product, scratch, operand, rows, task_rows};
     stc_parallel(team, stc_ceil_div(rows, task_rows), dense_task, &job);
-
-    stc_bundle *bundles = scratch->dense_bundles[operand];
-    for (int d = 0; d < 2; d++) {
-        stc_axis *axis = &scratch->dense_axes[operand][d];
-        axis->length = d ? product->k : rows;
-        axis->stride[operand] = kernel->element_bytes * (d ? dense_rows(kernel, rows) : 1);
-        bundles[d] = (stc_bundle){.axes = axis, .rank = 1, .size = axis->length};
-    }
-    const int type = stc_product_type(step);
-    product->sum[operand] =
-        (stc_sum){scratch->dense[operand], type, 1, bundles, bundles + 1, {{.weight = {1, 0}}}};
+    product->sum[operand] = dense_sum(product, scratch, operand, rows, product->k);
 }
 
 void stc_multiply(const stc_product *product, stc_team team, stc_scratch *scratch) {

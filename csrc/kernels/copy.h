@@ -1,6 +1,6 @@
 /* Packs what needs no prefetching, so that only the count of instructions matters. The terms must be shifted
  * copies of the first, so that one address serves them all. */
-enum { SELF_FETCHED_BYTES = 1024, GATHER_AHEAD = 48, ALIASED_SQUARES = 8, L1_WAYS = 8, L1_WAY_BYTES = 4096 };
+enum { SELF_FETCHED_BYTES = 1024, GATHERED_FROM = 48, ALIASED_SQUARES = 8, L1_WAYS = 8, L1_WAY_BYTES = 4096 };
 
 typedef struct {
     int64_t shift[STC_MAX_TERMS];
@@ -131,21 +131,44 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
     }
 }
 
-/* A zero block picks its entries out of long rows, which come from memory. Each step fetches for one row in
- * turn, and the last steps for the rows that come next. */
-static __attribute__((noinline)) void gather_rows(const stc_view *view, int64_t i, char *to,
-                                                  const stc_panels panels) {
-    const int64_t *row = view->term->row.offsets + i, *col = view->term->col.offsets;
-    const int64_t count = view->term->col.count, step = column_bytes(&panels);
-    const int64_t next_rows = i + LANES < view->term->row.count ? LANES : 0;
-    const char *data = view->data, *rows[LANES];
-    UNROLL for (int j = 0; j < LANES; j++)
-        rows[j] = data + row[j];
-    const bool is_far = view->fetches_far;
-    for (int64_t p = 0, later = is_far ? count - 1 : GATHER_AHEAD; p < count; p++, to += step) {
-        prefetch_stream(is_far, data, row[p & (LANES - 1)] + col[later]);
-        if (++later == count) later = 0, row += next_rows;
-        put(to, load_across(rows, col[p]), &panels);
+/* Lists an offset for each cache line that a view's first row touches. Returns their count. */
+INLINE int64_t list_row_lines(const stc_view *view, int64_t *lines) {
+    const stc_line *col = &view->term->col;
+    const uintptr_t row = (uintptr_t)(view->data + *view->term->row.offsets);
+    int64_t count = 0;
+    for (uintptr_t p = 0, last = 0; p < (uintptr_t)col->count; p++) {
+        const uintptr_t line = (row + (uintptr_t)col->offsets[p]) / 64;
+        lines[count] = col->offsets[p], count += line != last, last = line;
+    }
+    return count;
+}
+
+/* A zero block picks its entries out of long rows, which come from memory. While it reads a vector's worth of
+ * rows side by side, it fetches as many more one after the other. */
+static __attribute__((noinline)) void gather_rows(const stc_view *view, const stc_panels panels) {
+    enum { MOST_LINES_PER_STEP = 4 }; /* more would hold up the loads */
+    const stc_line *row = &view->term->row;
+    const int64_t *col = view->term->col.offsets, count = view->term->col.count, step = column_bytes(&panels);
+    const char *data = view->data;
+    int64_t lines[STC_MAX_KC];
+    const int64_t line_count = list_row_lines(view, lines), steps_per_row = stc_ceil_div(count, LANES);
+    const int64_t lines_per_step = stc_min(MOST_LINES_PER_STEP, stc_ceil_div(line_count, steps_per_row));
+    panel_cursor block = {panels.data, 0};
+    for (int64_t i = 0; i < row->count; i += LANES, next_block(&block, &panels)) {
+        const char *rows[LANES];
+        UNROLL for (int j = 0; j < LANES; j++)
+            rows[j] = data + row->offsets[i + j];
+        char *to = block.at;
+        for (int64_t p = 0, later = row->start + i + LANES; p < count; later++) {
+            const char *wanted =
+                data + stc_offset(row->bundle, row->operand, stc_min(later, row->bundle->size - 1));
+            const int64_t *line = lines, end = stc_min(count, p + steps_per_row);
+            for (; p < end; p++, to += step) {
+                for (int64_t q = 0; q < lines_per_step && line < lines + line_count; q++)
+                    prefetch_far(wanted, *line++);
+                put(to, load_across(rows, col[p]), &panels);
+            }
+        }
     }
 }
 
@@ -154,7 +177,7 @@ static bool is_long_and_sparse(const stc_line *line) {
     int64_t neighbours = 0;
     for (int64_t i = 1; i < line->count; i++)
         neighbours += line->offsets[i] - line->offsets[i - 1] == ELEMENT_BYTES;
-    return line->count > GATHER_AHEAD && 2 * neighbours < line->count;
+    return line->count > GATHERED_FROM && 2 * neighbours < line->count;
 }
 
 INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
@@ -163,8 +186,11 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     const int64_t *col = view->term->col.offsets, step = column_bytes(&panels), leap = distance * step;
     const stc_bundle *bundle = view->term->col.bundle; /* staging has none */
     move moves[STC_MAX_KC];
-    const bool gathers = !terms && bundle && stc_is_listed(bundle) && is_long_and_sparse(&view->term->col);
-    int count = gathers ? 0 : cover_columns(view, distance, !terms, moves), aliased = 0;
+    if (!terms && bundle && stc_is_listed(bundle) && is_long_and_sparse(&view->term->col)) {
+        gather_rows(view, panels);
+        return;
+    }
+    int count = cover_columns(view, distance, !terms, moves), aliased = 0;
     if (how == SAME_TYPE && terms * LANES > L1_WAYS && panels.from_cache &&
         (row->offsets[1] - row->offsets[0]) % L1_WAY_BYTES == 0)
         while (aliased < count && moves[aliased].width == LANES) aliased++;
@@ -173,10 +199,6 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     const int64_t *offsets = row->offsets, height = row->count;
     const bool has_squares = count < view->term->col.count;
     for (int64_t i = 0; i < height; i += LANES, next_block(&to, &panels)) {
-        if (gathers) {
-            gather_rows(view, i, to.at, panels);
-            continue;
-        }
         const char *rows[LANES];
         UNROLL for (int j = 0; j < LANES; j++)
             rows[j] = data + offsets[i + j];

@@ -34,6 +34,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "magnitudes.h"
 #include "nonzeros.h"
 #include "mirror.h"
+#include "spread.h"
 #endif
 #include "multiply.h"
 
@@ -67,5 +68,6 @@ const stc_kernel KERNEL = {
     .add_magnitudes = add_magnitudes,
     .mark_nonzeros = mark_nonzeros,
     .mirror = mirror,
+    .spread = spread,
 #endif
 };

@@ -1,6 +1,6 @@
 /* The inner loop of the search for zero blocks. */
 enum {
-    MARK_AHEAD_BYTES = 2048,      /* over all the lines that are read side by side */
+    MARK_AHEAD_BYTES = 4096,      /* over all the lines that are read side by side */
     FAR_MARK_AHEAD_BYTES = 16384, /* the same in a step that `fetches_far` */
     MARK_STREAMS = 2, /* long lines that are read side by side, which keeps more requests on their way */
     LONG_LINE_BYTES = 4096,

@@ -37,7 +37,8 @@ static void share_packed(stc_step *step, int threads) {
         step->batch_parts = parts((double)batch, threads);
     } else if (n >= 16 * threads * k && 4 * n >= m && !stc_needs_guard(step)) {
         /* C is most of the traffic, and whole columns of it are written in the order of memory. */
-        step->n_parts = parts(n / stc_most(m / 16, stc_least(8 * k, AMPLE_COLUMNS)), threads);
+        const double repaying = (stc_is_listed(&step->m) ? 16 : 8) * k; /* columns, for gathering A anew */
+        step->n_parts = parts(n / stc_most(m / 16, stc_least(repaying, AMPLE_COLUMNS)), threads);
     } else if (k <= STC_SHALLOW_K && n >= 48 * threads && column_bytes < SHORT_COLUMN_BYTES * threads &&
                !stc_needs_guard(step)) {
         step->n_parts = parts(n / 512, threads); /* or threads would fetch each other's lines of C */

@@ -94,6 +94,7 @@ static stc_step block_of(const search *s, int32_t root, int threads) {
     }
     if (stc_is_listed(&step.m)) step.cleared_bytes = s->cleared_bytes;
     stc_plan_part(&step, threads, s->job.options);
+    if (step.cleared_bytes) step.streams = stc_streams_zeros(&s->whole, &s->job.options->machine);
     return step;
 }
 
@@ -155,16 +156,31 @@ static int run_part(search *s, stc_step step, int32_t root) {
     return status;
 }
 
-/* Shallow blocks rather clear their own columns as they go, which spares C a pass through memory. */
+/* Whether the blocks' rows make more runs of neighbours than C has cache lines. */
+static bool are_finely_scattered(const search *s) {
+    const int bytes = stc_type_bytes(s->whole.type[STC_C]);
+    double runs = 0;
+    for (const int32_t *root = s->roots; root < s->roots + s->count; root++) {
+        const int64_t *rows = s->offsets[STC_ROWS][STC_C] + s->starts[*root][STC_ROWS];
+        int64_t breaks = 0;
+        for (int32_t i = 1; i < s->sizes[*root][STC_ROWS]; i++) breaks += rows[i] - rows[i - 1] != bytes;
+        runs += (double)breaks * s->sizes[*root][STC_COLUMNS];
+    }
+    return runs * 64 > (double)s->whole.m.size * (double)s->whole.n.size * bytes;
+}
+
+/* Shallow blocks rather clear their own columns as they go, which spares C a pass through memory. New pages
+ * need no clearing, but take whole cache lines faster than scattered entries. */
 static bool clear_their_columns(const search *s) {
     const stc_step *whole = &s->whole;
     const stc_job *job = &s->job;
     const int bytes = stc_type_bytes(whole->type[STC_C]);
     for (int32_t block = 0; block < s->count; block++)
         if (s->sizes[s->roots[block]][STC_DEPTHS] >= STC_SHORT_TILE_K) return false;
-    return job->beta.re == 0 && job->beta.im == 0 && !job->zeros_from && !job->options->forced.strassen &&
+    return job->beta.re == 0 && job->beta.im == 0 && !job->options->forced.strassen &&
            stc_run_length(&whole->m, STC_C, bytes) == whole->m.size &&
-           !stc_streams_zeros(whole, &job->options->machine);
+           (!job->zeros_from ||
+            (stc_streams_zeros(whole, &job->options->machine) && are_finely_scattered(s)));
 }
 
 /* Applies beta to all of C that the blocks will not. */
@@ -176,13 +192,13 @@ static void prepare_result(search *s) {
         rest.n.listed[STC_C] = s->offsets[STC_COLUMNS][STC_C] + rest.n.size - s->unused_columns;
         rest.n.size = s->unused_columns;
     }
-    stc_scale(job, &rest);
+    if (!job->zeros_from || job->zeros_from > job->data[STC_C]) stc_scale(job, &rest);
 }
 
 static int run_listed(search *s) {
     stc_job *job = &s->job;
     stc_scalar beta = job->beta;
-    if (!job->zeros_from || job->zeros_from > job->data[STC_C]) prepare_result(s);
+    prepare_result(s);
     job->beta = beta.re == 0 && beta.im == 0 ? ZERO : ONE;
     for (int32_t block = s->small; block < s->count && !s->status; block++)
         s->status = run_part(s, block_of(s, s->roots[block], s->whole.threads), s->roots[block]);

@@ -219,8 +219,9 @@ def test_a_grown_result_keeps_and_clears_only_the_old_pages():
     """)
 
 
-def test_zero_blocks_leave_no_old_value_wherever_the_new_pages_start():
-    run("""
+@pytest.mark.parametrize("l3", [1 << 20, 1 << 30], ids=["streamed", "in cache"])
+def test_zero_blocks_leave_no_old_value_wherever_the_new_pages_start(l3):
+    run(f"""
         from _stc_native import lib
 
         sector = np.arange(1501) % 3
@@ -229,7 +230,7 @@ def test_zero_blocks_leave_no_old_value_wherever_the_new_pages_start():
             b = a[:, :999].swapaxes(1, 2) * 2
             lib.stc_release_workspace()
             stc.einsum("i,j->ij", np.ones(old_rows), np.full(1001, np.nan))
-            with settings.force(structure=True):
+            with settings.force(structure=True, caches=(32 << 10, 512 << 10, {l3})):
                 assert stc.explain("zik,zkj->zij", a, b).steps[0].blocks >= 3
                 assert (stc.einsum("zik,zkj->zij", a, b) == a @ b).all()
     """)

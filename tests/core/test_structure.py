@@ -90,6 +90,24 @@ def test_shallow_blocks_leave_nothing_of_the_old_result(rng, dtype, threads, cac
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("l3", [16384, 1 << 30], ids=["streamed", "in cache"])
+@pytest.mark.parametrize(("l1", "l2"), [(1536, 8192), (48 << 10, 1 << 20)])
+def test_shallow_blocks_are_spread_over_long_columns_and_no_further(rng, kernel, dtype, l1, l2, l3):
+    """Rows are interleaved, in long runs, and pages apart. The smaller L1 takes k in several turns."""
+    rows = np.r_[np.arange(1201) % 2, np.full(1100, 3), np.full(300, 1), rng.integers(3, size=400), 3]
+    depths, columns = np.arange(150) % 3, np.r_[3, rng.integers(3, size=40)]
+    a = integers(rng, (len(rows), 150), dtype) * (rows[:, None] == depths)
+    b = integers(rng, (150, 41), dtype) * (depths[:, None] == columns)
+    room = np.full((len(rows) + 3, 41), 7, dtype, order="F")
+    forced = settings.force(structure=True, caches=(l1, l2, l3))
+    with settings.override(kernel=kernel), forced, recorded_steps() as steps:
+        stc.contract("ik,kj->ij", a, b, out=room[1:-2], alpha=2)
+    assert steps[0].blocks == 3
+    assert_same(room, np.pad(2 * a @ b, [(1, 2), (0, 0)], constant_values=7))
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("run", [3, 20, 70])
 def test_short_runs_are_read_whole_and_no_further(rng, kernel, dtype, run):
     """The operands' memory runs along different summed axes, and a kept one cuts those into short runs."""
