@@ -47,9 +47,11 @@ typedef struct stc_step {
     int64_t kr;       /* lanes route: how much of a block of k is summed at a time */
     int64_t ahead[3]; /* lanes route, and lone dots: how far ahead to prefetch in each operand */
     bool fetches_far; /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
-    bool staged[2];   /* lanes route: A or B is copied, a block at a time, so that its lanes are neighbours */
+    bool staged[2];   /* lanes route, and short dots: A or B is copied for each block, so that its lanes are
+                         neighbours */
     bool far_apart;  /* a block takes indices of k that lie far apart, each a stream in the order of memory */
     bool row_by_row; /* the dot route takes one entry of C at a time */
+    int64_t short_dots; /* unless 0, it takes a vector's worth, and its blocks end after every so many */
 
     int variant, levels; /* no levels: classical */
     int scheme;          /* any but Strassen's has one level */

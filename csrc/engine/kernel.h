@@ -108,6 +108,7 @@ typedef struct {
     void (*pair_columns)(const stc_panels *wide, const stc_panels *b, int64_t n, int64_t k);
     void (*run_lanes)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
+    void (*run_short_dots)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot_tiles)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     /* Adds the magnitudes and their squares, for each row or else for each column. */
     void (*add_magnitudes)(const stc_view *view, bool by_row, double *sums, double *squares);

@@ -36,7 +36,8 @@ static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scrat
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     int type = step->type[STC_C], lanes = kernel->lanes;
     for (int x = STC_A; x <= STC_C; x++) {
-        scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, 0, type);
+        scratch->view[x].term->row =
+            stc_carve_line(arena, step->mc, x, step->short_dots && x == STC_C ? lanes : 0, type);
         scratch->n[x] = stc_carve_line(arena, step->nc, x, 0, type);
     }
     scratch->stored =
@@ -115,7 +116,8 @@ static void slice_task(void *context, int64_t task, int thread) {
                 scratch->whole_entry.m ? stc_repeat_entry(&slice, scratch)
                                        : stc_run_packed(&slice, team, scratch);
             if (step->route == STC_LANES) kernel->run_lanes(&slice, scratch, team.watch);
-            if (step->route == STC_DOT) kernel->run_dot(&slice, scratch, team.watch);
+            if (step->route == STC_DOT)
+                (step->short_dots ? kernel->run_short_dots : kernel->run_dot)(&slice, scratch, team.watch);
             if (step->route == STC_DOT_TILES) kernel->run_dot_tiles(&slice, scratch, team.watch);
         }
     }

@@ -31,6 +31,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "lanes.h"
 #include "dot.h"
 #include "dot_tiles.h"
+#include "short_dots.h"
 #include "magnitudes.h"
 #include "nonzeros.h"
 #include "mirror.h"
@@ -64,6 +65,7 @@ const stc_kernel KERNEL = {
     .unpack_group = unpack_group,
     .run_lanes = run_lanes,
     .run_dot = run_dot,
+    .run_short_dots = run_short_dots,
     .run_dot_tiles = run_dot_tiles,
     .add_magnitudes = add_magnitudes,
     .mark_nonzeros = mark_nonzeros,

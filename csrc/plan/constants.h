@@ -146,3 +146,11 @@
 #define TILE_SUM_CYCLES 5          /* adding across the lanes, for each entry and block of k */
 #define LIST_RUN_CYCLES 40         /* finding where a run of k lies */
 #define TILE_BLOCK_CYCLES 200      /* setting up a block of m */
+
+/* ---- Short dots: the first two are estimated, and the others are fitted on Zen 5 to 492 contractions ---- */
+#define SHARED_TERM_SHARE 0.8      /* of a term's cycles, where the rows share one operand */
+#define OWN_TERM_SHARE 1.4         /* the same where they do not */
+#define OWN_ROW_CYCLES 4           /* cycles more for each such row */
+#define FOLD_CYCLES 2              /* cycles for a real row's part in the sum across the lanes */
+#define SHORT_BLOCK_CYCLES 200     /* cycles to set up a block */
+#define SHORT_DOTS_TRAFFIC 0.8     /* share of the other streaming routes' traffic, as they fetch further ahead */

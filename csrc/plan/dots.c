@@ -3,6 +3,14 @@
 
 enum { LONE_DOT_AHEAD = 2048 }; /* bytes: as many lines on their way as four dots have together */
 
+enum {
+    SHORT_DOT_VECTORS = 12,  /* along k, up to which short dots are faster */
+    UNSHARED_SHORT_K = 64,   /* the same in entries, where each row has its own in both operands */
+    SHARING_ROWS = 32,       /* from which they repay a block of their own */
+    EVEN_ROWS = 128,         /* from which a block rather ends with their axis than lists its offsets anew */
+    SHORT_DOTS_AHEAD = 2048, /* bytes, in a cache */
+};
+
 /* Both operands come from memory, one row after another. With a load for each line, AMD's cores read two such
  * streams faster than eight. */
 static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
@@ -15,6 +23,24 @@ static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
         is_best =
             step->m.axes->stride[x] > 0 && stc_rows_follow(step->m.axes->stride[x], k, kernel->element_bytes);
     return is_best;
+}
+
+/* The larger operand's rows are short runs of memory. The other's must be too, unless many rows share one. */
+static void set_short_dots(stc_step *step, const stc_machine *machine, int larger) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    const int64_t m = step->m.size, k = step->k.size, bytes = kernel->element_bytes;
+    const int64_t sharing = stc_run_length(&step->m, !larger, 0), axis = step->m.axes->length;
+    const bool shares = sharing >= stc_min(m, SHARING_ROWS);
+    if (m < kernel->lanes || step->kc < k) return;
+    if (!shares && (k > UNSHARED_SHORT_K || stc_run_length(&step->k, !larger, bytes) < k)) return;
+    step->staged[!larger] = shares;
+    step->short_dots = axis >= EVEN_ROWS ? axis : shares ? sharing : m;
+    step->mc = stc_min(m, stc_even_piece(step->short_dots, STC_MAX_DOT_MC, kernel->lanes, 1));
+    const bool is_far = (double)m * (double)(k * bytes) > (double)machine->l3 / 4;
+    const int64_t rows =
+        stc_max(kernel->lanes, SHORT_DOTS_AHEAD * (is_far ? STC_FAR_FACTOR : 1) / (k * bytes));
+    const stc_axis *first = step->m.axes;
+    for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = rows * first->stride[x];
 }
 
 void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
@@ -31,8 +57,11 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     step->k = stc_arrange(schedule, problem, &summed, larger, comparable ? smaller : larger, 32);
 
     /* Axes that an operand lacks go first, so that it is reused while in cache, or gathered only once. */
-    bool gathered = stc_run_length(&step->k, smaller, bytes) < step->k.size && step->k.size >= 256 / bytes &&
-                    !problem->plain_sum;
+    const int lanes = stc_kernel_for(step->isa, step->type[STC_C])->lanes;
+    const bool is_short =
+        step->k.size <= SHORT_DOT_VECTORS * lanes && stc_run_length(&step->k, larger, bytes) >= step->k.size;
+    bool gathered = stc_run_length(&step->k, smaller, bytes) < step->k.size &&
+                    (is_short || step->k.size >= 256 / bytes) && !problem->plain_sum;
     stc_copy_axes(&sorted, &problem->kept), stc_sort(&sorted, larger, true);
     kept.count = 0;
     for (int late = 0; late < 2; late++)
@@ -46,6 +75,7 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     step->row_by_row = is_best_in_order(step, machine);
     /* Zen 4 follows a lone stream faster by itself. */
     step->ahead[STC_A] = step->ahead[STC_B] = machine->split_vectors ? 0 : LONE_DOT_AHEAD;
+    if (is_short) set_short_dots(step, machine, larger);
     stc_offer(ranking);
 }
 

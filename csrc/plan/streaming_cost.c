@@ -97,7 +97,22 @@ cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
     return (cost){cycles, streamed_bytes(s, machine)};
 }
 
+static double short_dots_cycles(const stc_step *s) {
+    const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
+    const double run = (double)s->short_dots, runs = (double)s->m.size / run;
+    const double blocks = runs * turns(run, (double)s->mc), groups = runs * turns(run, kernel->lanes);
+    const double vectors = turns((double)s->k.size, kernel->lanes);
+    const bool shares = s->staged[STC_A] || s->staged[STC_B];
+    const double row = vectors * term_cycles(s) * (shares ? SHARED_TERM_SHARE : OWN_TERM_SHARE) +
+                       FOLD_CYCLES * (1 + stc_is_complex(s->type[STC_C])) + !shares * OWN_ROW_CYCLES;
+    double cycles =
+        groups * (kernel->lanes * row + access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
+    if (s->short_dots > s->m.axes->length) cycles += (3 - shares) * (double)s->m.size * index_cycles(&s->m);
+    return cycles + blocks * SHORT_BLOCK_CYCLES;
+}
+
 cost stc_dot_cost(const stc_step *s, const stc_machine *machine) {
+    if (s->short_dots) return (cost){short_dots_cycles(s), streamed_bytes(s, machine) * SHORT_DOTS_TRAFFIC};
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     int64_t first = s->k.axes->length;
     int64_t stretch = stc_min(s->kc, first >= STC_DOT_LONG_RUN && !s->k.tile[0] ? first : s->k.size);

@@ -82,7 +82,6 @@ def test_small_calls_wake_no_worker():
 @pytest.mark.parametrize(
     ("subscripts", "shapes"),
     [
-        ("ba,cab->ca", [(50, 31), (1426, 31, 50)]),
         ("cb,bac->b", [(512, 13), (13, 241, 512)]),
         ("dbc,acdb->d", [(701, 16, 13), (5, 13, 701, 16)]),
     ],

@@ -8,7 +8,7 @@ from exact import KERNELS, ROUTES, check
 from support import DTYPES, LAYOUTS, integers
 
 import stc
-from stc_backend import settings
+from stc_backend import native, settings
 from stc_backend.core import plan
 from stc_backend.core.subscripts import parse
 
@@ -61,6 +61,50 @@ def test_a_gram_product_in_tiles_of_dots_is_symmetric(rng, dtype):
         assert stc.explain("ik,jk->ij", x, x).steps[0].route == "dot tiles"
         gram = stc.einsum("ik,jk->ij", x, x)
     np.testing.assert_array_equal(gram, gram.T)
+
+
+def check_short_dots(rng, subscripts, *operands):
+    expression = parse(subscripts, [x.shape for x in operands])
+    found = plan.of_expression(expression, operands, operands[0].dtype, None)
+    assert found.described.nodes.choices.variants.short_dots
+    if len(operands) == 2:
+        return check(rng, subscripts, *operands)
+    np.testing.assert_array_equal(stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands))
+
+
+def test_every_edge_of_short_dots(rng, dtype):
+    lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
+    with settings.force(**ROUTES["dot"]):
+        for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
+            a, b, vector = among_nan(rng, dtype, (32 + turn, k), (32 + turn, k), (k,))
+            check_short_dots(rng, "ik,ik->i", a, b)
+            check_short_dots(rng, "k,ik->i", vector, a)
+            check_short_dots(rng, "ik->i", a)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_short_dots_in_several_blocks(rng, dtype, threads):
+    with settings.override(threads=threads), settings.force(threads=True, **ROUTES["dot"]):
+        for subscripts, *shapes in [
+            ("abk,ak->ab", (7, 601, 5), (7, 5)),  # each list shares a row
+            ("abk,ka->ba", (7, 45, 6), (6, 7)),  # which is gathered
+            ("abck,ka->cab", (3, 9, 5, 7), (7, 3)),
+            ("abk,bk->ab", (90, 13, 9), (13, 9)),  # blocks run across the axis
+            ("bk,abk->ab", (301, 4), (5, 301, 4)),
+        ]:
+            check_short_dots(rng, subscripts, *among_nan(rng, dtype, *shapes))
+        a, b = integers(rng, (99, 3, 4), dtype), integers(rng, (4, 3), dtype)
+        check_short_dots(rng, "ikl,lk->i", a, b)
+
+
+def test_short_dots_make_no_nan_of_an_infinity(dtype):
+    a, b = np.ones((37, 3), dtype), np.ones(3, dtype)
+    a[[0, 20, 36], [0, 1, 2]] = np.inf
+    with settings.force(**ROUTES["dot"]):
+        check_short_dots(None, "ik->i", a)
+        if not np.iscomplexobj(a):
+            np.testing.assert_array_equal(stc.einsum("ik,k->i", a, b), a.sum(1))
+            assert (stc.einsum("ik,k->i", a, b * np.inf) == np.inf).all()
 
 
 def test_few_lanes_under_a_long_k(rng, dtype):

@@ -116,7 +116,7 @@ def test_a_short_innermost_axis_before_a_long_one(rng, dtype, caches):
 def test_long_lists_of_dots_go_row_by_row_where_that_is_faster(rng, dtype):
     isa = native.KERNELS[settings.active().kernel]
     with settings.force(caches=CACHES[1], **ROUTES["dot"]):
-        for depth in [9, 16, 45, 150]:
+        for depth in [65, 96, 150]:
             a, b = (LAYOUTS["sliced"](integers(rng, (1001, depth), dtype)) for _ in "ab")
             assert "dot" in check(rng, "nk,nk->n", a, b).route
             found = plan.of_expression(parse("nk,nk->n", [a.shape] * 2), (a, b), a.dtype)

@@ -1,0 +1,101 @@
+/* The dot route under a short k: a vector's worth of rows share the sum across the lanes, and go to C
+ * together.
+ */
+
+/* A block of rows. A `y` that all of them share has no list. */
+typedef struct {
+    const char *x, *y;
+    const int64_t *x_rows, *y_rows;
+    int64_t m, k, x_ahead, y_ahead;
+    char *c;
+    const stc_line *c_rows;
+    bool plain; /* C takes the product as it is, in rows that are neighbours */
+    stc_scalar alpha, beta;
+} short_job;
+
+#define FOLD_SQUARES(x, half)                                                                                \
+    UNROLL for (int i = 0; i < LANES; i++) {                                                                 \
+        if (half < PARTS || half >= REALS || i * PARTS % (2 * half)) continue;                               \
+        const vec upper = x[i], lower = x[i + half / PARTS];                                                 \
+        x[i] = SHUFFLE(upper, lower, LOW_HALVES, half % REALS) +                                             \
+               SHUFFLE(upper, lower, HIGH_HALVES, half % REALS);                                             \
+    }
+
+/* Element i of the result is the sum of all in x[i]. */
+INLINE vec add_across_each(vec x[LANES]) {
+    FOLD_SQUARES(x, 1);
+    FOLD_SQUARES(x, 2);
+    FOLD_SQUARES(x, 4);
+    FOLD_SQUARES(x, 8);
+    return x[0];
+}
+
+INLINE void add_short_terms(bool shares_y, bool y_is_one, const short_job *job, int64_t i, int64_t p,
+                            int count, dot_sum *sum) {
+    const char *x = job->x + p * ELEMENT_BYTES, *y = job->y + p * ELEMENT_BYTES;
+    const vec shared = shares_y ? load(y) : (vec){0};
+    UNROLL for (int r = 0; r < LANES; r++) {
+        const int64_t x_row = job->x_rows[i + r], y_row = shares_y ? 0 : job->y_rows[i + r];
+        prefetch_near(x, x_row + job->x_ahead);
+        if (!shares_y) prefetch_near(y, y_row + job->y_ahead);
+        add_to_dot(&sum[r], load_spaced(x + x_row, 1, count),
+                   shares_y ? shared : load_spaced(y + y_row, 1, count), y_is_one);
+    }
+}
+
+/* Past the block's end, the offsets of rows repeat. */
+INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job job) {
+    for (int64_t i = 0; i < job.m; i += LANES) {
+        dot_sum sum[LANES];
+        UNROLL for (int r = 0; r < LANES; r++)
+            sum[r] = (dot_sum){0};
+        int64_t p = 0;
+        for (; p + LANES <= job.k; p += LANES) add_short_terms(shares_y, y_is_one, &job, i, p, LANES, sum);
+        if (p < job.k) add_short_terms(shares_y, y_is_one, &job, i, p, (int)(job.k - p), sum);
+        vec rows[LANES];
+        UNROLL for (int r = 0; r < LANES; r++)
+            rows[r] = elements_of(sum[r], y_is_one);
+        const vec dots = add_across_each(rows);
+        if (job.plain && i + LANES <= job.m)
+            store(job.c + job.c_rows->offsets[i], dots);
+        else
+            update_block(job.c, job.c_rows->offsets + i, job.c_rows->runs[i / LANES], dots, job.alpha,
+                         job.beta);
+    }
+}
+
+/* Copies the entries of one row to the front of a buffer, and zeros to the rest of its last vector. */
+static const char *gather_shared(const stc_line *k, const char *row, vec *to) {
+    for (int64_t p = 0; p < k->count; p += LANES)
+        to[p / LANES] = keep_first(load_block(row, k->offsets + p, k->runs[p / LANES]),
+                                   (int)stc_min(LANES, k->count - p));
+    return (const char *)to;
+}
+
+static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
+    enum { POLLED_BLOCKS = 64 }; /* a look at the clock takes as long as a short one */
+    const stc_step *step = slice->step;
+    const int y = step->staged[STC_A] ? STC_A : STC_B, x = !y;
+    const stc_line *x_rows = &scratch->view[x].term->row, *y_rows = &scratch->view[y].term->row;
+    short_job job = {.x_rows = x_rows->offsets, .y_rows = y_rows->offsets, .k = slice->k};
+    job.x_ahead = step->ahead[x], job.y_ahead = step->ahead[y], job.c_rows = &scratch->view[STC_C].term->row;
+    job.alpha = slice->alpha, job.beta = slice->beta;
+    if (step->staged[y]) stc_line_set(&scratch->k[y], &step->k, slice->k0, slice->k);
+    const int64_t first_term = slice->k0 * ELEMENT_BYTES;
+    for (int64_t i = slice->m0, end = i + slice->m, blocks = 0; i < end; i += job.m) {
+        if (++blocks % POLLED_BLOCKS == 0 && stc_stopped(watch)) return;
+        job.m = stc_min(stc_min(step->mc, end - i), step->short_dots - i % step->short_dots);
+        job.x = slice->data[x] + first_term + stc_line_slide(&scratch->view[x].term->row, &step->m, i, job.m);
+        job.c = slice->data[STC_C] + stc_line_slide(&scratch->view[STC_C].term->row, &step->m, i, job.m);
+        job.plain = is_as_computed(slice) && stc_has_stride(&step->m, STC_C, i, job.m, ELEMENT_BYTES);
+        if (!step->staged[y]) {
+            job.y =
+                slice->data[y] + first_term + stc_line_slide(&scratch->view[y].term->row, &step->m, i, job.m);
+            take_short_dots(false, false, job);
+            continue;
+        }
+        job.y = gather_shared(&scratch->k[y], slice->data[y] + stc_offset(&step->m, y, i),
+                              (vec *)scratch->packed[STC_B]);
+        PARTS == 2 && step->plain_sum ? take_short_dots(true, true, job) : take_short_dots(true, false, job);
+    }
+}
