@@ -131,7 +131,7 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
             int64_t at = line + v * VECTOR_BYTES;
             vec sum = from ? load((const char *)from + at) : (vec){0}, crossed = {0};
             UNROLL for (int r = 0; r < rows; r++) {
-                if (rows > 1 && job->fetches && !v)
+                if (job->fetches && !v)
                     fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
                 vec lanes = load_lanes(job->x.step, x[r], at, LANES);
                 sum = job->y.step

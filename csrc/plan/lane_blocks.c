@@ -87,6 +87,14 @@ static bool comes_in_short_runs(const stc_step *step, const stc_machine *machine
            entries_of(step, operand) * (double)bytes > (double)machine->l3 / 4;
 }
 
+/* Zen 5 can keep more lines on their way from memory than it asks for by itself, even in long runs. */
+static bool is_fetched_deep(const stc_step *step, const stc_machine *machine, int operand) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    if (kernel->isa.vector_bytes < 64 || machine->slow_moves || machine->split_vectors) return false;
+    const double stride = step->m.rank ? (double)step->m.axes->stride[operand] : 0; /* up to two elements */
+    return !step->staged[operand] && entries_of(step, operand) * stride > (double)machine->l3 / 2;
+}
+
 /* Whether one large operand's memory runs along the lanes, and another's across them. */
 static bool is_crossed(const stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]);
@@ -206,7 +214,9 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
     set_columns(step, machine, transposes, across_rows);
     for (int x = STC_A; x <= STC_B; x++) {
         step->ahead[x] = prefetch_distance(step, x, along_k && across_rows && !staged[x]);
-        step->fetches[x] = comes_in_short_runs(step, machine, x);
+        const bool is_deep = is_fetched_deep(step, machine, x);
+        step->fetches[x] = is_deep || comes_in_short_runs(step, machine, x);
+        if (is_deep && step->ahead[x] == STREAM_AHEAD) step->ahead[x] *= STC_FAR_FACTOR;
     }
     step->kr = step->kc, step->ahead[STC_C] = 2 * STREAM_AHEAD;
     if (transposes && is_crossed(step, machine)) set_crossed_blocks(step, machine);
