@@ -131,8 +131,7 @@ INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole,
             int64_t at = line + v * VECTOR_BYTES;
             vec sum = from ? load((const char *)from + at) : (vec){0}, crossed = {0};
             UNROLL for (int r = 0; r < rows; r++) {
-                if (job->fetches && !v)
-                    fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
+                if (job->fetches && !v) fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
                 vec lanes = load_lanes(job->x.step, x[r], at, LANES);
                 sum = job->y.step
                           ? add_product(sum, lanes, load_lanes(job->y.step, y[r], at, LANES), job->y_is_one)
@@ -186,7 +185,7 @@ static __attribute__((noinline)) void run_spaced_job(const lane_job *job, bool d
 static __attribute__((noinline)) void run_lane_job(const lane_job *job, bool direct) {
     if (job->x.step == 2 || job->y.step == 2)
         run_spaced_job(job, direct);
-    else if (job->leap == 1 && stc_is_narrow(job->m, job->depth, LANES, PARTS == 2))
+    else if (!direct && job->leap == 1 && stc_is_narrow(job->m, job->depth, LANES, PARTS == 2))
         run_narrow_job(job);
     else
         job->y.step ? multiply_with_steps(1, 1, job, direct) : multiply_with_steps(1, 0, job, direct);
@@ -201,6 +200,35 @@ static void run_first_rows(lane_job *job, int64_t rows) {
         job->x.k += rows, job->y.k += rows, job->resume = true;
     }
     job->depth = left, job->c = c;
+}
+
+/* A direct job whose result bypasses the caches: a few short columns, or a piece of a long one, at a time. */
+static __attribute__((noinline)) void stream_lanes(const lane_job *job) {
+    enum { PIECE_BYTES = 4096 };
+    vec room[(64 + PIECE_BYTES) / VECTOR_BYTES];
+    char *const buffer = (char *)room + 64;
+    const int64_t column_bytes = job->m * ELEMENT_BYTES, columns = PIECE_BYTES / column_bytes;
+    const int64_t rows = stc_even_piece(job->m, PIECE_BYTES / ELEMENT_BYTES, LANES, 1);
+    open_run run = {0};
+    lane_job piece = *job;
+    piece.fetches_c = false, piece.c_ahead = 0;
+    for (int64_t j = 0; j < job->n; j += piece.n) {
+        piece.x.n = job->x.n + j, piece.y.n = job->y.n + j, piece.c_n = job->c_n + j;
+        piece.c = (char *)((uintptr_t)buffer - (uintptr_t)*piece.c_n);
+        const int64_t most = stc_min(job->n - j, columns);
+        for (piece.n = 1; piece.n < most && piece.c_n[piece.n] - *piece.c_n == piece.n * column_bytes;)
+            piece.n++;
+        for (int64_t i = 0; i < job->m; i += rows) {
+            piece.m = stc_min(rows, job->m - i);
+            piece.x.data = job->x.data + i * ELEMENT_BYTES * job->x.step;
+            piece.y.data = job->y.data + i * ELEMENT_BYTES * job->y.step;
+            run_lane_job(&piece, true);
+            stream_piece(&run, job->c + *piece.c_n + i * ELEMENT_BYTES, buffer,
+                         piece.m * piece.n * ELEMENT_BYTES);
+        }
+    }
+    close_run(&run, buffer);
+    END_STREAMS();
 }
 
 /* All of k for the lanes m0 to m0 + m - 1 and the block of n that the scratch holds. */
@@ -249,7 +277,7 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
                                   job.depth, job.resume);
             }
             if (step->kr < step->kc) run_first_rows(&job, step->kr);
-            run_lane_job(&job, direct);
+            HAS_STREAMS && step->streams &&direct ? stream_lanes(&job) : run_lane_job(&job, direct);
         }
     }
 }

@@ -4,6 +4,7 @@ enum {
     IN_PLACE_AHEAD = 8192, /* bytes of an operand in place that are on their way from memory */
     SCATTERS_FROM_REGISTERS = REALS * NR <= 32, /* a larger tile would take too much code */
     STREAMED_BYTES = 2048,                      /* of C, at least, that leave a buffer together */
+    STREAMED_PIECE_BYTES = 1536,                /* the same in each of a strip's long columns */
     WHOLE_LINE_COLUMNS = NR * ELEMENT_BYTES < 64 ? 64 / ELEMENT_BYTES
                                                  : NR, /* of any length fill whole lines */
 };
@@ -250,11 +251,39 @@ static __attribute__((noinline)) void stream_strips(strip_loop *loop, const stc_
     END_STREAMS();
 }
 
-/* Whether all of the block's tiles go to C as they are, in short runs that add up to a long one. */
-static bool fills_short_columns(const stc_block *block, const plain_job *job) {
-    const int64_t column_bytes = job->m * ELEMENT_BYTES;
-    return job->as_is && block->skew <= -job->n && column_bytes <= STC_LONG_RUN_BYTES &&
-           job->n * column_bytes >= 4 * STREAMED_BYTES && job->regular_rows == job->m &&
+/* Long columns that start anywhere take the same way, a strip at a time and in pieces. */
+static __attribute__((noinline)) void stream_long_strips(strip_loop *loop, const stc_block *given,
+                                                         plain_job job) {
+    enum { ROWS = STREAMED_PIECE_BYTES / ELEMENT_BYTES, ROOM = 64 + STREAMED_PIECE_BYTES };
+    _Static_assert(ROWS % MR == 0, "a piece is whole tiles");
+    vec room[NR * ROOM / VECTOR_BYTES];
+    char *const c = job.c_data + *job.rows, *const buffer = (char *)room + 64;
+    const int64_t m = job.m, *cols = job.cols;
+    int64_t places[NR];
+    for (int j = 0; j < NR; j++) places[j] = j * ROOM;
+    stc_block block = *given;
+    job.c_data = (char *)((uintptr_t)buffer - (uintptr_t)*job.rows), job.fetches_c = false;
+    for (int64_t j0 = 0; j0 < job.n; j0 += NR) {
+        const int64_t end = stc_min(j0 + NR, job.n);
+        open_run runs[NR] = {0};
+        job.cols = (int64_t *)((uintptr_t)places - (uintptr_t)j0 * sizeof *places);
+        for (int64_t i = 0; i < m; i += ROWS) {
+            job.regular_rows = job.m = stc_min(ROWS, m - i);
+            block.a.data = given->a.data + i / MR * block.a.panel_bytes;
+            take_strips(loop, &block, &job, j0, end);
+            job.wanted += stc_min(job.quota * stc_ceil_div(job.m, MR), job.wanted_end - job.wanted);
+            for (int64_t j = 0; j < end - j0; j++)
+                stream_piece(&runs[j], c + cols[j0 + j] + i * ELEMENT_BYTES, buffer + places[j],
+                             job.m * ELEMENT_BYTES);
+        }
+        for (int j = 0; j < NR; j++) close_run(&runs[j], buffer + places[j]);
+    }
+    END_STREAMS();
+}
+
+/* Whether all of the block's tiles go to C as they are, and each column is one run. */
+static bool fills_columns(const stc_block *block, const plain_job *job) {
+    return job->as_is && block->skew <= -job->n && job->regular_rows == job->m &&
            are_evenly_spaced(job->rows, job->m, 1, ELEMENT_BYTES);
 }
 
@@ -265,7 +294,12 @@ static void multiply_plain(const stc_block *block) {
     job.weight = (real)term->weight.re, job.keep = (real)term->keep.re;
     job.real_factors = has_real_factors(c), job.as_is = job.real_factors && job.weight == 1 && job.keep == 0;
     job.regular_rows = count_regular_rows(&term->row);
-    job.streams = block->streams && job.regular_rows == job.m && job.m % LANES == 0 && is_aligned(c);
+    const int64_t column_bytes = job.m * ELEMENT_BYTES;
+    const bool is_short = column_bytes <= STC_LONG_RUN_BYTES;
+    /* A tile of narrower vectors fills no whole cache lines, which only the next tile of a short column
+     * mends. */
+    job.streams = block->streams && (VECTOR_BYTES == 64 || is_short) && job.regular_rows == job.m &&
+                  job.m % LANES == 0 && is_aligned(c);
     job.fetches_c = block->fetches_c && !job.streams;
     job.wanted = block->wanted;
     job.wanted_end = job.wanted + (block->wanted_count > 1 ? block->wanted_count : 0);
@@ -276,10 +310,13 @@ static void multiply_plain(const stc_block *block) {
         const bool adjacent = stc_has_stride(k->bundle, STC_B, k->start, k->count, ELEMENT_BYTES);
         loop = adjacent ? adjacent_strips : scattered_strips;
     }
+    const bool buffers = HAS_STREAMS && block->streams && !job.streams;
     if (block->unpacked_a)
         plain_rows(block, &job);
-    else if (HAS_STREAMS && block->streams && !job.streams && fills_short_columns(block, &job))
+    else if (buffers && is_short && job.n * column_bytes >= 4 * STREAMED_BYTES && fills_columns(block, &job))
         stream_strips(loop, block, job);
+    else if (buffers && !is_short && job.k * PARTS <= STC_SHALLOW_K / 2 && fills_columns(block, &job))
+        stream_long_strips(loop, block, job);
     else
         take_strips(loop, block, &job, 0, job.n);
     if (job.streams) END_STREAMS();

@@ -210,6 +210,26 @@ INLINE void stream_run(char *run, const char *from, int64_t bytes) {
     if (lines.end < bytes) memcpy(run + lines.end, from + lines.end, (size_t)(bytes - lines.end));
 }
 
+/* A run that is streamed piece by piece from one buffer. The end of a piece that does not fill a cache line
+ * waits for the next, in the line before the buffer. */
+typedef struct {
+    char *end; /* in C */
+    int64_t waiting;
+} open_run;
+
+INLINE void close_run(open_run *run, const char *buffer) {
+    if (run->waiting) memcpy(run->end - run->waiting, buffer - run->waiting, (size_t)run->waiting);
+    run->waiting = 0;
+}
+
+INLINE void stream_piece(open_run *run, char *to, char *buffer, int64_t bytes) {
+    if (to != run->end) close_run(run, buffer);
+    const int64_t held = run->waiting + bytes, left = stc_min(held, (int64_t)((uintptr_t)(to + bytes) % 64));
+    stream_run(to - run->waiting, buffer - run->waiting, held - left);
+    if (left) memmove(buffer - 64, buffer + bytes - 64, 64);
+    *run = (open_run){to + bytes, left};
+}
+
 static void stream_zeros(char *run, int64_t bytes) {
     const whole_lines lines = whole_lines_of(run, bytes);
     memset(run, 0, (size_t)lines.first), memset(run + lines.end, 0, (size_t)(bytes - lines.end));

@@ -88,9 +88,13 @@ static bool comes_in_short_runs(const stc_step *step, const stc_machine *machine
 }
 
 /* Zen 5 can keep more lines on their way from memory than it asks for by itself, even in long runs. */
-static bool is_fetched_deep(const stc_step *step, const stc_machine *machine, int operand) {
-    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
-    if (kernel->isa.vector_bytes < 64 || machine->slow_moves || machine->split_vectors) return false;
+static bool fetches_deep(const stc_step *step, const stc_machine *machine) {
+    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64 && !machine->slow_moves &&
+           !machine->split_vectors;
+}
+
+/* Whether an operand that is read in place spans more than half of L3. */
+static bool is_far(const stc_step *step, const stc_machine *machine, int operand) {
     const double stride = step->m.rank ? (double)step->m.axes->stride[operand] : 0; /* up to two elements */
     return !step->staged[operand] && entries_of(step, operand) * stride > (double)machine->l3 / 2;
 }
@@ -177,6 +181,19 @@ static void set_columns(stc_step *step, const stc_machine *machine, bool transpo
     }
 }
 
+/* Whether a C that is written once, in long runs, would not stay in L3 beside the operands. Reading and
+ * streaming take turns, so large operands must be fetched meanwhile. */
+static bool is_streamed(const stc_step *step, const stc_machine *machine) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]), column_bytes = step->mc * bytes;
+    const double written = stc_outputs(step) * (double)bytes, l3 = (double)machine->l3;
+    if (machine->slow_moves || written <= l3 / 2 || step->k.size > step->kr) return false;
+    const double read = (entries_of(step, STC_A) + entries_of(step, STC_B)) * (double)bytes;
+    const bool follow =
+        step->mc == step->m.size && step->n.rank && step->n.axes->stride[STC_C] == column_bytes;
+    return written + read > l3 && (read < written / 2 || fetches_deep(step, machine)) &&
+           column_bytes * (follow ? stc_min(step->nc, step->n.axes->length) : 1) >= STC_LONG_RUN_BYTES / 2;
+}
+
 void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger) {
     const stc_bundle *m = &step->m, *n = &step->n, *k = &step->k;
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
@@ -214,10 +231,11 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
     set_columns(step, machine, transposes, across_rows);
     for (int x = STC_A; x <= STC_B; x++) {
         step->ahead[x] = prefetch_distance(step, x, along_k && across_rows && !staged[x]);
-        const bool is_deep = is_fetched_deep(step, machine, x);
+        const bool is_deep = fetches_deep(step, machine) && is_far(step, machine, x);
         step->fetches[x] = is_deep || comes_in_short_runs(step, machine, x);
         if (is_deep && step->ahead[x] == STREAM_AHEAD) step->ahead[x] *= STC_FAR_FACTOR;
     }
     step->kr = step->kc, step->ahead[STC_C] = 2 * STREAM_AHEAD;
     if (transposes && is_crossed(step, machine)) set_crossed_blocks(step, machine);
+    step->streams = is_streamed(step, machine);
 }

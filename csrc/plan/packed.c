@@ -9,6 +9,7 @@ enum {
     IN_PLACE_COLUMNS = 1024, /* in a block of B in place, for each of which A is packed anew */
     ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
     USUAL_ROW_KC = 256,      /* about the depth of such a block */
+    BUFFERED_DEPTH = 4,      /* real steps of k: timed with AVX2 on Zen 5 */
     ACROSS_FROM_K = 20,      /* a shallower B that runs along n is as soon packed as read in place */
 };
 
@@ -40,11 +41,19 @@ static void orient(stc_schedule *schedule, const stc_problem *problem, const stc
 }
 
 /* Short columns of C that follow each other are streams within one page, which the CPU does not fetch ahead.
- * On long ones, streaming stores of less than a line gain little, and at worst take twice the time. */
+ */
 static bool has_short_columns(const stc_step *step) {
     int64_t bytes = stc_type_bytes(step->type[STC_C]), run = stc_run_length(&step->m, STC_C, bytes);
     return run >= step->m.size && step->m.size < STC_LONG_RUN_BYTES / bytes && step->n.rank &&
            step->n.axes->stride[STC_C] == step->m.size * bytes;
+}
+
+/* Whether tiles of narrower vectors gain by streaming long columns, which takes a pass through a buffer. */
+static bool has_little_to_compute(const stc_step *step) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    return step->k.size * (1 + stc_is_complex(step->type[STC_C])) <= BUFFERED_DEPTH &&
+           stc_run_length(&step->m, STC_C, bytes) >= step->m.size &&
+           step->mc > 2 * STC_LONG_RUN_BYTES / bytes;
 }
 
 /* Whether most columns of C start within a cache line. */
@@ -106,7 +115,8 @@ static void set_shallow_writes(stc_step *step, const stc_machine *machine, doubl
     const double l3 = (double)machine->l3;
     const bool is_far = bytes + read > l3 * 2 / 3 && bytes > l3 / 4, is_short = has_short_columns(step);
     const bool stores_lines = stc_product_kernel(step)->isa.vector_bytes == 64;
-    step->streams = is_far && step->kc >= step->k.size && (is_short || stores_lines);
+    step->streams =
+        is_far && step->kc >= step->k.size && (is_short || stores_lines || has_little_to_compute(step));
     step->fetches[STC_C] = is_far && !is_short && stores_lines;
 }
 

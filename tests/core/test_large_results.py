@@ -62,6 +62,40 @@ def test_stores_that_bypass_the_cache_suit_any_alignment(rng, pretend, each_kern
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", ["packed", "lanes"])
+@pytest.mark.usefixtures("each_kernel", "tiny_threads")
+def test_long_columns_are_streamed_in_pieces(rng, pretend, route, dtype):
+    pretend(slow_moves=False)
+    for (rows, columns), (start, gap) in itertools.product(
+        [(1537, 13), (2304, 8), (9001, 19)], [(0, 0), (1, 0), (3, 1)]
+    ):
+        a, b = integers(rng, (2, rows), dtype), integers(rng, (2, columns), dtype)
+        room, out = room_for((columns, rows + gap), dtype, start)
+        out = out[:, :rows]
+        with settings.force(caches=SMALL_L3, **ROUTES[route]):
+            _, step = step_of("ki,kj->ji", a, b, out)
+            assert step.streams and step.m.size == rows
+            stc.einsum("ki,kj->ji", a, b, out=out)
+        assert_holds_only(room, out, b.T @ a)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("order", ["c", "strided"])
+@pytest.mark.parametrize("rows", [37, 64, 301])
+def test_short_columns_of_lanes_are_streamed_together(rng, pretend, each_kernel, rows, order, dtype):
+    pretend(slow_moves=False, split_vectors=False)
+    a, b = LAYOUTS[order](integers(rng, (5, 99, rows), dtype)), integers(rng, (5, 99), dtype)
+    for alpha, beta in (1, 0), (2, 0), (1, 1):
+        room, out = room_for((5, 100, rows), dtype, 3)
+        out = out[:, :99]
+        with settings.force(caches=SMALL_L3, **ROUTES["lanes"]):
+            _, step = step_of("eji,ej->eji", a, b, out)
+            assert step.streams == (each_kernel.vector_bytes == 64)
+            stc.contract("eji,ej->eji", a, b, alpha=alpha, beta=beta, out=out)
+        assert_holds_only(room, out, alpha * a * b[..., None] + beta * GUARD)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("order", ["c", "sliced", "strided"])
 @pytest.mark.usefixtures("each_kernel")
 def test_streamed_columns_in_several_runs(rng, pretend, order, dtype):
