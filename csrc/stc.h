@@ -45,13 +45,12 @@ typedef struct stc_step {
     stc_bundle batch, m, n, k;
     int64_t mc, nc, kc;
     int64_t kr;       /* lanes route: how much of a block of k is summed at a time */
-    int64_t ahead[3]; /* lanes route, and lone dots: how far ahead to prefetch in each operand */
+    int64_t ahead[3]; /* lanes route, lone dots and short ones: how far ahead to prefetch in each operand */
     bool fetches_far; /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
-    bool staged[2];   /* lanes route, and short dots: A or B is copied for each block, so that its lanes are
-                         neighbours */
+    bool staged[2];   /* lanes route, and short dots: a block of A or B is copied into whole vectors */
     bool far_apart;  /* a block takes indices of k that lie far apart, each a stream in the order of memory */
     bool row_by_row; /* the dot route takes one entry of C at a time */
-    int64_t short_dots; /* unless 0, it takes a vector's worth, and its blocks end after every so many */
+    int64_t short_dots; /* unless 0, it takes a vector's worth at a time, within runs of so many */
 
     int variant, levels; /* no levels: classical */
     int scheme;          /* any but Strassen's has one level */

@@ -296,8 +296,7 @@ static void multiply_plain(const stc_block *block) {
     job.regular_rows = count_regular_rows(&term->row);
     const int64_t column_bytes = job.m * ELEMENT_BYTES;
     const bool is_short = column_bytes <= STC_LONG_RUN_BYTES;
-    /* A tile of narrower vectors fills no whole cache lines, which only the next tile of a short column
-     * mends. */
+    /* Narrower vectors leave a tile's last cache line unfinished, which is slow in long columns. */
     job.streams = block->streams && (VECTOR_BYTES == 64 || is_short) && job.regular_rows == job.m &&
                   job.m % LANES == 0 && is_aligned(c);
     job.fetches_c = block->fetches_c && !job.streams;

@@ -1,6 +1,4 @@
-/* The dot route under a short k: a vector's worth of rows share the sum across the lanes, and go to C
- * together.
- */
+/* The dot route under a short k: a vector's worth of rows are added across the lanes and stored together. */
 
 /* A block of rows. A `y` that all of them share has no list. */
 typedef struct {

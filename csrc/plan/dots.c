@@ -29,9 +29,9 @@ static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
 static void set_short_dots(stc_step *step, const stc_machine *machine, int larger) {
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     const int64_t m = step->m.size, k = step->k.size, bytes = kernel->element_bytes;
+    if (m < stc_max(2, kernel->lanes) || step->kc < k) return;
     const int64_t sharing = stc_run_length(&step->m, !larger, 0), axis = step->m.axes->length;
     const bool shares = sharing >= stc_min(m, SHARING_ROWS);
-    if (m < kernel->lanes || step->kc < k) return;
     if (!shares && (k > UNSHARED_SHORT_K || stc_run_length(&step->k, !larger, bytes) < k)) return;
     step->staged[!larger] = shares;
     step->short_dots = axis >= EVEN_ROWS ? axis : shares ? sharing : m;
@@ -39,8 +39,7 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
     const bool is_far = (double)m * (double)(k * bytes) > (double)machine->l3 / 4;
     const int64_t rows =
         stc_max(kernel->lanes, SHORT_DOTS_AHEAD * (is_far ? STC_FAR_FACTOR : 1) / (k * bytes));
-    const stc_axis *first = step->m.axes;
-    for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = rows * first->stride[x];
+    for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = rows * step->m.axes->stride[x];
 }
 
 void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {

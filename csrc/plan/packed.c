@@ -40,8 +40,7 @@ static void orient(stc_schedule *schedule, const stc_problem *problem, const stc
     stc_set_blocks(step, machine, STC_MAX_KC);
 }
 
-/* Short columns of C that follow each other are streams within one page, which the CPU does not fetch ahead.
- */
+/* Short columns of C that follow each other are streams within a page, which the CPU does not fetch. */
 static bool has_short_columns(const stc_step *step) {
     int64_t bytes = stc_type_bytes(step->type[STC_C]), run = stc_run_length(&step->m, STC_C, bytes);
     return run >= step->m.size && step->m.size < STC_LONG_RUN_BYTES / bytes && step->n.rank &&
