@@ -57,8 +57,9 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
 
     /* Axes that an operand lacks go first, so that it is reused while in cache, or gathered only once. */
     const int lanes = stc_kernel_for(step->isa, step->type[STC_C])->lanes;
-    const bool is_short =
-        step->k.size <= SHORT_DOT_VECTORS * lanes && stc_run_length(&step->k, larger, bytes) >= step->k.size;
+    const bool reads_rows_once = stc_min(problem->sizes[STC_M], problem->sizes[STC_N]) == 1;
+    const bool is_short = reads_rows_once && step->k.size <= SHORT_DOT_VECTORS * lanes &&
+                          stc_run_length(&step->k, larger, bytes) >= step->k.size;
     bool gathered = stc_run_length(&step->k, smaller, bytes) < step->k.size &&
                     (is_short || step->k.size >= 256 / bytes) && !problem->plain_sum;
     stc_copy_axes(&sorted, &problem->kept), stc_sort(&sorted, larger, true);
