@@ -20,12 +20,23 @@ enum {
     LEAST_GROUP_KC = 128,        /* down to which k gives way to those columns */
 };
 
+/* The order of a bundle whose axes lie differently in its two tensors. A compromise gives both whole cache
+ * lines, but may cut the larger one's runs short. */
+typedef enum { COMPROMISE, LARGER_LEADS } walk;
+
+static stc_bundle arrange(stc_schedule *schedule, const stc_problem *problem, stc_axes *list, int first,
+                          int second, walk how) {
+    if (how == LARGER_LEADS)
+        first = second = problem->volume[first] >= problem->volume[second] ? first : second;
+    const int64_t tile = stc_max(16, 128 / stc_type_bytes(problem->type[STC_C]));
+    return stc_arrange(schedule, problem, list, first, second, tile);
+}
+
 /* The kernel's vectors run along A's rows. */
-static void orient(stc_schedule *schedule, const stc_problem *problem, const stc_machine *machine) {
+static void orient(stc_schedule *schedule, const stc_problem *problem, const stc_machine *machine, walk how) {
     stc_axes kept[3], summed;
     stc_axes *batch = &kept[STC_BATCH], *m = &kept[STC_M], *n = &kept[STC_N];
     int larger = stc_larger_operand(problem);
-    const int64_t tile = stc_max(16, 128 / stc_type_bytes(problem->type[STC_C]));
     stc_begin(schedule, problem, machine, STC_PACKED);
     stc_place_as_product(schedule, problem, kept);
 
@@ -33,10 +44,10 @@ static void orient(stc_schedule *schedule, const stc_problem *problem, const stc
     int leader = problem->sizes[STC_K] > problem->sizes[STC_N] ? STC_A : STC_C;
     step->batch = stc_merge(schedule, batch);
     step->m = problem->free ? stc_merge(schedule, m)
-                            : stc_arrange(schedule, problem, m, leader, STC_A + STC_C - leader, tile);
-    step->n = problem->free ? stc_merge(schedule, n) : stc_arrange(schedule, problem, n, STC_B, STC_C, tile);
+                            : arrange(schedule, problem, m, leader, STC_A + STC_C - leader, how);
+    step->n = problem->free ? stc_merge(schedule, n) : arrange(schedule, problem, n, STC_B, STC_C, how);
     stc_copy_axes(&summed, &problem->summed);
-    step->k = stc_arrange(schedule, problem, &summed, larger, !larger, tile);
+    step->k = arrange(schedule, problem, &summed, larger, !larger, how);
     stc_set_blocks(step, machine, STC_MAX_KC);
 }
 
@@ -235,24 +246,42 @@ static void offer_in_place(stc_ranking *ranking, const stc_schedule *packed) {
     }
 }
 
-static void offer_oriented(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
+/* Offers a schedule as it is, with an operand in place, and in groups. */
+static void offer_forms(stc_ranking *ranking, const stc_problem *problem, stc_schedule *packed) {
+    stc_copy_schedule(stc_spare(ranking), packed), stc_offer(ranking);
+    offer_in_place(ranking, packed);
+    if (!set_group(&packed->step, problem, ranking->options)) return;
+    stc_set_blocks(&packed->step, &ranking->options->machine, STC_MAX_KC);
+    stc_copy_schedule(stc_spare(ranking), packed), stc_offer(ranking);
+    offer_in_place(ranking, packed);
+}
+
+static bool walk_alike(const stc_schedule *x, const stc_schedule *y) {
+    bool alike = x->axes.count == y->axes.count && x->step.m.tile[0] == y->step.m.tile[0] &&
+                 x->step.n.tile[0] == y->step.n.tile[0] && x->step.k.tile[0] == y->step.k.tile[0];
+    for (int d = 0; alike && d < x->axes.count; d++) alike = x->axes.at[d].label == y->axes.at[d].label;
+    return alike;
+}
+
+static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     const stc_machine *machine = &ranking->options->machine;
-    stc_schedule packed;
-    orient(stc_spare(ranking), problem, machine);
-    if (!only_likeliest) stc_copy_schedule(&packed, stc_spare(ranking));
-    stc_offer(ranking);
-    if (only_likeliest) return;
-    offer_in_place(ranking, &packed);
-    if (!set_group(&packed.step, problem, ranking->options)) return;
-    stc_set_blocks(&packed.step, machine, STC_MAX_KC);
-    stc_copy_schedule(stc_spare(ranking), &packed), stc_offer(ranking);
-    offer_in_place(ranking, &packed);
+    stc_schedule usual, led;
+    orient(&usual, problem, machine, COMPROMISE);
+    offer_forms(ranking, problem, &usual);
+    if (problem->free && problem->summed.count < 2) return; /* no order is left to choose */
+    orient(&led, problem, machine, LARGER_LEADS);
+    if (!walk_alike(&usual, &led)) offer_forms(ranking, problem, &led);
 }
 
 void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
     bool tall = problem->sizes[STC_M] >= problem->sizes[STC_N];
     stc_problem transposed;
     if (!tall || !only_likeliest) stc_transpose(&transposed, problem);
-    offer_oriented(ranking, tall ? problem : &transposed, only_likeliest);
-    if (!only_likeliest) offer_oriented(ranking, tall ? &transposed : problem, false);
+    if (only_likeliest) {
+        orient(stc_spare(ranking), tall ? problem : &transposed, &ranking->options->machine, COMPROMISE);
+        stc_offer(ranking);
+        return;
+    }
+    offer_oriented(ranking, tall ? problem : &transposed);
+    offer_oriented(ranking, tall ? &transposed : problem);
 }
