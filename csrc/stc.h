@@ -114,6 +114,7 @@ typedef struct {
     bool blas;       /* hands every product over */
     bool unpacked_a, unpacked_b; /* among packed ones, favours those that read this operand in place */
     bool grouped;                /* and those that take the batch in groups */
+    bool runs;                   /* or runs of rows as a batch */
 } stc_forced;
 
 typedef struct {

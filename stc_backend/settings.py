@@ -42,6 +42,7 @@ class Forced(NamedTuple):
     unpacked_a: bool = False
     unpacked_b: bool = False
     grouped: bool = False
+    runs: bool = False
     caches: tuple[int, int, int] | None = None
 
 

@@ -292,9 +292,10 @@ static void multiply_task(void *context, int64_t index, int thread) {
 void stc_repeat_entry(const stc_slice *slice, stc_scratch *scratch) {
     const stc_kernel *kernel = stc_product_kernel(slice->step);
     stc_block *block = &scratch->whole_entry;
+    const bool has_new_b = scratch->view[STC_B].data != slice->data[STC_B];
     for (int x = STC_A; x <= STC_C; x++) scratch->view[x].data = slice->data[x];
     block->a.from_cache = block->b.from_cache = true; /* the last entry has fetched them */
-    if (!block->unpacked_b) kernel->pack(&scratch->view[STC_B], &block->b);
+    if (!block->unpacked_b && has_new_b) kernel->pack(&scratch->view[STC_B], &block->b);
     if (!block->unpacked_a) kernel->pack(&scratch->view[STC_A], &block->a);
     block->next_block = slice->next_entry[block->unpacked_a ? STC_A : STC_B];
     for (int64_t line = 0, x = STC_A; x <= STC_B; x++) {

@@ -71,6 +71,12 @@ int64_t stc_least_stride(const stc_bundle *bundle, int operand);
  * count, if a long axis of the other bundle goes on from it. */
 bool stc_runs_along(const stc_bundle *bundle, const stc_bundle *other, int operand);
 
+/* Whether an operand has its nearest neighbours along k. */
+static inline bool stc_lies_along_k(const stc_step *step, int operand) {
+    return stc_least_stride(&step->k, operand) <=
+           stc_least_stride(operand == STC_A ? &step->m : &step->n, operand);
+}
+
 static inline bool stc_lacks(const stc_bundle *bundle, int operand) {
     return stc_least_stride(bundle, operand) == INT64_MAX;
 }

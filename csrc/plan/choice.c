@@ -32,7 +32,8 @@ double stc_error_growth(const stc_step *step) {
 
 static bool is_favoured(const stc_step *step, const stc_forced *forced) {
     return forced->routes >> step->route & 1 && step->unpacked_a == forced->unpacked_a &&
-           step->unpacked_b == forced->unpacked_b && (step->group > 1) == forced->grouped;
+           step->unpacked_b == forced->unpacked_b && (step->group > 1) == forced->grouped &&
+           (!forced->runs || stc_shares_b(step));
 }
 
 static bool is_better(const stc_step *step, const stc_step *other, const stc_forced *forced) {
@@ -55,9 +56,7 @@ static void offer_all(stc_ranking *ranking, const stc_problem *problem) {
     const int64_t batch = problem->sizes[STC_BATCH], k = problem->sizes[STC_K];
     const int64_t shorter = stc_min(problem->sizes[STC_M], problem->sizes[STC_N]);
     double work = problem->volume[STC_C] * (double)k;
-    bool wants_packed =
-        options->algorithm < STC_CLASSICAL || options->forced.strassen || options->forced.structure;
-    if (!problem->plain_sum && (wants_packed || (batch == 1 && shorter >= 16 && k >= 8))) {
+    if (!problem->plain_sum && (stc_wants_one_product(options) || (batch == 1 && shorter >= 16 && k >= 8))) {
         stc_offer_packed(ranking, problem, work <= SMALL_PRODUCT);
     } else if (work > SMALL_STEP || options->forced.routes) {
         if (!problem->plain_sum) stc_offer_packed(ranking, problem, false);

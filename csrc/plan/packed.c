@@ -10,6 +10,7 @@ enum {
     ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
     USUAL_ROW_KC = 256,      /* about the depth of such a block */
     BUFFERED_DEPTH = 4,      /* real steps of k: timed with AVX2 on Zen 5 */
+    RUN_BY_RUN_COLUMNS = 48, /* real ones, up to which zero blocks hardly pay */
     ACROSS_FROM_K = 20,      /* a shallower B that runs along n is as soon packed as read in place */
 };
 
@@ -72,9 +73,7 @@ static bool splits_lines(const stc_step *step) { return step->n.rank && step->n.
 /* A block picks its entries out of long runs along k. The CPU follows those, and they would overflow L2 if
  * fetched a block ahead. */
 static bool is_gathered_in_order(const stc_step *step, int operand) {
-    return operand != STC_C && stc_is_listed(&step->k) &&
-           stc_least_stride(&step->k, operand) <
-               stc_least_stride(operand == STC_A ? &step->m : &step->n, operand);
+    return operand != STC_C && stc_is_listed(&step->k) && stc_lies_along_k(step, operand);
 }
 
 /* L2, unless a few times that for each thread would exceed the cap on workspace. */
@@ -91,7 +90,7 @@ int64_t stc_count_streams(const stc_step *step, const stc_machine *machine, int 
     if (!machine->few_streams || step->triangle) return 0;
     const stc_bundle *rows = operand == STC_B ? &step->n : &step->m;
     const stc_bundle *columns = operand == STC_C ? &step->n : &step->k;
-    const double entries = (double)step->batch.size * (double)rows->size * (double)columns->size;
+    const double entries = stc_count_matrices(step, operand) * (double)rows->size * (double)columns->size;
     const bool is_far = entries * stc_type_bytes(step->type[operand]) > (double)machine->l2;
     return is_far && stc_least_stride(columns, operand) >= STC_LONG_RUN_BYTES ? columns->size : 0;
 }
@@ -171,7 +170,9 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     step->nc = stc_min(stc_min(n, stc_max(16, b_bytes / (depth * bytes))), LONGEST_BLOCK);
 
     double batch = (double)step->batch.size, rows = (double)step->m.size, cols = (double)step->n.size;
-    double entries[3] = {rows * (double)step->k.size, cols * (double)step->k.size, rows * cols};
+    const double entries[3] = {batch * rows * (double)step->k.size,
+                               stc_count_matrices(step, STC_B) * cols * (double)step->k.size,
+                               batch * rows * cols};
     for (int x = STC_A; x <= STC_C; x++) {
         /* A thin product has too little arithmetic to fetch behind, and copies from L3 faster without. */
         bool thin = x != STC_C && (x == STC_A ? cols : rows) <= STC_THIN_SIDE;
@@ -179,20 +180,20 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         int64_t near_bytes = x == STC_C ? stc_max(machine->l2, (depth <= STC_SHORT_TILE_K) * machine->l3 / 6)
                                         : stc_max(2 * machine->l2, thin * machine->l3 / 2);
         if (step->unpacked_a) near_bytes = machine->l2;
-        step->fetches[x] = batch * entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes &&
-                           !is_gathered_in_order(step, x);
+        step->fetches[x] =
+            entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes && !is_gathered_in_order(step, x);
         if (x == STC_C) continue;
         step->in_order[x] = is_packed_in_order(step, machine, x, thin);
         step->fetches[x] &= !step->in_order[x];
     }
     step->streams = false;
     if (depth * parts_of_a <= STC_SHALLOW_K && !stc_is_listed(&step->m) && !step->unpacked_a)
-        set_shallow_writes(step, machine, batch * entries[STC_C] * stc_type_bytes(step->type[STC_C]),
-                           batch * (entries[STC_A] + entries[STC_B]) * (double)bytes);
+        set_shallow_writes(step, machine, entries[STC_C] * stc_type_bytes(step->type[STC_C]),
+                           (entries[STC_A] + entries[STC_B]) * (double)bytes);
 }
 
 static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine) {
-    bool along_k = stc_least_stride(&step->k, STC_B) < stc_least_stride(&step->n, STC_B);
+    bool along_k = stc_lies_along_k(step, STC_B);
     double bytes = (double)step->k.size * (double)step->n.size * stc_type_bytes(step->type[STC_B]);
     bool thin =
         step->m.size <= stc_max(STC_THIN_SIDE, stc_product_kernel(step)->mr) && step->k.size >= ACROSS_FROM_K;
@@ -231,9 +232,11 @@ static bool set_group(stc_step *step, const stc_problem *problem, const stc_opti
     return step->group > 1;
 }
 
-static void offer_in_place(stc_ranking *ranking, const stc_schedule *packed) {
+/* Offers a schedule with both operands packed, and with either in place. */
+static void offer_each_packing(stc_ranking *ranking, const stc_schedule *packed) {
     const stc_machine *machine = &ranking->options->machine;
     const stc_step *step = &packed->step;
+    stc_copy_schedule(stc_spare(ranking), packed), stc_offer(ranking);
     for (int x = STC_A; x <= STC_B; x++) {
         if (stc_is_interleaved(step, x) ||
             !(x == STC_A ? may_read_a_in_place : may_read_b_in_place)(step, machine))
@@ -246,14 +249,34 @@ static void offer_in_place(stc_ranking *ranking, const stc_schedule *packed) {
     }
 }
 
-/* Offers a schedule as it is, with an operand in place, and in groups. */
+/* Where rows come in runs, as in a mode product, tiles straddle those. As entries of a batch that share B,
+ * the runs have tiles of their own, and need no scatter vectors. Zero blocks and a Gram product's triangle
+ * need all rows together. */
+static bool may_go_run_by_run(const stc_step *step, const stc_options *options) {
+    const stc_kernel *kernel = stc_product_kernel(step);
+    const stc_axis *run = step->m.axes;
+    const bool is_thin = step->n.size <= RUN_BY_RUN_COLUMNS >> stc_is_complex(step->type[STC_C]) &&
+                         step->n.size < step->m.size;
+    return is_thin && !stc_wants_one_product(options) && !step->batch.rank && step->m.rank > 1 &&
+           !step->m.tile[0] && step->k.size <= step->kc && 2 * run->length > kernel->lanes &&
+           (run->stride[STC_A] == kernel->element_bytes || run->stride[STC_C] == kernel->element_bytes);
+}
+
+static void take_runs_as_batch(stc_step *step) {
+    const stc_bundle m = step->m;
+    step->batch = (stc_bundle){m.axes + 1, m.rank - 1, m.size / m.axes->length};
+    step->m = (stc_bundle){m.axes, 1, m.axes->length};
+}
+
+/* Offers a schedule as it is, and then turns it into one with groups or with runs. */
 static void offer_forms(stc_ranking *ranking, const stc_problem *problem, stc_schedule *packed) {
-    stc_copy_schedule(stc_spare(ranking), packed), stc_offer(ranking);
-    offer_in_place(ranking, packed);
-    if (!set_group(&packed->step, problem, ranking->options)) return;
+    offer_each_packing(ranking, packed);
+    if (may_go_run_by_run(&packed->step, ranking->options))
+        take_runs_as_batch(&packed->step);
+    else if (!set_group(&packed->step, problem, ranking->options))
+        return;
     stc_set_blocks(&packed->step, &ranking->options->machine, STC_MAX_KC);
-    stc_copy_schedule(stc_spare(ranking), packed), stc_offer(ranking);
-    offer_in_place(ranking, packed);
+    offer_each_packing(ranking, packed);
 }
 
 static bool walk_alike(const stc_schedule *x, const stc_schedule *y) {
@@ -266,11 +289,12 @@ static bool walk_alike(const stc_schedule *x, const stc_schedule *y) {
 static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     const stc_machine *machine = &ranking->options->machine;
     stc_schedule usual, led;
+    const bool has_choice = !problem->free || problem->summed.count > 1;
     orient(&usual, problem, machine, COMPROMISE);
+    if (has_choice) orient(&led, problem, machine, LARGER_LEADS);
+    const bool differs = has_choice && !walk_alike(&usual, &led);
     offer_forms(ranking, problem, &usual);
-    if (problem->free && problem->summed.count < 2) return; /* no order is left to choose */
-    orient(&led, problem, machine, LARGER_LEADS);
-    if (!walk_alike(&usual, &led)) offer_forms(ranking, problem, &led);
+    if (differs) offer_forms(ranking, problem, &led);
 }
 
 void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {

@@ -13,7 +13,8 @@ static double operand_pack_cycles(const stc_step *s, int operand, int lanes) {
 
 /* Whether batch entries that run one after another use the same cache lines of an operand. */
 static bool shares_lines(const stc_step *s, int operand) {
-    return s->batch.size > 1 && s->group == 1 && llabs(s->batch.axes->stride[operand]) < LINE_BYTES;
+    return stc_count_matrices(s, operand) > 1 && s->group == 1 &&
+           llabs(s->batch.axes->stride[operand]) < LINE_BYTES;
 }
 
 /* What a byte of one operand of the packed route costs. It has `blocks` of `block` bytes. */
@@ -26,7 +27,7 @@ static double byte_cost(const stc_step *s, const stc_machine *machine, int opera
     if (shares_lines(s, operand) && touched < (double)machine->l3)
         penalty =
             stc_least(penalty, touched < (double)machine->l2 / 2 ? INTERLEAVED_IN_L2 : INTERLEAVED_IN_L3);
-    return penalty * from_memory(block * blocks * (double)s->batch.size, machine);
+    return penalty * from_memory(block * blocks * stc_count_matrices(s, operand), machine);
 }
 
 /* Of an operand's traffic. */
@@ -36,8 +37,7 @@ static double in_place_share(const stc_step *s, const stc_machine *machine, int 
                : stc_count_streams(s, machine, STC_A) ? A_IN_STREAMS_TRAFFIC
                                                       : A_IN_PLACE_TRAFFIC;
     if (!s->unpacked_b || shares_lines(s, STC_B)) return 1;
-    const bool along_n = stc_least_stride(&s->n, STC_B) < stc_least_stride(&s->k, STC_B);
-    return along_n ? B_ACROSS_TRAFFIC : B_IN_PLACE_TRAFFIC;
+    return stc_lies_along_k(s, STC_B) ? B_IN_PLACE_TRAFFIC : B_ACROSS_TRAFFIC;
 }
 
 /* Factor on the traffic of an operand that tiles in place reach in more streams than the CPU follows. A's are
@@ -120,6 +120,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     const double copy_cycles = A_IN_PLACE_CYCLES / (machine->slow_moves ? SLOW_MOVES : 1); /* FMAs hide it */
     cycles += packs[STC_A] * a_packs * vectors * k *
               (copied * copy_cycles + (1 - copied) * operand_pack_cycles(s, STC_A, lanes));
+    if (stc_shares_b(s)) packs[STC_B] *= fresh_share;
     if (!s->unpacked_b)
         cycles += packs[STC_B] * b_packs * turns(n, lanes) * k * operand_pack_cycles(s, STC_B, lanes);
     cycles += computed * c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);

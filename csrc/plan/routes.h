@@ -21,6 +21,11 @@ typedef struct {
 static inline double stc_least(double x, double y) { return x < y ? x : y; }
 static inline double stc_most(double x, double y) { return x > y ? x : y; }
 
+/* Whether a step runs on AMD's cores with AVX-512. */
+static inline bool stc_has_fast_wide_vectors(const stc_step *step, const stc_machine *machine) {
+    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64 && !machine->slow_moves;
+}
+
 /* A route fills in the spare schedule, and offers it. */
 static inline stc_schedule *stc_spare(stc_ranking *ranking) { return ranking->best[ranking->count]; }
 void stc_offer(stc_ranking *ranking);
@@ -46,6 +51,21 @@ void stc_share(stc_step *step, int threads, const stc_machine *machine);
 
 /* Whether a step leaves partial sums for another to add up: one for each part of k, or lane. */
 bool stc_has_partials(const stc_step *step);
+
+/* Whether a step takes runs of its rows as a batch. No other batch has the same B in all entries. */
+static inline bool stc_shares_b(const stc_step *step) {
+    return step->batch.rank && stc_lacks(&step->batch, STC_B);
+}
+
+/* The different ones that an operand has in a step's batch. */
+static inline double stc_count_matrices(const stc_step *step, int operand) {
+    return operand == STC_B && stc_shares_b(step) ? 1 : (double)step->batch.size;
+}
+
+/* Whether the options ask for what only the packed route's whole product has. */
+static inline bool stc_wants_one_product(const stc_options *options) {
+    return options->algorithm < STC_CLASSICAL || options->forced.strassen || options->forced.structure;
+}
 
 static inline double stc_outputs(const stc_step *step) {
     return (double)step->batch.size * (double)step->m.size * (double)step->n.size;

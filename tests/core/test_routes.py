@@ -52,7 +52,6 @@ def test_route(request, kernel, dtype, route, threads, blocks):
         ("ij,ij->ij", [(500, 700), (500, 700)], "lanes"),
         ("i,i->", [(10**6,), (10**6,)], "split k"),
         ("ki,kj->ij", [(40000, 24), (40000, 24)], "split k"),
-        ("dac,bcd->ba", [(70, 50, 70), (50, 70, 70)], "tiled"),
     ],
 )
 @pytest.mark.usefixtures("tiny_threads")
@@ -60,6 +59,35 @@ def test_planner_picks_the_mechanism(subscripts, shapes, mechanism):
     rng = np.random.default_rng(0)
     with settings.override(threads=2):
         assert mechanism in check(rng, subscripts, *(integers(rng, shape, "f8") for shape in shapes)).route
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_crossed_operands_of_one_size_are_read_in_tiles(rng, kernel, dtype):
+    a, b = integers(rng, (300, 9, 270), dtype), integers(rng, (10, 270, 300), dtype)
+    small_caches = settings.force(caches=(32 << 10, 256 << 10, 1 << 20), **ROUTES["packed"])
+    with settings.override(kernel=kernel, threads=1), small_caches:
+        assert "tiled" in check(rng, "dac,bcd->ba", a, b).route
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_far_larger_operand_is_read_in_its_own_order(rng, dtype):
+    large, small = integers(rng, (70, 9, 70, 70), dtype), integers(rng, (9, 70, 70), dtype)
+    with settings.override(threads=1), settings.force(**ROUTES["B in place"]):
+        assert "tiled" not in check(rng, "ijkl,nlk->ijn", large, small).route
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", ["packed", "A in place", "B in place"])
+@pytest.mark.usefixtures("tiny_threads")
+def test_a_mode_product_takes_its_runs_as_a_batch(rng, kernel, dtype, route):
+    with settings.override(kernel=kernel, threads=2), settings.force(runs=True, **ROUTES[route]):
+        for run, columns in (51, 3), (64, 9), (77, 20):
+            a, b = integers(rng, (3, 47, 13, run), dtype), integers(rng, (13, columns), dtype)
+            for view in a, a[:, ::-1], a[:, 1:, :, 1:]:
+                report = check(rng, "abkc,kn->abnc", view, b)
+                assert report.batch == 1 and f"{route}, batched" in report.route
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
