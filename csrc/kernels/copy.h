@@ -131,18 +131,6 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
     }
 }
 
-/* Lists an offset for each cache line that a view's first row touches. Returns their count. */
-INLINE int64_t list_row_lines(const stc_view *view, int64_t *lines) {
-    const stc_line *col = &view->term->col;
-    const uintptr_t row = (uintptr_t)(view->data + *view->term->row.offsets);
-    int64_t count = 0;
-    for (uintptr_t p = 0, last = 0; p < (uintptr_t)col->count; p++) {
-        const uintptr_t line = (row + (uintptr_t)col->offsets[p]) / 64;
-        lines[count] = col->offsets[p], count += line != last, last = line;
-    }
-    return count;
-}
-
 /* A zero block picks its entries out of long rows, which come from memory. While it reads a vector's worth of
  * rows side by side, it fetches as many more one after the other. */
 static __attribute__((noinline)) void gather_rows(const stc_view *view, const stc_panels panels) {
@@ -150,8 +138,11 @@ static __attribute__((noinline)) void gather_rows(const stc_view *view, const st
     const stc_line *row = &view->term->row;
     const int64_t *col = view->term->col.offsets, count = view->term->col.count, step = column_bytes(&panels);
     const char *data = view->data;
+    stc_view first_row = {view->data, view->type, 1, {*view->term}};
+    first_row.term->row.count = 1;
     int64_t lines[STC_MAX_KC];
-    const int64_t line_count = list_row_lines(view, lines), steps_per_row = stc_ceil_div(count, LANES);
+    const int64_t line_count = stc_list_lines(&first_row, 0, lines, STC_MAX_KC);
+    const int64_t steps_per_row = stc_ceil_div(count, LANES);
     const int64_t lines_per_step = stc_min(MOST_LINES_PER_STEP, stc_ceil_div(line_count, steps_per_row));
     panel_cursor block = {panels.data, 0};
     for (int64_t i = 0; i < row->count; i += LANES, next_block(&block, &panels)) {
@@ -160,12 +151,12 @@ static __attribute__((noinline)) void gather_rows(const stc_view *view, const st
             rows[j] = data + row->offsets[i + j];
         char *to = block.at;
         for (int64_t p = 0, later = row->start + i + LANES; p < count; later++) {
-            const char *wanted =
-                data + stc_offset(row->bundle, row->operand, stc_min(later, row->bundle->size - 1));
+            const int64_t leap =
+                stc_offset(row->bundle, row->operand, stc_min(later, row->bundle->size - 1)) - *row->offsets;
             const int64_t *line = lines, end = stc_min(count, p + steps_per_row);
             for (; p < end; p++, to += step) {
                 for (int64_t q = 0; q < lines_per_step && line < lines + line_count; q++)
-                    prefetch_far(wanted, *line++);
+                    prefetch_far(NULL, *line++ + leap);
                 put(to, load_across(rows, col[p]), &panels);
             }
         }

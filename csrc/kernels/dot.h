@@ -110,11 +110,14 @@ INLINE void add_all_dots(spacing x_how, spacing y_how, const dot_source *x, cons
     for (int64_t i = DOTS * leap; i < m; i++) add_dots(1, x_how, y_how, x, y, i, 0, k, totals);
 }
 
-static __attribute__((noinline)) void gather_stretch(const dot_source *y, int64_t i, int64_t k, vec *to) {
-    const char *row = y->data + y->rows[i];
-    for (int64_t p = 0; p < k; p += LANES)
-        *to++ = y->how == GATHERED ? load_along_k(EVERY_SECOND, row, y, p, (int)stc_min(LANES, k - p))
-                                   : load_along_k(SCATTERED, row, y, p, LANES);
+/* Copies a row to the front of a buffer, and zeros to the rest of its last vector. */
+static __attribute__((noinline)) void gather_stretch(const dot_source *y, const char *row, int64_t k,
+                                                     vec *to) {
+    for (int64_t p = 0; p < k; p += LANES) {
+        const int count = (int)stc_min(LANES, k - p);
+        *to++ = y->how == GATHERED ? load_along_k(EVERY_SECOND, row, y, p, count)
+                                   : load_along_k(SCATTERED, row, y, p, count);
+    }
 }
 
 /* A y with gaps that several entries of C share is gathered once for them all. */
@@ -126,7 +129,7 @@ INLINE void add_dots_sharing_y(spacing x_how, const dot_source *x, const dot_sou
             add_dots(1, x_how, SCATTERED, x, y, i, 0, k, totals);
             continue;
         }
-        gather_stretch(y, i, k, gathered);
+        gather_stretch(y, y->data + y->rows[i], k, gathered);
         dot_source some_x = {x_how, x->data, x->rows + i, .ahead = x->ahead},
                    one_y = {SHARED, (char *)gathered, &(int64_t){0}};
         add_all_dots(x_how, SHARED, &some_x, &one_y, count, k, totals + i);

@@ -62,14 +62,6 @@ INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job job) {
     }
 }
 
-/* Copies the entries of one row to the front of a buffer, and zeros to the rest of its last vector. */
-static const char *gather_shared(const stc_line *k, const char *row, vec *to) {
-    for (int64_t p = 0; p < k->count; p += LANES)
-        to[p / LANES] = keep_first(load_block(row, k->offsets + p, k->runs[p / LANES]),
-                                   (int)stc_min(LANES, k->count - p));
-    return (const char *)to;
-}
-
 static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
     enum { POLLED_BLOCKS = 64 }; /* a look at the clock takes as long as a short one */
     const stc_step *step = slice->step;
@@ -92,8 +84,9 @@ static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_wat
             take_short_dots(false, false, job);
             continue;
         }
-        job.y = gather_shared(&scratch->k[y], slice->data[y] + stc_offset(&step->m, y, i),
-                              (vec *)scratch->packed[STC_B]);
+        job.y = scratch->packed[STC_B];
+        gather_stretch(&(dot_source){SCATTERED, .k = &scratch->k[y]},
+                       slice->data[y] + stc_offset(&step->m, y, i), job.k, (vec *)job.y);
         PARTS == 2 && step->plain_sum ? take_short_dots(true, true, job) : take_short_dots(true, false, job);
     }
 }

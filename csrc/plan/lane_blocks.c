@@ -89,8 +89,7 @@ static bool comes_in_short_runs(const stc_step *step, const stc_machine *machine
 
 /* Zen 5 can keep more lines on their way from memory than it asks for by itself, even in long runs. */
 static bool fetches_deep(const stc_step *step, const stc_machine *machine) {
-    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64 && !machine->slow_moves &&
-           !machine->split_vectors;
+    return stc_has_fast_wide_vectors(step, machine) && !machine->split_vectors;
 }
 
 /* Whether an operand that is read in place spans more than half of L3. */

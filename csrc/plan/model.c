@@ -25,8 +25,7 @@ double stc_predict_blas(const stc_step *s, const stc_machine *machine) {
 static double count_runs(const stc_step *s, int operand) {
     stc_axes room;
     const stc_bundle *rows = operand == STC_A ? &s->m : &s->n;
-    const bool along_k = stc_least_stride(&s->k, operand) <= stc_least_stride(rows, operand);
-    const stc_bundle inner = stc_in_order(along_k ? &s->k : rows, operand, &room);
+    const stc_bundle inner = stc_in_order(stc_lies_along_k(s, operand) ? &s->k : rows, operand, &room);
     const int64_t run = stc_run_length(&inner, operand, stc_type_bytes(s->type[operand]));
     return (double)rows->size * (double)s->k.size / (double)(run > 1 ? run : STRIDED_RUN);
 }

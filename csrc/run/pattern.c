@@ -78,7 +78,7 @@ static void number_nodes(side *own, const stc_bundle *bundle, int operand, int64
 
 static void carve(reader *r, const stc_step *step, int operand, bool weighs, stc_arena *arena) {
     const stc_bundle *kept = operand == STC_A ? &step->m : &step->n;
-    bool along_k = stc_least_stride(&step->k, operand) <= stc_least_stride(kept, operand);
+    bool along_k = stc_lies_along_k(step, operand);
     const int type = step->type[operand], lanes = stc_kernel_for(step->isa, type)->lanes;
     *r = (reader){step, operand};
     carve_side(&r->inner, along_k ? &step->k : kept, operand, arena);
