@@ -22,13 +22,14 @@ enum {
 };
 
 /* The order of a bundle whose axes lie differently in its two tensors. A compromise gives both whole cache
- * lines, but may cut the larger one's runs short. */
+ * lines, but may cut short the runs of one that is twice as large or more. */
 typedef enum { COMPROMISE, LARGER_LEADS } walk;
 
 static stc_bundle arrange(stc_schedule *schedule, const stc_problem *problem, stc_axes *list, int first,
                           int second, walk how) {
-    if (how == LARGER_LEADS)
-        first = second = problem->volume[first] >= problem->volume[second] ? first : second;
+    const int larger = problem->volume[first] >= problem->volume[second] ? first : second;
+    if (how == LARGER_LEADS && problem->volume[larger] >= 2 * problem->volume[first + second - larger])
+        first = second = larger;
     const int64_t tile = stc_max(16, 128 / stc_type_bytes(problem->type[STC_C]));
     return stc_arrange(schedule, problem, list, first, second, tile);
 }
