@@ -106,7 +106,8 @@
 /* ---- The streaming routes, in cycles, all fitted ---- */
 #define REAL_TERM_CYCLES 1.4       /* one vector of products: two loads and an FMA */
 #define COMPLEX_TERM_CYCLES 2.2    /* the same, with its shuffles */
-#define FAR_TERM_CYCLES 3          /* more if both its vectors come again and again from beyond L1 */
+#define REREAD_TERM_CYCLES 0.5     /* more for each of its vectors that other columns load too: fitted on Zen 5 */
+#define FAR_TERM_CYCLES 3          /* the same for both together, from beyond L1 */
 #define SPACED_CYCLES 3.2          /* more for an operand with a stride of two: a load and the shuffles */
 #define GROUP_TERM_CYCLES 3.9      /* one index of k, for a group of vectors: its offsets */
 #define NARROW_SAVING 0.3          /* share of that which a narrow block's several chains save */

@@ -43,12 +43,16 @@ static double staging_cycles(const stc_step *s, int operand, const stc_kernel *k
            (follow ? stc_least(1, FOLLOWING_SHARE + columns / FOLLOWING_COLUMNS) : 1);
 }
 
-/* Whether the columns of a block share the lanes of both operands, and those exceed L1. */
-static bool rereads_both(const stc_step *s, const stc_machine *machine) {
-    const double nc = (double)s->nc,
-                 columns = stc_distinct(&s->n, STC_A, nc) + stc_distinct(&s->n, STC_B, nc);
-    return !stc_lacks(&s->m, STC_A) && !stc_lacks(&s->m, STC_B) && columns <= nc &&
-           columns * (double)(s->kc * s->mc * stc_type_bytes(s->type[STC_C])) > (double)machine->l1;
+/* For one vector of products, if the columns of a block share an operand's lanes. No traffic hides that. */
+static double reread_cycles(const stc_step *s, const stc_machine *machine) {
+    double columns = 0, shared = 0;
+    for (int x = STC_A; x <= STC_B; x++) {
+        const double own = stc_distinct(&s->n, x, (double)s->nc);
+        columns += own, shared += !stc_lacks(&s->m, x) && own < (double)s->nc;
+    }
+    const double bytes = columns * (double)(s->kc * s->mc * stc_type_bytes(s->type[STC_C]));
+    const bool both_are_far = shared == 2 && columns <= (double)s->nc && bytes > (double)machine->l1;
+    return both_are_far ? FAR_TERM_CYCLES : shared * REREAD_TERM_CYCLES;
 }
 
 cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
@@ -76,7 +80,7 @@ cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
     if (stc_run_length(&s->m, STC_C, kernel->element_bytes) < s->m.size && !stc_has_partials(s))
         column += vectors * SCATTER_CYCLES;
     if (s->mc % kernel->lanes) column += k * m_turns * MASKED_CYCLES;
-    if (rereads_both(s, machine)) column += k * vectors * FAR_TERM_CYCLES;
+    column += k * vectors * reread_cycles(s, machine);
     double cycles = n * column + n_turns * m_turns * (LANE_BLOCK_CYCLES + LANE_DEPTH_CYCLES * k_turns);
     if (k > STC_LANES_K && s->k.rank > 1) cycles += n_turns * m_turns * 2 * k * index_cycles(&s->k);
     for (int x = STC_A; x <= STC_B; x++) {
