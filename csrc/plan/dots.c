@@ -1,7 +1,8 @@
 /* Schedules for the routes whose vectors run along k. */
 #include "plan/routes.h"
 
-enum { LONE_DOT_AHEAD = 2048 }; /* bytes: as many lines on their way as four dots have together */
+enum { LONE_DOT_AHEAD = 2048 };  /* bytes: as many lines on their way as four dots have together */
+enum { LONE_DOT_STRETCHES = 4 }; /* that it takes as one, in double precision; single would lose digits */
 
 enum {
     SHORT_DOT_VECTORS = 12,  /* along k, up to which short dots are faster */
@@ -41,6 +42,17 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
     for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = rows * step->m.axes->stride[x];
 }
 
+/* A stretch of k stays in L1 for the next rows, beside its scatter vector if it has one. A lone dot in place
+ * keeps nothing, and only loses by each new start. */
+static int64_t stretch_bytes(const stc_step *step, const stc_machine *machine) {
+    if (step->k.axes->length < STC_DOT_LONG_RUN || step->k.tile[0]) return machine->l1 / 3;
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    const int64_t run = stc_min(stc_even_run(&step->k, STC_A, bytes), stc_even_run(&step->k, STC_B, bytes));
+    const bool is_lone = step->m.size == 1 && run >= step->k.size;
+    return machine->l1 *
+           (is_lone && stc_real_type(step->type[STC_C]) == STC_FLOAT64 ? LONE_DOT_STRETCHES : 1);
+}
+
 void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     if (!problem->summed.count) return;
     const stc_machine *machine = &ranking->options->machine;
@@ -67,10 +79,8 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
         EACH_AXIS(axis, &sorted) if ((gathered && axis->stride[smaller]) == late) stc_add_axis(&kept, axis);
     stc_place(schedule, problem, &kept, &stride);
     step->m = stc_merge(schedule, &kept);
-    bool in_one_run =
-        step->k.axes->length >= STC_DOT_LONG_RUN && !step->k.tile[0]; /* so no scatter vector fills L1 */
     step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),
-    step->kc = stc_min(step->k.size, (in_one_run ? machine->l1 : machine->l1 / 3) / bytes);
+    step->kc = stc_min(step->k.size, stretch_bytes(step, machine) / bytes);
     step->row_by_row = is_best_in_order(step, machine);
     /* Zen 4 follows a lone stream faster by itself. */
     step->ahead[STC_A] = step->ahead[STC_B] = machine->split_vectors ? 0 : LONE_DOT_AHEAD;
