@@ -319,11 +319,22 @@ static int64_t task_columns(const turn *now, int threads) {
                           blocks == 1 ? threads : 1);
 }
 
+/* An operand in place is fetched as if its next block of k had the shape of this one, so blocks span whole
+ * turns of the first axis. */
+static int64_t block_depth(const stc_product *product) {
+    const stc_step *step = product->step;
+    const int64_t even = stc_min(step->kc, stc_even_piece(product->k, step->kc, product->kernel->lanes, 1));
+    const bool is_in_place = step->unpacked_a || step->unpacked_b;
+    if (!is_in_place || product->k <= even || step->k.rank < 2 || step->k.tile[0]) return even;
+    const int64_t axis = step->k.axes->length;
+    return axis > step->kc ? even : stc_min(step->kc / axis * axis, stc_round_up(even, axis));
+}
+
 static void run_loops(const stc_product *product, stc_team team, stc_scratch *scratch) {
     const stc_step *step = product->step;
     const stc_kernel *kernel = product->kernel;
     int64_t nc = stc_even_piece(product->n, step->nc, kernel->b_width, 1);
-    int64_t kc = stc_min(step->kc, stc_even_piece(product->k, step->kc, kernel->lanes, 1));
+    const int64_t kc = block_depth(product);
     turn now = {.product = product, .scratch = scratch, .nc = nc, .kc = kc, .alone = team.threads == 1};
     /* With B in place, threads rather share out columns, which they can cut finer than rows. */
     now.mc = stc_even_piece(product->m, step->mc, kernel->mr, step->unpacked_b ? 1 : team.threads);
