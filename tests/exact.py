@@ -59,6 +59,13 @@ def random_contraction(rng, dtype, second_dtype=None, smallest=2, largest=100):
     return contraction_of(rng, sizes, (dtype, second_dtype or dtype))
 
 
+def block_pair(rng, n, sectors, dtype="f8"):
+    """Square matrices whose product falls into so many interleaved blocks."""
+    rows, depths, columns = (rng.permutation(np.arange(n) % sectors) for _ in range(3))
+    a, b = (abs(integers(rng, (n, n), "f8")).astype(dtype) + 1 for _ in "ab")
+    return a * (rows[:, None] == depths), b * (depths[:, None] == columns)
+
+
 def check(rng, subscripts, a, b):
     """Checks a new result, and an update in place that leaves its surroundings alone. Returns what ran."""
     want = np.einsum(subscripts, a, b, optimize=True)

@@ -7,7 +7,8 @@ import signal
 import numpy as np
 import opt_einsum as oe
 import pytest
-from support import DTYPES, integers
+from exact import block_pair
+from support import DTYPES, integers, recorded_steps
 
 import stc
 
@@ -100,6 +101,13 @@ def test_explain_needs_no_data():
     (report,) = stc.explain("ij,jk", x, x).steps
     assert (report.m, report.n, report.k) == (1 << 13,) * 3
     assert report.levels > 0 and "one of 512 products" in report.reason
+
+
+def test_each_chunk_skips_its_zero_blocks(rng):
+    a, b = block_pair(rng, 1200, 4)
+    with recorded_steps() as steps:
+        assert_computes_to(stc.einsum("ik,kj->ij", da.from_array(a, 600), da.from_array(b, 600)), a @ b)
+    assert {step.blocks for step in steps} == {4}
 
 
 def test_tasks_need_few_blocks_and_never_write_to_them(rng):

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from exact import KERNELS, check, contraction_of, scattered
+from exact import KERNELS, block_pair, check, contraction_of, scattered
 from support import DTYPES, assert_same, assert_within_promise, integers, recorded_steps, run_script
 
 import stc
 from stc_backend import guard, settings
+from stc_backend.integrations.totals import Report
 
 
 def with_sectors(rng, subscripts, a, b, sectors):
@@ -18,12 +19,6 @@ def with_sectors(rng, subscripts, a, b, sectors):
         x *= sum(np.ix_(*(charge[label] for label in term))) % sectors == 0
         x[rng.random(len(x)) < 0.1] = 0
     return subscripts, a, b
-
-
-def block_pair(rng, n, sectors, dtype="f8"):
-    rows, depths, columns = (rng.permutation(np.arange(n) % sectors) for _ in range(3))
-    a, b = (abs(integers(rng, (n, n), "f8")).astype(dtype) + 1 for _ in "ab")
-    return a * (rows[:, None] == depths), b * (depths[:, None] == columns)
 
 
 def product(a, b, subscripts="ik,kj->ij"):
@@ -55,6 +50,16 @@ def test_the_model_finds_blocks_by_itself(rng, sectors):
     assert f"{sectors} blocks" in str(stc.explain("ik,kj->ij", a, b))
     with stc.options(structure="dense"):
         assert product(a, b)[1].work_left == 1
+
+
+def test_a_patched_call_finds_blocks_and_the_report_shows_them(rng):
+    a, b = block_pair(rng, 600, 4)
+    with stc.patch(), recorded_steps() as steps:
+        result = np.einsum("ik,kj->ij", a, b)
+    assert_same(result, a @ b)
+    report = Report()
+    report.record(steps[0], 1.0)
+    assert steps[0].blocks == 4 and "zero blocks" in str(report)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

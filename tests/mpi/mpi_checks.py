@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 import opt_einsum as oe
 import pytest
-from exact import scattered
+from exact import block_pair, scattered
 from mpi4py import MPI
 from opt_einsum.testing import rand_equation
-from support import DTYPES, integers
+from support import DTYPES, integers, recorded_steps
 from threadpoolctl import threadpool_info
 
 import stc
@@ -202,6 +202,14 @@ def other_meshes():
     grid = mesh.mesh_of(half)
     half.Free()
     assert grid.comm == MPI.COMM_NULL
+
+
+def zero_blocks():
+    a, b = block_pair(rng, 1200, 4)
+    with recorded_steps() as steps:
+        result = stc.einsum("ik,kj->ij", spread(a), spread(b))
+    assert_holds(result, a @ b)
+    assert any(report.blocks == 4 for report in steps)
 
 
 def ring_term():

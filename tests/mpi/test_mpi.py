@@ -53,6 +53,10 @@ def test_on_ranks(ranks):
     run_checks(ranks, CHECKS)
 
 
+def test_each_rank_skips_its_zero_blocks():
+    run_checks(2, ["zero_blocks"])
+
+
 def test_messages_past_two_gib():
     if os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") < 12 << 30:
         pytest.skip("needs about 7 GiB of free memory")
