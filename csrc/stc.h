@@ -96,8 +96,8 @@ typedef struct {
 typedef struct {
     int isa;
     int64_t l1, l2, l3;
-    double cycles, memory_bytes, fresh_bytes, blas_flops; /* what one core does in a second */
-    bool slow_moves, few_streams, split_vectors;          /* see stc_isa */
+    double cycles, memory_bytes, fresh_bytes, blas_flops;        /* what one core does in a second */
+    bool slow_moves, slow_streaming, few_streams, split_vectors; /* see stc_isa */
 } stc_machine;
 
 /* Switches that force a code path, for tests. All zero leaves the choice to the model. */
@@ -272,9 +272,10 @@ typedef struct {
     int tile_vectors, tile_columns; /* the register tile */
     double fma_per_cycle;           /* vector instructions, on a typical core */
     bool usable;                    /* on this CPU and operating system */
-    bool slow_moves;    /* this CPU moves such vectors slowly beside its FMAs, as Intel's do with AVX-512 */
-    bool few_streams;   /* it reads memory fast only in a few dozen streams, whatever it is asked to fetch */
-    bool split_vectors; /* it takes such a vector in two halves, as Zen 4 does with AVX-512 */
+    bool slow_moves;     /* this CPU moves such vectors slowly beside its FMAs, as Intel's do with AVX-512 */
+    bool slow_streaming; /* and gains nothing by storing them past the caches, or has not been timed */
+    bool few_streams;    /* it reads memory fast only in a few dozen streams, whatever it is asked to fetch */
+    bool split_vectors;  /* it takes such a vector in two halves, as Zen 4 does with AVX-512 */
 } stc_isa;
 
 /* The instruction sets of this build, best first. Past the last, the name is NULL. */

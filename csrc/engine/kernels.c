@@ -26,6 +26,7 @@ stc_isa stc_describe_isa(int isa) {
 #ifdef __x86_64__
     description.few_streams = __builtin_cpu_is("intel");
     description.slow_moves = description.vector_bytes == 64 && __builtin_cpu_is("intel");
+    description.slow_streaming = description.slow_moves && !__builtin_cpu_is("icelake-server");
     description.split_vectors = description.vector_bytes == 64 && is_zen_3_or_4();
 #endif
     return description;

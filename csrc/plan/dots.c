@@ -17,7 +17,8 @@ enum {
 static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     const double k = (double)step->k.size;
-    bool is_best = stc_has_fast_wide_vectors(step, machine) && step->m.rank && step->kc == step->k.size &&
+    bool is_best = stc_has_wide_vectors(step) && !machine->slow_moves && step->m.rank &&
+                   step->kc == step->k.size &&
                    (double)step->m.size * k * kernel->element_bytes > (double)machine->l3 / 2;
     for (int x = STC_A; x <= STC_B && is_best; x++)
         is_best =

@@ -87,9 +87,9 @@ static bool comes_in_short_runs(const stc_step *step, const stc_machine *machine
            entries_of(step, operand) * (double)bytes > (double)machine->l3 / 4;
 }
 
-/* Zen 5 can keep more lines on their way from memory than it asks for by itself, even in long runs. */
+/* Zen 5 and Ice Lake can keep more lines on their way from memory than they ask for, even in long runs. */
 static bool fetches_deep(const stc_step *step, const stc_machine *machine) {
-    return stc_has_fast_wide_vectors(step, machine) && !machine->split_vectors;
+    return stc_has_wide_vectors(step) && !machine->slow_streaming && !machine->split_vectors;
 }
 
 /* Whether an operand that is read in place spans more than half of L3. */
@@ -185,7 +185,7 @@ static void set_columns(stc_step *step, const stc_machine *machine, bool transpo
 static bool is_streamed(const stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), column_bytes = step->mc * bytes;
     const double written = stc_outputs(step) * (double)bytes, l3 = (double)machine->l3;
-    if (machine->slow_moves || written <= l3 / 2 || step->k.size > step->kr) return false;
+    if (machine->slow_streaming || written <= l3 / 2 || step->k.size > step->kr) return false;
     const double read = (entries_of(step, STC_A) + entries_of(step, STC_B)) * (double)bytes;
     const bool follow =
         step->mc == step->m.size && step->n.rank && step->n.axes->stride[STC_C] == column_bytes;

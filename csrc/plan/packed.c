@@ -9,7 +9,8 @@ enum {
     IN_PLACE_COLUMNS = 1024, /* in a block of B in place, for each of which A is packed anew */
     ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
     USUAL_ROW_KC = 256,      /* about the depth of such a block */
-    BUFFERED_DEPTH = 4,      /* real steps of k: timed with AVX2 on Zen 5 */
+    BUFFERED_DEPTH = 4,      /* real steps of k: timed with AVX2 on Zen 5, and with AVX-512 on Ice Lake */
+    ALIGNED_DEPTH = 12,      /* the same for columns that need no buffer: timed on Ice Lake */
     RUN_BY_RUN_COLUMNS = 48, /* real ones, up to which zero blocks hardly pay */
     ACROSS_FROM_K = 20,      /* a shallower B that runs along n is as soon packed as read in place */
 };
@@ -60,14 +61,6 @@ static bool has_short_columns(const stc_step *step) {
            step->n.axes->stride[STC_C] == step->m.size * bytes;
 }
 
-/* Whether tiles of narrower vectors gain by streaming long columns, which takes a pass through a buffer. */
-static bool has_little_to_compute(const stc_step *step) {
-    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
-    return step->k.size * (1 + stc_is_complex(step->type[STC_C])) <= BUFFERED_DEPTH &&
-           stc_run_length(&step->m, STC_C, bytes) >= step->m.size &&
-           step->mc > 2 * STC_LONG_RUN_BYTES / bytes;
-}
-
 /* Whether most columns of C start within a cache line. */
 static bool splits_lines(const stc_step *step) { return step->n.rank && step->n.axes->stride[STC_C] % 64; }
 
@@ -115,19 +108,26 @@ static bool is_packed_in_order(const stc_step *step, const stc_machine *machine,
            (thin || stc_least_stride(&step->k, operand) % STC_L2_WAY_BYTES == 0);
 }
 
+/* Whether streaming stores gain on long columns. Where moves are slow, arithmetic waits for them. */
+static bool streams_long_columns(const stc_step *step, const stc_machine *machine) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    const int64_t depth = step->k.size * (1 + stc_is_complex(step->type[STC_C]));
+    if (machine->slow_moves) return depth <= (splits_lines(step) ? BUFFERED_DEPTH : ALIGNED_DEPTH);
+    /* Tiles of narrower vectors always take a pass through a buffer. */
+    return stc_has_wide_vectors(step) ||
+           (depth <= BUFFERED_DEPTH && stc_run_length(&step->m, STC_C, bytes) >= step->m.size &&
+            step->mc > 2 * STC_LONG_RUN_BYTES / bytes);
+}
+
 /* How shallow tiles reach a C of so many bytes, beside operands of so many. AMD's cores follow them by
  * themselves, except from memory with the widest vectors. A step can count on two thirds of L3. */
 static void set_shallow_writes(stc_step *step, const stc_machine *machine, double bytes, double read) {
-    if (machine->slow_moves) {
-        step->fetches[STC_C] = bytes > (double)machine->l2 / (1 + splits_lines(step));
-        return;
-    }
     const double l3 = (double)machine->l3;
     const bool is_far = bytes + read > l3 * 2 / 3 && bytes > l3 / 4, is_short = has_short_columns(step);
-    const bool stores_lines = stc_product_kernel(step)->isa.vector_bytes == 64;
-    step->streams =
-        is_far && step->kc >= step->k.size && (is_short || stores_lines || has_little_to_compute(step));
-    step->fetches[STC_C] = is_far && !is_short && stores_lines;
+    step->streams = is_far && !machine->slow_streaming && step->kc >= step->k.size &&
+                    (is_short || streams_long_columns(step, machine));
+    step->fetches[STC_C] = machine->slow_moves ? bytes > (double)machine->l2 / (1 + splits_lines(step))
+                                               : is_far && !is_short && stc_has_wide_vectors(step);
 }
 
 /* A sliver of B stays in L1, and a block of A in L2. */

@@ -21,9 +21,9 @@ typedef struct {
 static inline double stc_least(double x, double y) { return x < y ? x : y; }
 static inline double stc_most(double x, double y) { return x > y ? x : y; }
 
-/* Whether a step runs on AMD's cores with AVX-512. */
-static inline bool stc_has_fast_wide_vectors(const stc_step *step, const stc_machine *machine) {
-    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64 && !machine->slow_moves;
+/* Whether a step's vectors are whole cache lines. */
+static inline bool stc_has_wide_vectors(const stc_step *step) {
+    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64;
 }
 
 /* A route fills in the spare schedule, and offers it. */

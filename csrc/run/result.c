@@ -86,7 +86,7 @@ static void scale_task(void *context, int64_t index, int thread) {
 
 bool stc_streams_zeros(const stc_step *step, const stc_machine *machine) {
     const int64_t entries = step->batch.size * step->m.size * step->n.size;
-    return !machine->slow_moves && entries > machine->l3 / stc_type_bytes(step->type[STC_C]);
+    return !machine->slow_streaming && entries > machine->l3 / stc_type_bytes(step->type[STC_C]);
 }
 
 void stc_scale(const stc_job *job, const stc_step *step) {

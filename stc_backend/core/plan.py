@@ -62,7 +62,8 @@ class Plan:
 def _options(now: Settings) -> bytes:
     found, forced = machine.describe(now.kernel), (now.forced or Forced())._asdict()
     caches = forced.pop("caches") or (found.l1, found.l2, found.l3)
-    traits = found.kernel.slow_moves, found.kernel.few_streams, found.kernel.split_vectors
+    kernel = found.kernel
+    traits = kernel.slow_moves, kernel.slow_streaming, kernel.few_streams, kernel.split_vectors
     threads = settings.usable_threads(now)
     return calls.pack_options(
         {

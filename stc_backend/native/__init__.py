@@ -30,6 +30,7 @@ class Kernel(NamedTuple):
     fma_per_cycle: float
     usable: bool
     slow_moves: bool
+    slow_streaming: bool
     few_streams: bool
     split_vectors: bool
 

@@ -14,6 +14,7 @@ from stc_backend.core.subscripts import parse
 
 SMALL_L3 = (32 << 10, 512 << 10, 16 << 10)
 SERVER = (48 << 10, 2 << 20, 32 << 20)
+STREAMING = {"slow_moves": False, "slow_streaming": False}
 GUARD = 77  # around a result
 
 
@@ -45,7 +46,7 @@ def assert_holds_only(room, out, want):
 @pytest.mark.parametrize("route", ["packed", "B in place"])
 @pytest.mark.usefixtures("tiny_threads")
 def test_stores_that_bypass_the_cache_suit_any_alignment(rng, pretend, each_kernel, route, dtype):
-    pretend(slow_moves=False)
+    pretend(**STREAMING)
     streamed = set()
     for rows, (start, gap) in itertools.product([21, 48, 50, 127, 1104], [(0, 0), (1, 0), (0, 1)]):
         a, b = integers(rng, (5, rows), dtype), integers(rng, (403, 5), dtype)
@@ -65,7 +66,7 @@ def test_stores_that_bypass_the_cache_suit_any_alignment(rng, pretend, each_kern
 @pytest.mark.parametrize("route", ["packed", "lanes"])
 @pytest.mark.usefixtures("each_kernel", "tiny_threads")
 def test_long_columns_are_streamed_in_pieces(rng, pretend, route, dtype):
-    pretend(slow_moves=False)
+    pretend(**STREAMING)
     for (rows, columns), (start, gap) in itertools.product(
         [(1537, 13), (2304, 8), (9001, 19)], [(0, 0), (1, 0), (3, 1)]
     ):
@@ -83,7 +84,7 @@ def test_long_columns_are_streamed_in_pieces(rng, pretend, route, dtype):
 @pytest.mark.parametrize("order", ["c", "strided"])
 @pytest.mark.parametrize("rows", [37, 64, 301])
 def test_short_columns_of_lanes_are_streamed_together(rng, pretend, each_kernel, rows, order, dtype):
-    pretend(slow_moves=False, split_vectors=False)
+    pretend(**STREAMING, split_vectors=False)
     a, b = LAYOUTS[order](integers(rng, (5, 99, rows), dtype)), integers(rng, (5, 99), dtype)
     for alpha, beta in (1, 0), (2, 0), (1, 1):
         room, out = room_for((5, 100, rows), dtype, 3)
@@ -99,7 +100,7 @@ def test_short_columns_of_lanes_are_streamed_together(rng, pretend, each_kernel,
 @pytest.mark.parametrize("order", ["c", "sliced", "strided"])
 @pytest.mark.usefixtures("each_kernel")
 def test_streamed_columns_in_several_runs(rng, pretend, order, dtype):
-    pretend(slow_moves=False)
+    pretend(**STREAMING)
     a, b = integers(rng, (5, 23), dtype), LAYOUTS[order](integers(rng, (9, 101, 5), dtype))
     for alpha, beta in (1, 0), (2, 0), (1, 1):
         room, out = room_for((9, 103, 23), dtype, 3)
@@ -114,7 +115,7 @@ def test_streamed_columns_in_several_runs(rng, pretend, order, dtype):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.usefixtures("each_kernel")
 def test_a_batch_of_shallow_gram_products_beyond_the_caches(rng, pretend, dtype):
-    pretend(slow_moves=False)
+    pretend(**STREAMING)
     a = integers(rng, (6, 5, 61), dtype)
     with settings.force(caches=SMALL_L3, structure=True, **ROUTES["packed"]), recorded_steps() as ran:
         got = stc.einsum("eki,ekj->eij", a, a)
@@ -136,6 +137,24 @@ def test_shallow_tiles_fetch_only_a_c_that_is_far_for_this_cpu(pretend, each_ker
         assert fetches(2048) == (slow_moves or each_kernel.vector_bytes == 64)
 
 
+@pytest.mark.parametrize("slow_streaming", [False, True])
+@pytest.mark.usefixtures("each_kernel")
+def test_slow_moves_stream_long_columns_only_under_the_shallowest_k(rng, pretend, slow_streaming):
+    def streams(rows, depth):
+        a, b = integers(rng, (depth, rows), "float64"), integers(rng, (depth, 59), "float64")
+        room, out = room_for((59, rows), "float64", 0)
+        _, step = step_of("ki,kj->ji", a, b, out)
+        stc.einsum("ki,kj->ji", a, b, out=out)
+        assert_holds_only(room, out, b.T @ a)
+        assert step.m.size == rows
+        return step.streams
+
+    pretend(slow_moves=True, slow_streaming=slow_streaming)
+    with settings.force(caches=SMALL_L3, **ROUTES["packed"]):
+        assert streams(1200, 12) == streams(1201, 4) == streams(48, 24) == (not slow_streaming)
+        assert not streams(1200, 13) and not streams(1201, 5)
+
+
 @pytest.mark.usefixtures("each_kernel")
 def test_the_operands_count_towards_the_room_that_a_result_needs(pretend):
     def streams(rows, depth):
@@ -143,7 +162,7 @@ def test_the_operands_count_towards_the_room_that_a_result_needs(pretend):
         _, step = step_of("ik,kj->ij", a, b, layout.placeholder((rows, 24), np.dtype(float)))
         return step.streams
 
-    pretend(slow_moves=False)
+    pretend(**STREAMING)
     with settings.force(caches=SERVER, **ROUTES["B in place"]):
         assert not streams(90_000, 4) and streams(90_000, 16) and streams(120_000, 4)
 

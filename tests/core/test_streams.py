@@ -178,9 +178,9 @@ def test_only_split_vectors_fetch_a_large_operand_from_further_ahead(rng, preten
             assert "lanes" in check(rng, "ik,k->i", a, b).route
 
 
-@pytest.mark.parametrize("trait", ["slow_moves", "split_vectors", None])
+@pytest.mark.parametrize("trait", ["slow_streaming", "split_vectors", None])
 def test_only_whole_wide_vectors_fetch_long_runs_of_lanes(rng, pretend, dtype, trait):
-    pretend(**{name: name == trait for name in ("slow_moves", "split_vectors")})
+    pretend(**{name: name == trait for name in ("slow_streaming", "split_vectors")})
     is_wide = native.KERNELS[settings.active().kernel].vector_bytes == 64
     for subscripts, rows in itertools.product(["ki,k->i", "ki,k->ki"], [3, 40]):
         a, b = integers(rng, (rows, 1001), dtype), integers(rng, (rows,), dtype)

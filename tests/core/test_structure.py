@@ -97,8 +97,9 @@ def test_shallow_blocks_leave_nothing_of_the_old_result(rng, dtype, threads, cac
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("l3", [16384, 1 << 30], ids=["streamed", "in cache"])
 @pytest.mark.parametrize(("l1", "l2"), [(1536, 8192), (48 << 10, 1 << 20)])
-def test_shallow_blocks_are_spread_over_long_columns_and_no_further(rng, kernel, dtype, l1, l2, l3):
+def test_shallow_blocks_are_spread_over_long_columns_and_no_further(rng, pretend, kernel, dtype, l1, l2, l3):
     """Rows are interleaved, in long runs, and pages apart. The smaller L1 takes k in several turns."""
+    pretend(slow_streaming=False)
     rows = np.r_[np.arange(1201) % 2, np.full(1100, 3), np.full(300, 1), rng.integers(3, size=400), 3]
     depths, columns = np.arange(150) % 3, np.r_[3, rng.integers(3, size=40)]
     a = integers(rng, (len(rows), 150), dtype) * (rows[:, None] == depths)
