@@ -132,7 +132,7 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
 }
 
 /* A zero block picks its entries out of long rows, which come from memory. While it reads a vector's worth of
- * rows side by side, it fetches as many more one after the other. */
+ * rows side by side, it fetches as many more one after the other, unless the CPU is faster by itself. */
 static __attribute__((noinline)) void gather_rows(const stc_view *view, const stc_panels panels) {
     enum { MOST_LINES_PER_STEP = 4 }; /* more would hold up the loads */
     const stc_line *row = &view->term->row;
@@ -141,7 +141,7 @@ static __attribute__((noinline)) void gather_rows(const stc_view *view, const st
     stc_view first_row = {view->data, view->type, 1, {*view->term}};
     first_row.term->row.count = 1;
     int64_t lines[STC_MAX_KC];
-    const int64_t line_count = stc_list_lines(&first_row, 0, lines, STC_MAX_KC);
+    const int64_t line_count = view->side_by_side ? 0 : stc_list_lines(&first_row, 0, lines, STC_MAX_KC);
     const int64_t steps_per_row = stc_ceil_div(count, LANES);
     const int64_t lines_per_step = stc_min(MOST_LINES_PER_STEP, stc_ceil_div(line_count, steps_per_row));
     panel_cursor block = {panels.data, 0};

@@ -53,13 +53,13 @@ bool stc_measure(stc_problem *problem) {
     return problem->volume[STC_C] < 0x1p56 && sizes[STC_K] < (int64_t)1 << 62;
 }
 
+static stc_axis transposed(stc_axis axis) {
+    return (stc_axis){axis.length, {axis.stride[STC_B], axis.stride[STC_A], axis.stride[STC_C]}, axis.label};
+}
+
 static void transpose_axes(stc_axes *to, const stc_axes *from) {
     to->count = 0;
-    EACH_AXIS(axis, from) {
-        const int64_t *stride = axis->stride;
-        stc_add_axis(to,
-                     &(stc_axis){axis->length, {stride[STC_B], stride[STC_A], stride[STC_C]}, axis->label});
-    }
+    EACH_AXIS(axis, from) to->at[to->count++] = transposed(*axis);
 }
 
 void stc_transpose(stc_problem *to, const stc_problem *from) {
@@ -68,6 +68,20 @@ void stc_transpose(stc_problem *to, const stc_problem *from) {
     to->type[STC_C] = from->type[STC_C];
     to->free = from->free, to->plain_sum = from->plain_sum, to->swapped = !from->swapped;
     stc_measure(to);
+}
+
+void stc_transpose_step(stc_step *step, stc_axes *room) {
+    const stc_step old = *step;
+    step->m = old.n, step->n = old.m, step->type[STC_A] = old.type[STC_B],
+    step->type[STC_B] = old.type[STC_A];
+    stc_bundle *bundles[] = {&step->batch, &step->m, &step->n, &step->k};
+    room->count = 0, room->at[0] = *old.m.axes;
+    for (int b = 0; b < 4; b++) {
+        const stc_bundle was = *bundles[b];
+        bundles[b]->axes = room->at + (was.rank ? room->count : 0); /* an empty one still points at an axis */
+        bundles[b]->listed[STC_A] = was.listed[STC_B], bundles[b]->listed[STC_B] = was.listed[STC_A];
+        for (int d = 0; d < was.rank; d++) room->at[room->count++] = transposed(was.axes[d]);
+    }
 }
 
 int stc_larger_operand(const stc_problem *problem) {
@@ -87,6 +101,7 @@ void stc_begin(stc_schedule *schedule, const stc_problem *problem, const stc_mac
     step->fetches_far =
         machine->split_vectors &&
         problem->volume[larger] * stc_type_bytes(problem->type[larger]) > (double)machine->l3 / 2;
+    step->side_by_side = machine->few_streams;
     schedule->swapped = problem->swapped, schedule->axes.count = schedule->ordered = 0;
 }
 

@@ -57,6 +57,8 @@ void stc_sort(stc_axes *list, int operand, bool lacking_first);
 /* Fills in the problem's volumes and sizes. False if a size does not fit in 63 bits. */
 bool stc_measure(stc_problem *problem);
 void stc_transpose(stc_problem *to, const stc_problem *from);
+/* Makes a step compute the transposed product, with its axes in `room`. Its blocking is left as it was. */
+void stc_transpose_step(stc_step *step, stc_axes *room);
 int stc_larger_operand(const stc_problem *problem);
 
 void stc_begin(stc_schedule *schedule, const stc_problem *problem, const stc_machine *machine, int route);

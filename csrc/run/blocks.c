@@ -27,6 +27,14 @@ typedef struct {
     atomic_int status;
 } search;
 
+/* One block, or a whole entry of the batch. */
+typedef struct {
+    stc_step step;
+    int32_t root;
+    bool is_transposed; /* and then its axes are its own */
+    stc_axes axes;
+} part;
+
 static const stc_bundle *side_of(const stc_step *step, int side) {
     return side == STC_ROWS ? &step->m : side == STC_COLUMNS ? &step->n : &step->k;
 }
@@ -83,7 +91,18 @@ static void sort_offsets(search *s) {
     for (int side = STC_ROWS; side <= STC_DEPTHS; side++) sort_side(s, side);
 }
 
-static stc_step block_of(const search *s, int32_t root, int threads) {
+/* A block with a short m and a long k gathers its large operand faster as A, whose panels stay in L2.
+ * No such block clears its columns. */
+static void transpose_if_faster(part *block, const stc_options *options) {
+    stc_step step = block->step;
+    const bool is_thin = step.m.size <= step.mc && 2 * step.m.size <= step.n.size;
+    if (!is_thin || step.k.size < STC_SHORT_TILE_K) return;
+    stc_transpose_step(&step, &block->axes);
+    stc_plan_part(&step, step.threads, options);
+    if (step.seconds < block->step.seconds) block->step = step, block->is_transposed = true;
+}
+
+static void plan_block(part *block, const search *s, int32_t root, int threads) {
     stc_step step = s->whole;
     stc_bundle *sides[3] = {&step.m, &step.n, &step.k};
     for (int side = STC_ROWS; side <= STC_DEPTHS; side++) {
@@ -95,7 +114,8 @@ static stc_step block_of(const search *s, int32_t root, int threads) {
     if (stc_is_listed(&step.m)) step.cleared_bytes = s->cleared_bytes;
     stc_plan_part(&step, threads, s->job.options);
     if (step.cleared_bytes) step.streams = stc_streams_zeros(&s->whole, &s->job.options->machine);
-    return step;
+    block->step = step, block->root = root, block->is_transposed = false;
+    transpose_if_faster(block, s->job.options);
 }
 
 /* Lists the blocks. Returns their time by the model. */
@@ -109,7 +129,9 @@ static double list_blocks(search *s) {
     for (int32_t root = 0; root < rows; root++) {
         const int32_t *size = s->sizes[root];
         if (!is_block(size)) continue;
-        double seconds = block_of(s, root, 1).seconds, share = (double)size[0] * size[1] * size[2] / work;
+        part block;
+        plan_block(&block, s, root, 1);
+        double seconds = block.step.seconds, share = (double)size[0] * size[1] * size[2] / work;
         total += seconds / threads, s->roots[s->count++] = root;
         if (seconds < SHARED_SECONDS || share * 4 * threads < 1)
             s->roots[s->count - 1] = s->roots[s->small], s->roots[s->small++] = root;
@@ -120,39 +142,42 @@ static double list_blocks(search *s) {
 static void small_block_task(void *context, int64_t index, int thread) {
     search *s = context;
     char *const *data = s->job.data;
-    stc_step step = block_of(s, s->roots[index], 1);
-    int status =
-        stc_run(&step, data[STC_A], data[STC_B], data[STC_C], s->job.alpha, s->job.beta, s->job.watch);
+    part block;
+    plan_block(&block, s, s->roots[index], 1);
+    int status = stc_run(&block.step, data[block.is_transposed], data[!block.is_transposed], data[STC_C],
+                         s->job.alpha, s->job.beta, s->job.watch);
     if (status) s->status = status;
 }
 
 /* Gives the guard its figures for one block, or for WHOLE. A row's sums are those within its block, unless it
  * has entries at a depth that was dropped for the other operand's zeros. */
-static void weigh(search *s, const stc_step *step, int32_t root, stc_outcome *outcome) {
+static void weigh(search *s, const part *block, stc_outcome *outcome) {
     stc_graph *graph = &s->graph;
+    const int32_t root = block->root;
     if (!s->weighed) return;
     for (int32_t node = (int32_t)graph->first[STC_DEPTHS]; root != WHOLE && node < graph->first[3]; node++)
         if (graph->marks[node] && !stc_is_live(graph, node) && stc_root(graph, node) == root) return;
     for (int x = STC_A; x <= STC_B; x++) {
+        const int side = x ^ block->is_transposed;
         outcome->found[x] = STC_NO_ROWS;
-        for (int32_t node = (int32_t)graph->first[x]; node < graph->first[x + 1]; node++)
+        for (int32_t node = (int32_t)graph->first[side]; node < graph->first[side + 1]; node++)
             if (root == WHOLE || stc_root(graph, node) == root)
-                stc_include_row(&outcome->found[x], step, x, graph->sums[node], graph->squares[node]);
+                stc_include_row(&outcome->found[x], &block->step, x, graph->sums[node], graph->squares[node]);
     }
     outcome->weighed = true;
 }
 
 /* A block with its own choice of variants. */
-static int run_part(search *s, stc_step step, int32_t root) {
-    const stc_job *job = &s->job;
+static int run_part(search *s, const part *block) {
+    stc_job job = s->job;
     stc_step variants[STC_MAX_VARIANTS];
-    stc_choice choice = stc_choose_part(variants, &step, job->options);
+    stc_choice choice = stc_choose_part(variants, &block->step, job.options);
     stc_outcome outcome = {0};
-    if (choice.scans) weigh(s, &step, root, &outcome);
-    stc_job part = *job;
-    part.outcome = &outcome;
-    int status = stc_run_variants(&part, &choice);
-    job->outcome->strassen_blocks += variants[outcome.variant].levels > 0;
+    if (choice.scans) weigh(s, block, &outcome);
+    job.outcome = &outcome;
+    for (int x = STC_A; x <= STC_B; x++) job.data[x] = s->job.data[x ^ block->is_transposed];
+    int status = stc_run_variants(&job, &choice);
+    s->job.outcome->strassen_blocks += variants[outcome.variant].levels > 0;
     return status;
 }
 
@@ -200,8 +225,11 @@ static int run_listed(search *s) {
     stc_scalar beta = job->beta;
     prepare_result(s);
     job->beta = beta.re == 0 && beta.im == 0 ? ZERO : ONE;
-    for (int32_t block = s->small; block < s->count && !s->status; block++)
-        s->status = run_part(s, block_of(s, s->roots[block], s->whole.threads), s->roots[block]);
+    for (const int32_t *root = s->roots + s->small; root < s->roots + s->count && !s->status; root++) {
+        part block;
+        plan_block(&block, s, *root, s->whole.threads);
+        s->status = run_part(s, &block);
+    }
     /* These go last, as they would all touch the same fresh pages at once. */
     if (!s->status) stc_parallel((stc_team){s->whole.threads, job->watch}, s->small, small_block_task, s);
     job->beta = beta;
@@ -260,16 +288,16 @@ int stc_run_blocks(const stc_job *job, const stc_choice *choice) {
     arena.used = 0, carve(&s, &arena);
 
     int status = apart ? STC_OK : search_and_run(&s, seconds);
-    if (status == STC_REFUSED) weigh(&s, &s.whole, WHOLE, job->outcome);
+    if (status == STC_REFUSED) weigh(&s, &(part){s.whole, WHOLE}, job->outcome);
     for (int64_t entry = 0; apart && entry < batch && !status; entry++) {
         s.weighed = false;
         for (int x = STC_A; x <= STC_C; x++)
             s.job.data[x] = job->data[x] + stc_offset(&choice->whole->batch, x, entry);
         status = is_promising(&s, seconds, &left) ? search_and_run(&s, seconds) : STC_REFUSED;
         if (status != STC_REFUSED) continue;
-        stc_step dense = s.whole;
-        stc_plan_part(&dense, dense.threads, job->options);
-        status = job->only_looks ? STC_OK : run_part(&s, dense, WHOLE);
+        part dense = {s.whole, WHOLE};
+        stc_plan_part(&dense.step, s.whole.threads, job->options);
+        status = job->only_looks ? STC_OK : run_part(&s, &dense);
     }
     job->outcome->skipped /= (double)batch;
     if (job->outcome->skipped) job->outcome->structure = STC_ZERO_BLOCKS;

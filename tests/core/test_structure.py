@@ -7,6 +7,8 @@ from support import DTYPES, assert_same, assert_within_promise, integers, record
 
 import stc
 from stc_backend import guard, settings
+from stc_backend.core import plan
+from stc_backend.core.subscripts import parse
 from stc_backend.integrations.totals import Report
 
 
@@ -153,8 +155,9 @@ def test_a_stray_entry_is_seen_anywhere_in_a_long_line(rng, depth):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_blocks_are_found_and_gathered_with_far_fetches(rng, pretend, dtype):
-    pretend(split_vectors=True)
+@pytest.mark.parametrize("trait", ["split_vectors", "few_streams", None])
+def test_blocks_are_found_and_gathered_however_the_cpu_fetches(rng, pretend, dtype, trait):
+    pretend(**{name: name == trait for name in ("split_vectors", "few_streams")})
     a, b = (
         integers(rng, (n, 3001), dtype) * (np.arange(n)[:, None] % 3 == np.arange(3001) % 3) for n in (90, 31)
     )
@@ -260,6 +263,47 @@ def test_the_guards_figures_follow_rows_that_the_result_reorders(rng, term, guar
         i, p, j = rows == side, depths == side, columns == side
         assert weighed
         np.testing.assert_allclose(figures, sorted([figures_of(a[i][:, p]), figures_of(b[p][:, j].T)]))
+
+
+def thin_pair(rng, dtypes, batch=()):
+    """Two blocks, each with few rows of the first operand, and a long k."""
+    rows, columns, depths = (np.arange(n) % 2 for n in (24, 1500, 1400))
+    a = (integers(rng, (*batch, 24, 1400), dtypes[0]) + 4) * (rows[:, None] == depths)
+    return a, 4 * (integers(rng, (*batch, 1500, 1400), dtypes[1]) + 5) * (columns[:, None] == depths)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_a_thin_block_takes_its_large_operand_as_a(rng, monkeypatch, kernel):
+    seen, admitted = [], guard.admitted
+
+    def record(choice, outcome, accuracy):
+        seen.append((choice.variants.m.size, outcome.weighed, [x.min_mean for x in outcome.found]))
+        return admitted(choice, outcome, accuracy)
+
+    monkeypatch.setattr(guard, "admitted", record)
+    a, b = thin_pair(rng, ["float64"] * 2)
+    out = np.empty((1500, 24))
+    forced = settings.force(structure=True, strassen=True, routes=1, unpacked_b=True)
+    with settings.override(kernel=kernel), forced:
+        found = plan.of_expression(parse("ik,jk->ji", [a.shape, b.shape]), (a, b), a.dtype, out)
+        assert found.described.nodes.choices.whole.m.size == 24
+        assert_same(stc.einsum("ik,jk->ji", a, b, out=out), b @ a.T)
+    means = sorted([figures_of(x[side::2, side::2])[0] for x in (b, a)] for side in (0, 1))
+    assert sorted(seen) == [(750, True, pytest.approx(pair)) for pair in means]
+
+
+@pytest.mark.parametrize(
+    "dtypes", [(d, d) for d in DTYPES] + [("float32", "complex128"), ("float64", "float32")]
+)
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_thin_blocks_of_any_type_add_to_the_result(rng, dtypes, batch):
+    a, b = thin_pair(rng, dtypes, batch)
+    out = integers(rng, (*batch, 1500, 24), np.result_type(*dtypes).name)
+    want = 2 * b @ a.swapaxes(-1, -2) - out
+    with settings.force(structure=True), recorded_steps() as steps:
+        stc.contract("...ik,...jk->...ji", a, b, out=out, alpha=2, beta=-1)
+    assert steps[-1].work_left == 0.25
+    assert_same(out, want)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
