@@ -126,7 +126,7 @@ static void set_shallow_writes(stc_step *step, const stc_machine *machine, doubl
     const bool is_far = bytes + read > l3 * 2 / 3 && bytes > l3 / 4, is_short = has_short_columns(step);
     step->streams = is_far && !machine->slow_streaming && step->kc >= step->k.size &&
                     (is_short || streams_long_columns(step, machine));
-    step->fetches[STC_C] = machine->slow_moves ? bytes > (double)machine->l2 / (1 + splits_lines(step))
+    step->fetches[STC_C] = machine->slow_moves ? bytes > (double)machine->l2 / 4
                                                : is_far && !is_short && stc_has_wide_vectors(step);
 }
 
