@@ -73,7 +73,8 @@ double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) 
     cost work = route_cost(s, machine);
     double fresh = result >= FRESH_FROM_BYTES ? result : 0;
     if (s->workspace > STC_KEPT_BYTES) fresh += (double)s->workspace;
-    if (machine->slow_moves) work.cycles += (work.cycles - work.fma_cycles) * (SLOW_MOVES - 1);
+    const double slowdown = s->route == STC_LANES && s->k.size == 1 ? SLOW_PLAIN_LANES : SLOW_MOVES;
+    if (machine->slow_moves) work.cycles += (work.cycles - work.fma_cycles) * (slowdown - 1);
     double computing = work.cycles / machine->cycles, waiting = work.memory_bytes / machine->memory_bytes;
     double hidden =
         stc_least(computing, waiting) * (s->route == STC_PACKED ? PACKED_OVERLAP : STREAMING_OVERLAP);
