@@ -47,9 +47,7 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
  * keeps nothing, and only loses by each new start. */
 static int64_t stretch_bytes(const stc_step *step, const stc_machine *machine) {
     if (step->k.axes->length < STC_DOT_LONG_RUN || step->k.tile[0]) return machine->l1 / 3;
-    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
-    const int64_t run = stc_min(stc_even_run(&step->k, STC_A, bytes), stc_even_run(&step->k, STC_B, bytes));
-    const bool is_lone = step->m.size == 1 && run >= step->k.size;
+    const bool is_lone = step->m.size == 1 && stc_even_depth(step) >= step->k.size;
     return machine->l1 *
            (is_lone && stc_real_type(step->type[STC_C]) == STC_FLOAT64 ? LONE_DOT_STRETCHES : 1);
 }

@@ -80,12 +80,17 @@ static int64_t group_room(const stc_machine *machine, int threads) {
     return stc_max(private_room(machine, threads), stc_min(PANEL_BYTES, machine->l3 / 2) / threads);
 }
 
+static double count_bytes(const stc_step *step, int operand) {
+    const int64_t rows = (operand == STC_B ? &step->n : &step->m)->size;
+    const int64_t columns = (operand == STC_C ? &step->n : &step->k)->size;
+    return stc_count_matrices(step, operand) * (double)rows * (double)columns *
+           stc_type_bytes(step->type[operand]);
+}
+
 int64_t stc_count_streams(const stc_step *step, const stc_machine *machine, int operand) {
     if (!machine->few_streams || step->triangle) return 0;
-    const stc_bundle *rows = operand == STC_B ? &step->n : &step->m;
     const stc_bundle *columns = operand == STC_C ? &step->n : &step->k;
-    const double entries = stc_count_matrices(step, operand) * (double)rows->size * (double)columns->size;
-    const bool is_far = entries * stc_type_bytes(step->type[operand]) > (double)machine->l2;
+    const bool is_far = count_bytes(step, operand) > (double)machine->l2;
     return is_far && stc_least_stride(columns, operand) >= STC_LONG_RUN_BYTES ? columns->size : 0;
 }
 
@@ -119,15 +124,32 @@ static bool streams_long_columns(const stc_step *step, const stc_machine *machin
             step->mc > 2 * STC_LONG_RUN_BYTES / bytes);
 }
 
-/* How shallow tiles reach a C of so many bytes, beside operands of so many. AMD's cores follow them by
- * themselves, except from memory with the widest vectors. A step can count on two thirds of L3. */
-static void set_shallow_writes(stc_step *step, const stc_machine *machine, double bytes, double read) {
-    const double l3 = (double)machine->l3;
+/* How shallow tiles reach C. AMD's cores follow them by themselves, except from memory with the widest
+ * vectors. A step can count on two thirds of L3. */
+static void set_shallow_writes(stc_step *step, const stc_machine *machine) {
+    const double l3 = (double)machine->l3, bytes = count_bytes(step, STC_C);
+    const double read = count_bytes(step, STC_A) + count_bytes(step, STC_B);
     const bool is_far = bytes + read > l3 * 2 / 3 && bytes > l3 / 4, is_short = has_short_columns(step);
     step->streams = is_far && !machine->slow_streaming && step->kc >= step->k.size &&
                     (is_short || streams_long_columns(step, machine));
     step->fetches[STC_C] = machine->slow_moves ? bytes > (double)machine->l2 / 4
                                                : is_far && !is_short && stc_has_wide_vectors(step);
+}
+
+/* Which tensors are so far away that tiles of this depth ask for them ahead. */
+static void set_fetches(stc_step *step, const stc_machine *machine, int64_t depth) {
+    for (int x = STC_A; x <= STC_C; x++) {
+        /* A thin product has too little arithmetic to fetch behind, and copies from L3 faster without. */
+        bool thin = x != STC_C && (x == STC_A ? step->n.size : step->m.size) <= STC_THIN_SIDE;
+        /* Short tiles also lose more by asking for their C than by waiting for L3. */
+        int64_t near_bytes = x == STC_C ? stc_max(machine->l2, (depth <= STC_SHORT_TILE_K) * machine->l3 / 6)
+                                        : stc_max(2 * machine->l2, thin * machine->l3 / 2);
+        if (step->unpacked_a) near_bytes = machine->l2;
+        step->fetches[x] = count_bytes(step, x) > (double)near_bytes && !is_gathered_in_order(step, x);
+        if (x == STC_C) continue;
+        step->in_order[x] = is_packed_in_order(step, machine, x, thin);
+        step->fetches[x] &= !step->in_order[x];
+    }
 }
 
 /* A sliver of B stays in L1, and a block of A in L2. */
@@ -169,28 +191,10 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
             step->unpacked_a ? stc_min(b_bytes, entry_room) : entry_room * (step->shared ? step->threads : 1);
     step->mc = stc_min(stc_min(m, mc), LONGEST_BLOCK);
     step->nc = stc_min(stc_min(n, stc_max(16, b_bytes / (depth * bytes))), LONGEST_BLOCK);
-
-    double batch = (double)step->batch.size, rows = (double)step->m.size, cols = (double)step->n.size;
-    const double entries[3] = {batch * rows * (double)step->k.size,
-                               stc_count_matrices(step, STC_B) * cols * (double)step->k.size,
-                               batch * rows * cols};
-    for (int x = STC_A; x <= STC_C; x++) {
-        /* A thin product has too little arithmetic to fetch behind, and copies from L3 faster without. */
-        bool thin = x != STC_C && (x == STC_A ? cols : rows) <= STC_THIN_SIDE;
-        /* Short tiles also lose more by asking for their C than by waiting for L3. */
-        int64_t near_bytes = x == STC_C ? stc_max(machine->l2, (depth <= STC_SHORT_TILE_K) * machine->l3 / 6)
-                                        : stc_max(2 * machine->l2, thin * machine->l3 / 2);
-        if (step->unpacked_a) near_bytes = machine->l2;
-        step->fetches[x] =
-            entries[x] * stc_type_bytes(step->type[x]) > (double)near_bytes && !is_gathered_in_order(step, x);
-        if (x == STC_C) continue;
-        step->in_order[x] = is_packed_in_order(step, machine, x, thin);
-        step->fetches[x] &= !step->in_order[x];
-    }
+    set_fetches(step, machine, depth);
     step->streams = false;
     if (depth * parts_of_a <= STC_SHALLOW_K && !stc_is_listed(&step->m) && !step->unpacked_a)
-        set_shallow_writes(step, machine, entries[STC_C] * stc_type_bytes(step->type[STC_C]),
-                           (entries[STC_A] + entries[STC_B]) * (double)bytes);
+        set_shallow_writes(step, machine);
 }
 
 static bool may_read_b_in_place(const stc_step *step, const stc_machine *machine) {

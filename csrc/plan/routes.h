@@ -67,6 +67,12 @@ static inline bool stc_wants_one_product(const stc_options *options) {
     return options->algorithm < STC_CLASSICAL || options->forced.strassen || options->forced.structure;
 }
 
+/* For how many indices of k on end a streaming route can read both operands where they lie. */
+static inline int64_t stc_even_depth(const stc_step *step) {
+    const int bytes = stc_type_bytes(step->type[STC_C]);
+    return stc_min(stc_even_run(&step->k, STC_A, bytes), stc_even_run(&step->k, STC_B, bytes));
+}
+
 static inline double stc_outputs(const stc_step *step) {
     return (double)step->batch.size * (double)step->m.size * (double)step->n.size;
 }

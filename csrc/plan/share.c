@@ -65,9 +65,8 @@ static bool cuts_lines(const stc_step *step, int threads) {
 /* Cuts the outermost loop that has room for every thread. */
 static void share_streaming(stc_step *step, int threads, const stc_machine *machine) {
     int bytes = stc_type_bytes(step->type[STC_C]);
-    int64_t k_run = stc_min(stc_even_run(&step->k, STC_A, bytes), stc_even_run(&step->k, STC_B, bytes));
     /* Each part of m makes its own scatter vectors for k, and gathers along them anew. */
-    double least_dots = k_run < step->k.size ? STC_MAX_DOT_MC / 2 : 8;
+    double least_dots = stc_even_depth(step) < step->k.size ? STC_MAX_DOT_MC / 2 : 8;
     double least_m = step->route == STC_DOT ? least_dots : 2 * STC_LONG_RUN_BYTES / bytes;
     double m_room = (double)step->m.size / least_m, n_room = (double)step->n.size / (double)step->nc;
     /* Under a long k, pieces of a row would be runs too short for memory. */
