@@ -4,6 +4,7 @@
 enum {
     STREAM_AHEAD = 512, /* bytes */
     SHORT_ROW_BYTES = 512,
+    L1_WAY_BYTES = 4096,
     SHORT_PERIOD = 128,   /* lanes, which are too few for their staging to shape the blocks */
     CROSSED_USES = 4,     /* of each entry, up to which an operand's traffic shapes the blocks */
     SHARING_COLUMNS = 32, /* about as many as a block has */
@@ -77,6 +78,14 @@ static double entries_of(const stc_step *step, int operand) {
 /* How often each entry is used. */
 static double uses_of(const stc_step *step, int operand) {
     return stc_outputs(step) * (double)step->k.size / entries_of(step, operand);
+}
+
+/* Whether a matrix passes once against a vector, and is best read twice as many rows at a time. Narrower
+ * vectors would lose by that in a cache. */
+static bool gains_by_more_streams(const stc_step *step, int larger) {
+    return step->side_by_side && stc_has_wide_vectors(step) && step->k.size > 4 * STC_LANE_STREAMS &&
+           step->m.size >= SHORT_ROW_BYTES / stc_type_bytes(step->type[STC_C]) &&
+           is_constant(&step->m, !larger) && uses_of(step, larger) < 2;
 }
 
 /* From main memory, that is. The CPU fetches long runs by itself, and an operand that is reused is in cache.
@@ -209,8 +218,11 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
          one_stream = in_place && is_one_stream(step, machine, larger);
     /* Rows that fall into the same sets of L1 must be fewer than its ways. */
     bool aliased = in_place && k->rank && k->axes->stride[larger] % STC_ALIASING_BYTES == 0;
-    int64_t side_by_side = k->size > (aliased ? 2 : 4) * STC_LANE_STREAMS ? STC_LANE_STREAMS : k->size;
-    step->kc = stc_min(k->size, along_k || one_stream ? STC_MAX_LANES_KC : side_by_side);
+    const bool doubles = in_place && gains_by_more_streams(step, larger) &&
+                         (!aliased || 2 * STC_LANE_STREAMS < machine->l1 / L1_WAY_BYTES);
+    const int64_t rows =
+        k->size > (aliased ? 2 : 4) * STC_LANE_STREAMS ? STC_LANE_STREAMS << doubles : k->size;
+    step->kc = stc_min(k->size, along_k || one_stream ? STC_MAX_LANES_KC : rows);
     if (one_stream && is_one_pass(step) && inner_columns(step, larger) == 1 &&
         llabs(k->axes->stride[!larger]) <= SHORT_ROW_BYTES)
         step->kc = stc_min(k->size, STC_LANES_K);
@@ -232,7 +244,7 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
         step->ahead[x] = prefetch_distance(step, x, along_k && across_rows && !staged[x]);
         const bool is_deep = fetches_deep(step, machine) && is_far(step, machine, x);
         step->fetches[x] = is_deep || comes_in_short_runs(step, machine, x);
-        if (is_deep && step->ahead[x] == STREAM_AHEAD) step->ahead[x] *= STC_FAR_FACTOR;
+        if (is_deep && step->ahead[x] == STREAM_AHEAD) step->ahead[x] *= STC_FAR_FACTOR >> doubles;
     }
     step->kr = step->kc, step->ahead[STC_C] = 2 * STREAM_AHEAD;
     if (transposes && is_crossed(step, machine)) set_crossed_blocks(step, machine);

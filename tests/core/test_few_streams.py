@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from exact import KERNELS, ROUTES, check
-from support import DTYPES, LAYOUTS, integers, recorded_steps
+from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
 
 import stc
-from stc_backend import settings
+from stc_backend import native, settings
 from stc_backend.core import layout, plan
 from stc_backend.core.subscripts import parse
 from stc_backend.native import machine
@@ -114,3 +114,20 @@ def test_a_gram_product_keeps_its_triangle_whole(rng, pretend):
     choice = found.described.nodes.choices
     assert ran[0].structure == "Gram" and choice.gram.variants.unpacked_a
     assert choice.variants[choice.runnable - 1].m_parts > 1 == choice.gram.variants.m_parts
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("few_streams", [False, True])
+def test_lanes_read_a_matrix_in_eight_streams_unless_those_would_fill_a_set(rng, pretend, few_streams, dtype):
+    def rows_at_once(shape, l1):
+        a, b = integers(rng, shape, dtype), integers(rng, shape[:1], dtype)
+        with settings.force(caches=(l1 << 10, 1 << 20, 64 << 10), **ROUTES["lanes"]):
+            found = plan.of_expression(parse("ki,k->i", [a.shape, b.shape]), (a, b), a.dtype)
+            assert_same(stc.einsum("ki,k->i", a, b), b @ a)
+        return found.described.nodes.choices.variants.kc
+
+    pretend(few_streams=few_streams)
+    is_wide = native.KERNELS[settings.active().kernel].vector_bytes == 64
+    most = 8 if few_streams and is_wide else 4
+    assert rows_at_once((531, 1003), 32) == rows_at_once((17, 1024), 48) == most
+    assert rows_at_once((17, 1024), 32) == 4
