@@ -1,6 +1,7 @@
 /* The dot route: vectors run along k, and each entry of C is a sum across the lanes. */
 enum {
-    DOTS = 4, /* entries of C at once */
+    DOTS = 4,       /* entries of C at once */
+    MOST_DOTS = NR, /* the same if they share y and the step reads `far_apart`: as registers allow */
     DOT_AHEAD = 512,
 };
 
@@ -61,9 +62,9 @@ INLINE void fetch_along_k(int dots, spacing how, const char *row, const dot_sour
 
 INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
                      int64_t i, int64_t leap, int64_t k, stc_scalar *totals) {
-    dot_sum sum[DOTS];
-    const char *x_row[DOTS], *y_row[DOTS];
-    UNROLL for (int d = 0; d < DOTS; d++)
+    dot_sum sum[MOST_DOTS];
+    const char *x_row[MOST_DOTS], *y_row[MOST_DOTS];
+    UNROLL for (int d = 0; d < MOST_DOTS; d++)
         sum[d] = (dot_sum){0};
     UNROLL for (int d = 0; d < dots; d++) {
         x_row[d] = x->data + x->rows[i + d * leap];
@@ -103,11 +104,12 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
         add_to_total(&totals[i + d * leap], sum[d], y->is_one);
 }
 
-INLINE void add_all_dots(spacing x_how, spacing y_how, const dot_source *x, const dot_source *y, int64_t m,
-                         int64_t k, stc_scalar *totals) {
-    int64_t leap = x_how != SCATTERED ? m / DOTS : 0; /* far apart, each is a stream in the order of memory */
-    for (int64_t i = 0; i < leap; i++) add_dots(DOTS, x_how, y_how, x, y, i, leap, k, totals);
-    for (int64_t i = DOTS * leap; i < m; i++) add_dots(1, x_how, y_how, x, y, i, 0, k, totals);
+/* Rows far apart are each a stream in the order of memory. */
+INLINE void add_all_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
+                         int64_t m, int64_t k, stc_scalar *totals) {
+    const int64_t leap = x_how != SCATTERED ? m / dots : 0;
+    for (int64_t i = 0; i < leap; i++) add_dots(dots, x_how, y_how, x, y, i, leap, k, totals);
+    for (int64_t i = dots * leap; i < m; i++) add_dots(1, x_how, y_how, x, y, i, 0, k, totals);
 }
 
 /* Copies a row to the front of a buffer, and zeros to the rest of its last vector. */
@@ -132,7 +134,7 @@ INLINE void add_dots_sharing_y(spacing x_how, const dot_source *x, const dot_sou
         gather_stretch(y, y->data + y->rows[i], k, gathered);
         dot_source some_x = {x_how, x->data, x->rows + i, .ahead = x->ahead},
                    one_y = {SHARED, (char *)gathered, &(int64_t){0}};
-        add_all_dots(x_how, SHARED, &some_x, &one_y, count, k, totals + i);
+        add_all_dots(DOTS, x_how, SHARED, &some_x, &one_y, count, k, totals + i);
     }
 }
 
@@ -140,6 +142,50 @@ static spacing spacing_of(const stc_bundle *k, int operand, int64_t start, int64
     if (stc_has_stride(k, operand, start, count, ELEMENT_BYTES)) return ADJACENT;
     if (stc_has_stride(k, operand, start, count, 0)) return CONSTANT;
     return stc_has_stride(k, operand, start, count, 2 * ELEMENT_BYTES) ? EVERY_SECOND : SCATTERED;
+}
+
+/* x's spacing comes no later than y's. */
+static void add_as_spaced(const stc_step *step, stc_scratch *scratch, const dot_source *x,
+                          const dot_source *y, int64_t m, int64_t k, stc_scalar *totals) {
+    const bool has_gaps = y->how == SCATTERED || y->how == GATHERED;
+    if (x->how == SCATTERED && y->how == CONSTANT)
+        add_all_dots(DOTS, SCATTERED, CONSTANT, x, y, m, k, totals);
+    else if (x->how == SCATTERED)
+        add_all_dots(DOTS, SCATTERED, SCATTERED, x, y, m, k, totals);
+    else if (x->how == EVERY_SECOND && y->how == CONSTANT)
+        add_all_dots(DOTS, EVERY_SECOND, CONSTANT, x, y, m, k, totals);
+    else if (x->how == EVERY_SECOND && has_gaps)
+        add_dots_sharing_y(EVERY_SECOND, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
+    else if (x->how == EVERY_SECOND)
+        add_all_dots(DOTS, EVERY_SECOND, EVERY_SECOND, x, y, m, k, totals);
+    else if (y->how == EVERY_SECOND)
+        add_all_dots(DOTS, ADJACENT, EVERY_SECOND, x, y, m, k, totals);
+    else if (y->how == STRIDED)
+        for (int64_t i = 0; i < m; i++) add_dots(1, ADJACENT, STRIDED, x, y, i, 0, k, totals);
+    else if (has_gaps)
+        add_dots_sharing_y(ADJACENT, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
+    else if (y->how == CONSTANT)
+        add_all_dots(DOTS, ADJACENT, CONSTANT, x, y, m, k, totals);
+    else if (y->how == SHARED && MOST_DOTS > DOTS && step->far_apart && m >= DOTS * MOST_DOTS)
+        add_all_dots(MOST_DOTS, ADJACENT, SHARED, x, y, m, k, totals);
+    else if (y->how == SHARED)
+        add_all_dots(DOTS, ADJACENT, SHARED, x, y, m, k, totals);
+    else if (step->row_by_row)
+        for (int64_t i = 0; i < m; i++) add_dots(1, ADJACENT, ADJACENT, x, y, i, 0, k, totals);
+    else
+        add_all_dots(DOTS, ADJACENT, ADJACENT, x, y, m, k, totals);
+}
+
+/* A lone dot in place goes as several, which are as many more streams from memory. */
+static void add_in_pieces(const stc_step *step, stc_scratch *scratch, dot_source x, dot_source y, int64_t k,
+                          stc_scalar *total) {
+    int64_t rows[2][DOTS];
+    for (int64_t d = 0, at = 0; d < DOTS; d++, at += k / DOTS * ELEMENT_BYTES)
+        rows[0][d] = *x.rows + at, rows[1][d] = *y.rows + (y.how == CONSTANT ? 0 : at);
+    x.rows = rows[0], y.rows = rows[1];
+    stc_scalar pieces[DOTS] = {0};
+    add_as_spaced(step, scratch, &x, &y, DOTS, k / DOTS, pieces);
+    for (int d = 0; d < DOTS; d++) total->re += pieces[d].re, total->im += pieces[d].im;
 }
 
 static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0, int64_t k) {
@@ -171,31 +217,11 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
     bool swap = source[STC_A].how > source[STC_B].how;
     const dot_source *x = &source[swap], *y = &source[!swap];
     stc_scalar *totals = (stc_scalar *)scratch->stored;
-    const bool has_gaps = y->how == SCATTERED || y->how == GATHERED;
-    if (x->how == SCATTERED && y->how == CONSTANT)
-        add_all_dots(SCATTERED, CONSTANT, x, y, m, k, totals);
-    else if (x->how == SCATTERED)
-        add_all_dots(SCATTERED, SCATTERED, x, y, m, k, totals);
-    else if (x->how == EVERY_SECOND && y->how == CONSTANT)
-        add_all_dots(EVERY_SECOND, CONSTANT, x, y, m, k, totals);
-    else if (x->how == EVERY_SECOND && has_gaps)
-        add_dots_sharing_y(EVERY_SECOND, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
-    else if (x->how == EVERY_SECOND)
-        add_all_dots(EVERY_SECOND, EVERY_SECOND, x, y, m, k, totals);
-    else if (y->how == EVERY_SECOND)
-        add_all_dots(ADJACENT, EVERY_SECOND, x, y, m, k, totals);
-    else if (y->how == STRIDED)
-        for (int64_t i = 0; i < m; i++) add_dots(1, ADJACENT, STRIDED, x, y, i, 0, k, totals);
-    else if (has_gaps)
-        add_dots_sharing_y(ADJACENT, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
-    else if (y->how == CONSTANT)
-        add_all_dots(ADJACENT, CONSTANT, x, y, m, k, totals);
-    else if (y->how == SHARED)
-        add_all_dots(ADJACENT, SHARED, x, y, m, k, totals);
-    else if (slice->step->row_by_row)
-        for (int64_t i = 0; i < m; i++) add_dots(1, ADJACENT, ADJACENT, x, y, i, 0, k, totals);
+    const bool is_lone = m == 1 && x->how == ADJACENT && (y->how == ADJACENT || y->how == CONSTANT);
+    if (slice->step->far_apart && is_lone && k % DOTS == 0 && k * ELEMENT_BYTES >= DOTS * STC_LONG_RUN_BYTES)
+        add_in_pieces(slice->step, scratch, *x, *y, k, totals);
     else
-        add_all_dots(ADJACENT, ADJACENT, x, y, m, k, totals);
+        add_as_spaced(slice->step, scratch, x, y, m, k, totals);
 }
 
 static void write_dots(const stc_slice *slice, const stc_scalar *totals, char *c, const int64_t *rows,

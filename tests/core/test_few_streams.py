@@ -131,3 +131,27 @@ def test_lanes_read_a_matrix_in_eight_streams_unless_those_would_fill_a_set(rng,
     most = 8 if few_streams and is_wide else 4
     assert rows_at_once((531, 1003), 32) == rows_at_once((17, 1024), 48) == most
     assert rows_at_once((17, 1024), 32) == 4
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("few_streams", [False, True])
+def test_dots_from_memory_take_more_streams(rng, pretend, few_streams, kernel, dtype):
+    pretend(few_streams=few_streams)
+    with (
+        settings.override(kernel=kernel),
+        settings.force(caches=(32 << 10, 64 << 10, 64 << 10), **ROUTES["dot"]),
+    ):
+        for subscripts, shapes in [
+            ("k,k->", [(40_004,), (40_004,)]),
+            ("k,k->", [(40_003,), (40_003,)]),
+            ("k->", [(40_004,)]),
+            ("jk,jk->", [(5, 4100), (5, 4100)]),
+            ("ik,k->i", [(39, 1003), (1003,)]),
+            ("ik,k->i", [(257, 2100), (2100,)]),  # whose last block is a lone row
+        ]:
+            operands = [LAYOUTS["sliced"](integers(rng, shape, dtype)) for shape in shapes]
+            found = plan.of_expression(parse(subscripts, shapes), operands, np.dtype(dtype))
+            step = found.described.nodes.choices.variants
+            assert (native.ROUTES[step.route], step.far_apart) == ("dot", few_streams)
+            assert_same(stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands))
