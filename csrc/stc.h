@@ -44,13 +44,14 @@ typedef struct stc_step {
     int type[3]; /* the packed route converts A and B to C's type, if that is no narrower */
     stc_bundle batch, m, n, k;
     int64_t mc, nc, kc;
-    int64_t kr;        /* lanes route: how much of a block of k is summed at a time */
-    int64_t ahead[3];  /* lanes route, lone dots and short ones: how far ahead to prefetch in each operand */
-    bool fetches_far;  /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
-    bool side_by_side; /* the CPU wants more streams at once, and the gather of a zero block no fetch */
-    bool staged[2];    /* lanes route, and short dots: a block of A or B is copied into whole vectors */
-    bool far_apart;    /* lanes take indices of k that lie far apart, each a stream; dots take more streams */
-    bool row_by_row;   /* the dot route takes one entry of C at a time */
+    int64_t kr;         /* lanes route: how much of a block of k is summed at a time */
+    int64_t ahead[3];   /* lanes route, lone dots and short ones: how far ahead to prefetch in each operand */
+    bool fetches_far;   /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
+    bool side_by_side;  /* the CPU wants more streams at once, and the gather of a zero block no fetch */
+    bool staged[2];     /* lanes route, and short dots: a block of A or B is copied into whole vectors */
+    bool far_apart;     /* lanes take indices of k that lie far apart, each a stream in memory's order */
+    bool row_by_row;    /* the dot route takes one entry of C at a time */
+    bool more_dots;     /* or else more than usual, as so many streams from memory */
     int64_t short_dots; /* unless 0, it takes a vector's worth at a time, within runs of so many */
 
     int variant, levels; /* no levels: classical */

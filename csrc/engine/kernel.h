@@ -76,6 +76,7 @@ static inline bool stc_rows_follow(int64_t stride, double columns, int bytes) {
 }
 
 enum { STC_LONG_RUN_BYTES = 2048 }; /* memory is fast from about here on */
+enum { STC_L1_WAY_BYTES = 4096 };   /* addresses so far apart share a set of L1 */
 enum { STC_FAR_FACTOR = 4 };        /* on the distance of a fetch, in a step that `fetches_far` */
 
 enum { STC_MAX_GROUP = 64 };     /* batch entries */

@@ -1,6 +1,6 @@
 /* Packs what needs no prefetching, so that only the count of instructions matters. The terms must be shifted
  * copies of the first, so that one address serves them all. */
-enum { SELF_FETCHED_BYTES = 1024, GATHERED_FROM = 48, ALIASED_SQUARES = 8, L1_WAYS = 8, L1_WAY_BYTES = 4096 };
+enum { SELF_FETCHED_BYTES = 1024, GATHERED_FROM = 48, ALIASED_SQUARES = 8, L1_WAYS = 8 };
 
 typedef struct {
     int64_t shift[STC_MAX_TERMS];
@@ -183,7 +183,7 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     }
     int count = cover_columns(view, distance, !terms, moves), aliased = 0;
     if (how == SAME_TYPE && terms * LANES > L1_WAYS && panels.from_cache &&
-        (row->offsets[1] - row->offsets[0]) % L1_WAY_BYTES == 0)
+        (row->offsets[1] - row->offsets[0]) % STC_L1_WAY_BYTES == 0)
         while (aliased < count && moves[aliased].width == LANES) aliased++;
     panel_cursor to = {panels.data, 0};
     const char *data = view->data;

@@ -1,7 +1,7 @@
 /* The dot route: vectors run along k, and each entry of C is a sum across the lanes. */
 enum {
     DOTS = 4,       /* entries of C at once */
-    MOST_DOTS = NR, /* the same if they share y and the step reads `far_apart`: as registers allow */
+    MOST_DOTS = NR, /* the same if they share y and the step takes `more_dots`: as registers allow */
     DOT_AHEAD = 512,
 };
 
@@ -166,7 +166,7 @@ static void add_as_spaced(const stc_step *step, stc_scratch *scratch, const dot_
         add_dots_sharing_y(ADJACENT, x, y, m, k, totals, (vec *)scratch->packed[STC_B]);
     else if (y->how == CONSTANT)
         add_all_dots(DOTS, ADJACENT, CONSTANT, x, y, m, k, totals);
-    else if (y->how == SHARED && MOST_DOTS > DOTS && step->far_apart && m >= DOTS * MOST_DOTS)
+    else if (y->how == SHARED && MOST_DOTS > DOTS && step->more_dots && m >= DOTS * MOST_DOTS)
         add_all_dots(MOST_DOTS, ADJACENT, SHARED, x, y, m, k, totals);
     else if (y->how == SHARED)
         add_all_dots(DOTS, ADJACENT, SHARED, x, y, m, k, totals);
@@ -218,7 +218,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
     const dot_source *x = &source[swap], *y = &source[!swap];
     stc_scalar *totals = (stc_scalar *)scratch->stored;
     const bool is_lone = m == 1 && x->how == ADJACENT && (y->how == ADJACENT || y->how == CONSTANT);
-    if (slice->step->far_apart && is_lone && k % DOTS == 0 && k * ELEMENT_BYTES >= DOTS * STC_LONG_RUN_BYTES)
+    if (slice->step->more_dots && is_lone && k % DOTS == 0 && k * ELEMENT_BYTES >= DOTS * STC_LONG_RUN_BYTES)
         add_in_pieces(slice->step, scratch, *x, *y, k, totals);
     else
         add_as_spaced(slice->step, scratch, x, y, m, k, totals);

@@ -4,7 +4,6 @@
 enum {
     STREAM_AHEAD = 512, /* bytes */
     SHORT_ROW_BYTES = 512,
-    L1_WAY_BYTES = 4096,
     SHORT_PERIOD = 128,   /* lanes, which are too few for their staging to shape the blocks */
     CROSSED_USES = 4,     /* of each entry, up to which an operand's traffic shapes the blocks */
     SHARING_COLUMNS = 32, /* about as many as a block has */
@@ -219,7 +218,7 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
     /* Rows that fall into the same sets of L1 must be fewer than its ways. */
     bool aliased = in_place && k->rank && k->axes->stride[larger] % STC_ALIASING_BYTES == 0;
     const bool doubles = in_place && gains_by_more_streams(step, larger) &&
-                         (!aliased || 2 * STC_LANE_STREAMS < machine->l1 / L1_WAY_BYTES);
+                         (!aliased || 2 * STC_LANE_STREAMS < machine->l1 / STC_L1_WAY_BYTES);
     const int64_t rows =
         k->size > (aliased ? 2 : 4) * STC_LANE_STREAMS ? STC_LANE_STREAMS << doubles : k->size;
     step->kc = stc_min(k->size, along_k || one_stream ? STC_MAX_LANES_KC : rows);

@@ -70,8 +70,7 @@ static void share_streaming(stc_step *step, int threads, const stc_machine *mach
     double least_m = step->route == STC_DOT ? least_dots : 2 * STC_LONG_RUN_BYTES / bytes;
     double m_room = (double)step->m.size / least_m, n_room = (double)step->n.size / (double)step->nc;
     /* Under a long k, pieces of a row would be runs too short for memory. */
-    bool keeps_rows =
-        step->route == STC_LANES && step->far_apart && m_room < 16 * threads && step->k.size >= 64 * threads;
+    bool keeps_rows = step->far_apart && m_room < 16 * threads && step->k.size >= 64 * threads;
     /* Threads that share a short column of C would fetch each other's cache lines. */
     bool keeps_columns = m_room < 8 * threads && step->n.size >= 4 * threads &&
                          stc_least_stride(&step->n, STC_C) > stc_least_stride(&step->m, STC_C);
