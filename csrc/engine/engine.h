@@ -57,10 +57,11 @@ static inline stc_sides stc_cuts(stc_table table) {
                        3 - (table.scheme == STC_323)};
 }
 
-/* The sides of one block of a step's table. */
+/* The sides of one block of a step's table. Where they do not divide the step's, the blocks overlap. */
 static inline stc_sides stc_block_sides(const stc_step *step) {
     stc_sides cuts = stc_cuts(stc_table_of(step));
-    return (stc_sides){step->m.size / cuts.m, step->n.size / cuts.n, step->k.size / cuts.k};
+    return (stc_sides){stc_ceil_div(step->m.size, cuts.m), stc_ceil_div(step->n.size, cuts.n),
+                       stc_ceil_div(step->k.size, cuts.k)};
 }
 
 /* Whether a batch's first axis runs within short stretches of an operand's memory. */

@@ -78,19 +78,33 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
     scratch->dense[STC_B] = stc_carve(arena, matrix_bytes(kernel, dense_rows(kernel, n), k));
 }
 
+static void add_term(stc_view *view, const stc_sum *sum, const stc_summand *block, int64_t row, int64_t rows,
+                     int64_t col, int64_t cols) {
+    stc_term *term = &view->term[view->terms++];
+    term->row.element_bytes = stc_type_bytes(sum->type);
+    stc_line_set(&term->row, sum->rows, block->row + row, rows);
+    stc_line_set(&term->col, sum->cols, block->col + col, cols);
+    term->weight = block->weight, term->keep = block->keep, term->depth = block->own_cols - col;
+    term->scales[0] = sum->scales[0] ? sum->scales[0] + term->row.start * term->row.element_bytes : NULL;
+    term->scales[1] = sum->scales[1] ? sum->scales[1] + term->col.start * term->row.element_bytes : NULL;
+}
+
 /* Points a view at one window of every block in a sum. */
 static const stc_view *look_at(stc_view *view, const stc_sum *sum, int64_t row, int64_t rows, int64_t col,
                                int64_t cols) {
-    view->data = sum->data, view->type = sum->type, view->terms = sum->terms;
-    for (int t = 0; t < sum->terms; t++) {
-        stc_term *term = &view->term[t];
-        term->row.element_bytes = stc_type_bytes(sum->type);
-        stc_line_set(&term->row, sum->rows, sum->term[t].row + row, rows);
-        stc_line_set(&term->col, sum->cols, sum->term[t].col + col, cols);
-        term->weight = sum->term[t].weight, term->keep = sum->term[t].keep;
-        term->scales[0] = sum->scales[0] ? sum->scales[0] + term->row.start * term->row.element_bytes : NULL;
-        term->scales[1] = sum->scales[1] ? sum->scales[1] + term->col.start * term->row.element_bytes : NULL;
-    }
+    view->data = sum->data, view->type = sum->type, view->terms = 0;
+    for (int t = 0; t < sum->terms; t++) add_term(view, sum, &sum->term[t], row, rows, col, cols);
+    return view;
+}
+
+/* The same for C, where each term takes only what its block owns of the window. */
+static const stc_view *look_at_own(stc_view *view, const stc_sum *sum, int64_t row, int64_t rows, int64_t col,
+                                   int64_t cols) {
+    view->data = sum->data, view->type = sum->type, view->terms = 0;
+    for (const stc_summand *block = sum->term; block < sum->term + sum->terms; block++)
+        if (row < block->own_rows && col < block->own_cols)
+            add_term(view, sum, block, row, stc_min(rows, block->own_rows - row), col,
+                     stc_min(cols, block->own_cols - col));
     return view;
 }
 
@@ -199,7 +213,7 @@ static stc_sum dense_sum(const stc_product *product, stc_scratch *scratch, int o
         bundles[d] = (stc_bundle){.axes = axis, .rank = 1, .size = axis->length};
     }
     const int type = stc_product_type(product->step);
-    return (stc_sum){scratch->dense[operand], type, 1, bundles, bundles + 1, {{.weight = {1, 0}}}};
+    return (stc_sum){scratch->dense[operand], type, 1, bundles, bundles + 1, {{0, 0, rows, cols, {1, 0}}}};
 }
 
 /* Moves a block from the dense C to the real one, and clears the unlisted rows up to the next block. */
@@ -249,7 +263,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
             look_at(&mine->view[STC_B], &product->sum[STC_B], now->n0 + j, block.n, now->k0, now->k);
 
     /* ABC updates C at every turn of k. The others gather M, and their last turn adds it to C. */
-    bool stores = product->variant != STC_ABC && now->k < product->k;
+    bool stores = product->step->variant != STC_ABC && now->k < product->k;
     if (stores) {
         int64_t before = i * stc_round_up(now->n, kernel->nr) + stc_round_up(block.m, kernel->mr) * j;
         block.stored = now->scratch->stored + before * kernel->element_bytes;
@@ -264,7 +278,8 @@ static void multiply_task(void *context, int64_t index, int thread) {
         block.c = look_at(&mine->view[STC_C], &dense, 0, block.m, 0, block.n);
     } else if (writes) {
         stc_view *c = &mine->view[STC_C];
-        block.c = look_at(c, &product->sum[STC_C], i, block.m, now->n0 + j, block.n);
+        block.c = look_at_own(c, &product->sum[STC_C], i, block.m, now->n0 + j, block.n);
+        if (!c->terms) return;
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
     }
@@ -371,7 +386,7 @@ static void dense_task(void *context, int64_t index, int thread) {
         char *corner = job->scratch->dense[job->operand] + (p * width + i) * product->kernel->element_bytes;
         stc_view *view = &job->scratch[thread].view[job->operand];
         look_at(view, &product->sum[job->operand], i, rows, p, stc_min(kc, product->k - p));
-        product->kernel->pack(view, &(stc_panels){.data = corner, .width = width});
+        stc_pack_sum(product->kernel, view, &(stc_panels){.data = corner, .width = width});
     }
 }
 
@@ -387,7 +402,7 @@ static void store_sum(stc_product *product, int operand, stc_team team, stc_scra
 }
 
 void stc_multiply(const stc_product *product, stc_team team, stc_scratch *scratch) {
-    if (product->variant != STC_NAIVE) {
+    if (product->step->variant != STC_NAIVE) {
         run_loops(product, team, scratch);
         return;
     }

@@ -4,15 +4,19 @@
 #include "kernel.h"
 #include "system/workspace.h"
 
+/* Blocks may overlap. Past its own rows and columns, a block of C is not written, and past its own indices of
+ * k, one of A or B counts as zero. */
+typedef struct {
+    int64_t row, col, own_rows, own_cols;
+    stc_scalar weight, keep;
+} stc_summand;
+
 /* A weighted sum of equally sized blocks of one matrix. */
 typedef struct {
     char *data;
     int type, terms;
     const stc_bundle *rows, *cols;
-    struct {
-        int64_t row, col;
-        stc_scalar weight, keep;
-    } term[STC_MAX_TERMS];
+    stc_summand term[STC_MAX_TERMS];
     const char *scales[2]; /* of all the matrix's rows and columns, or NULL */
 } stc_sum;
 
@@ -21,7 +25,6 @@ typedef struct {
     const stc_kernel *kernel;
     int64_t m, n, k; /* of one block */
     stc_sum sum[3];
-    int variant;
     const int64_t *next_entry; /* see stc_slice */
     int64_t entries;
 } stc_product;

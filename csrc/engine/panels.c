@@ -49,20 +49,38 @@ static void clear_last_panel(const stc_panels *b, int64_t shift, int64_t columns
         memset(b->data + shift + columns / b->width * b->panel_bytes, 0, (size_t)b->panel_bytes);
 }
 
+/* Packs one column again, without the terms that have ended before it. */
+static void repack_column(const stc_kernel *kernel, stc_view view, stc_panels panels, int64_t p) {
+    for (stc_term *term = view.term; term < view.term + view.terms; term++) {
+        term->col.start += p, term->col.offsets += p, term->col.count = 1;
+        if (p >= term->depth) term->weight = (stc_scalar){0, 0};
+    }
+    panels.data += p * panels.width * kernel->element_bytes * (1 + panels.with_rotated);
+    kernel->pack(&view, &panels);
+}
+
+void stc_pack_sum(const stc_kernel *kernel, const stc_view *view, const stc_panels *panels) {
+    kernel->pack(view, panels);
+    int64_t least = view->term->depth;
+    for (int t = 1; t < view->terms; t++) least = stc_min(least, view->term[t].depth);
+    for (int64_t p = stc_max(0, least); p < view->term->col.count; p++)
+        repack_column(kernel, *view, *panels, p);
+}
+
 static void pack_paired(const stc_product *product, int operand, stc_scratch *scratch, stc_panels panels) {
     const stc_kernel *kernel = product->kernel;
     const stc_kernel *packer = stc_kernel_for(product->step->isa, stc_product_type(product->step));
     const stc_view *view = &scratch->view[operand];
     const int64_t rows = view->term->row.count, k = view->term->col.count;
     if (operand == STC_A) {
-        packer->pack(view, &panels);
+        stc_pack_sum(packer, view, &panels);
         kernel->pair_rows(&panels, rows, k, product->step->balance);
         return;
     }
     stc_panels wide = wide_panels(kernel, k, scratch->wide_b);
     wide.from_cache = panels.from_cache;
     clear_last_panel(&wide, 0, rows, kernel->lanes);
-    packer->pack(view, &wide);
+    stc_pack_sum(packer, view, &wide);
     kernel->pair_columns(&wide, &panels, rows, k);
 }
 
@@ -81,7 +99,7 @@ void stc_pack_entries(const stc_product *product, int operand, stc_scratch *scra
     }
     for (int64_t entry = 0; entry < group.entries; entry++) {
         if (entry) view->data += group.stride, panels.data += group.room;
-        product->kernel->pack(view, &panels);
+        stc_pack_sum(product->kernel, view, &panels);
     }
 }
 

@@ -11,6 +11,8 @@ int64_t stc_room_for(const stc_step *step, const stc_kernel *kernel, int operand
 int64_t stc_paired_columns(const stc_kernel *kernel);
 int64_t stc_room_for_wide_b(const stc_step *step, const stc_kernel *kernel);
 
+void stc_pack_sum(const stc_kernel *kernel, const stc_view *view, const stc_panels *panels);
+
 /* Both start at the group's first entry, and may leave the views and the block at its last. */
 void stc_pack_entries(const stc_product *product, int operand, stc_scratch *scratch, stc_panels panels);
 void stc_multiply_entries(const stc_product *product, stc_block *block, stc_scratch *scratch);

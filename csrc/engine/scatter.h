@@ -42,11 +42,13 @@ typedef struct {
     stc_line row, col;
     stc_scalar weight;
     stc_scalar keep; /* for C: the factor on what it held */
+    int64_t depth;   /* for A and B: the columns from here on count as zeros, in stc_pack_sum */
     /* Of these rows and columns, or NULL. Packing multiplies by them, and writing divides. */
     const char *scales[2];
 } stc_term;
 
-/* A block-scatter view of a weighted sum of blocks. Vectors run along rows, so B is seen transposed. */
+/* A block-scatter view of a weighted sum of blocks. Vectors run along rows, so B is seen transposed.
+ * Only the terms of C may differ in size. */
 typedef struct {
     char *data;
     int type, terms;

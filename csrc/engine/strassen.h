@@ -1,4 +1,4 @@
-/* Strassen as data: coefficient tables, the partition of a slice into blocks, and peeling. */
+/* Strassen as data: cuts a slice into blocks, and runs every row of its table on them. */
 #pragma once
 #include "kernel.h"
 

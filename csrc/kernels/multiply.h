@@ -5,12 +5,12 @@ enum { WHOLE = 256 }; /* a position in the list of wanted lines counts in these 
 typedef struct {
     const stc_block *block;
     int64_t j;
-    int columns;
     const char *b;
     tile *stored;
     const char *next_b;
     int64_t next_b_step, wanted_at, wanted_step;
-    bool real_factors, all_regular, fetches_c;
+    int64_t direct_rows, direct_columns; /* of C that all terms have, if they take real factors */
+    bool all_regular, fetches_c;
     bool is_lean; /* there is so little to fetch that turns may be twice as long */
 } strip;
 
@@ -74,15 +74,16 @@ INLINE void multiply_tiles(int vectors, int columns, int lean, strip *now, int64
         }
         if (!c) {
             EACH_VECTOR stored->column[j][v] = sum.column[j][v];
-        } else if (now->columns == columns &&
-                   (now->all_regular || (now->real_factors && is_regular(c, i, vectors)))) {
+        } else if (j0 + columns <= now->direct_columns &&
+                   (now->all_regular ||
+                    (i + vectors * LANES <= now->direct_rows && is_regular(c, i, vectors)))) {
             for (const stc_term *term = c->term; term < c->term + c->terms; term++)
                 write_regular(vectors, columns, c->data, term->row.offsets + i, term->col.offsets + j0, &sum,
                               (real)term->weight.re, (real)term->keep.re);
         } else {
             tile product;
             EACH_VECTOR product.column[j][v] = sum.column[j][v];
-            write_back(c, &product, i, vectors, j0, now->columns);
+            write_back(c, &product, i, vectors, j0, columns);
         }
     }
     now->next_b = (char *)next_b, now->wanted_at = wanted_at;
@@ -112,6 +113,18 @@ static __attribute__((noinline)) void narrow_strip(strip *now, int64_t top, int6
     multiply_rest(NR / 2, now, tall);
 }
 
+/* Finds the part of C that tiles may reach straight from the registers. */
+static void find_direct_part(strip *now, const stc_view *c) {
+    const int64_t m = now->block->m;
+    if (!has_real_factors(c)) return;
+    now->direct_rows = m, now->direct_columns = now->block->n;
+    for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
+        now->direct_rows = stc_min(now->direct_rows, term->row.count);
+        now->direct_columns = stc_min(now->direct_columns, term->col.count);
+    }
+    now->all_regular = now->direct_rows == m && is_regular(c, 0, (int)stc_ceil_div(m, LANES));
+}
+
 static void multiply(const stc_block *block) {
     const stc_view *c = block->c;
 #if !PAIRED
@@ -127,11 +140,7 @@ static void multiply(const stc_block *block) {
     now.next_b_step = block->b.panel_bytes * NR / B_WIDTH / strip_turns;
     now.wanted_step =
         stc_min(WHOLE, (block->wanted_count - 1) * WHOLE / (strip_turns * stc_ceil_div(block->n, NR)));
-    if (c) {
-        now.real_factors = has_real_factors(c);
-        now.all_regular = now.real_factors && is_regular(c, 0, (int)stc_ceil_div(block->m, LANES));
-        now.fetches_c = block->fetches_c;
-    }
+    if (c) find_direct_part(&now, c), now.fetches_c = block->fetches_c;
     const int c_lines = now.fetches_c ? c->terms * NR * SPAN_LINES * (c->type == TYPE ? 1 : 2) : 0;
     const int lines = c_lines + (block->stored ? STORED_LINES : 0);
     now.is_lean =
@@ -139,9 +148,9 @@ static void multiply(const stc_block *block) {
     for (; now.j < block->n; now.j += NR) {
         const int64_t top = top_of(now.j, block->skew);
         const char *next_panel = block->b.data + (now.j / B_WIDTH + 1) * block->b.panel_bytes;
-        now.columns = (int)stc_min(NR, block->n - now.j), now.b = packed_columns(&block->b, now.j);
+        now.b = packed_columns(&block->b, now.j);
         now.next_b = next_panel + now.j % B_WIDTH * block->b.panel_bytes / B_WIDTH;
-        if (now.columns <= NR / 2) {
+        if (block->n - now.j <= NR / 2) {
             narrow_strip(&now, top, tall);
             continue;
         }

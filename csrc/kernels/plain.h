@@ -26,7 +26,9 @@ typedef struct {
 } plain_job;
 
 INLINE bool is_plain(const stc_block *block) {
-    return !block->stored && block->c->terms == 1 && block->c->type == TYPE;
+    const stc_view *c = block->c;
+    return !block->stored && c->terms == 1 && c->type == TYPE && c->term->row.count == block->m &&
+           c->term->col.count == block->n;
 }
 
 /* The order of the tiles. Row by row, A is in place, and a row's first tile copies it for the others. */
@@ -91,7 +93,7 @@ INLINE void write_plain(int vectors, int columns, const plain_job *job, const ti
     } else {
         tile product;
         EACH_VECTOR product.column[j][v] = sum->column[j][v];
-        write_back(job->c, &product, i, vectors, j0, (int)stc_min(columns, job->n - j0));
+        write_back(job->c, &product, i, vectors, j0, columns);
     }
 }
 

@@ -76,9 +76,11 @@ static const tile *unscale(tile *to, const tile *from, const stc_term *term, int
 }
 
 /* From a tile in memory, whatever C is like. */
-static __attribute__((noinline)) void write_back(const stc_view *c, const tile *sum, int64_t i, int vectors,
-                                                 int64_t j0, int columns) {
+static __attribute__((noinline)) void write_back(const stc_view *c, const tile *sum, int64_t i,
+                                                 int most_vectors, int64_t j0, int most_columns) {
     for (const stc_term *term = c->term; term < c->term + c->terms; term++) {
+        const int vectors = (int)stc_min(most_vectors, stc_ceil_div(term->row.count, LANES) - i / LANES);
+        const int columns = (int)stc_min(most_columns, term->col.count - j0);
         tile own;
         const tile *product =
             PARTS == 1 && term->scales[0] ? unscale(&own, sum, term, i, vectors, j0, columns) : sum;

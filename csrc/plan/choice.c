@@ -21,7 +21,7 @@ static const double GROWTH_OF_COMPLEX = 1.5, GROWTH_OF_THREE_REAL = 2.5;
 static const double GROWTH_OF_PAIRS = 1.25, GROWTH_OF_PAIRS_IN_TABLE = 1.75;
 
 double stc_error_growth(const stc_step *step) {
-    int64_t k = stc_max(1, stc_block_sides(step).k), turns = stc_ceil_div(k, step->kc);
+    int64_t k = stc_block_sides(step).k, turns = stc_ceil_div(k, step->kc);
     double growth = (double)k / (double)turns + (double)turns + 2 * step->levels + 2;
     for (int level = 0; level < step->levels; level++) growth *= GROWTH_PER_LEVEL[step->scheme];
     if (stc_is_complex(step->type[STC_C]))

@@ -1,6 +1,6 @@
 /* Predicts a step's time, as arithmetic plus memory traffic.
  *
- * This is the paper's performance model, extended to threads, irregular blocks, types, peeling, first touch,
+ * This is the paper's performance model, extended to threads, irregular blocks, types, first touch,
  * the guard's scan and the streaming routes. */
 #include <math.h>
 

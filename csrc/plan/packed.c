@@ -157,9 +157,8 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     const stc_kernel *kernel = stc_product_kernel(step);
     int64_t bytes = kernel->element_bytes;
     int64_t parts_of_a = stc_is_complex(step->type[STC_C]) && !step->three_real ? 2 : 1;
-    /* The fringes, which are up to a table's side long, use these blocks too. */
-    const stc_sides cuts = stc_cuts(stc_table_of(step)), block = stc_block_sides(step);
-    int64_t m = stc_max(cuts.m, block.m), n = stc_max(cuts.n, block.n), k = stc_max(cuts.k, block.k);
+    const stc_sides block = stc_block_sides(step);
+    const int64_t m = block.m, n = block.n, k = block.k;
 
     int64_t sliver_bytes = kernel->nr > 4 ? machine->l1 * 2 / 3 : machine->l1 / 2;
     if (kernel->isa.vector_bytes == 64) /* a tile's A is so wide that it pushes any sliver out of L1 */

@@ -62,12 +62,10 @@ static double regular_share(const stc_step *s, const stc_kernel *kernel) {
     return run % kernel->lanes && run < s->m.size ? whole * (1 - kernel->mr / (double)run) : whole;
 }
 
-/* Adds one batch entry's product of these sizes, which the table divides. */
-static void add_packed(cost *total, const stc_step *s, const stc_machine *machine, int64_t rows, int64_t cols,
-                       int64_t depth, stc_table fast) {
-    if (!rows || !cols || !depth) return;
-    const stc_sides cuts = stc_cuts(fast);
-    double m = (double)(rows / cuts.m), n = (double)(cols / cuts.n), k = (double)(depth / cuts.k);
+static cost entry_cost(const stc_step *s, const stc_machine *machine) {
+    const stc_table fast = stc_table_of(s);
+    const stc_sides cuts = stc_cuts(fast), block = stc_block_sides(s);
+    const double m = (double)block.m, n = (double)block.n, k = (double)block.k;
     const double blocks[3] = {(double)(cuts.m * cuts.k), (double)(cuts.n * cuts.k),
                               (double)(cuts.m * cuts.n)};
     const stc_kernel *kernel = stc_product_kernel(s);
@@ -81,7 +79,7 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     double a_packs =
         m > mc || k > (double)s->kc ? stc_most((double)s->n_parts, turns(n, nc)) : (double)s->n_parts;
     double b_packs = s->unpacked_b ? stc_most((double)s->m_parts, turns(m, mc)) : (double)s->m_parts;
-    bool in_table = fast.levels == s->levels, stores = s->variant != STC_ABC && in_table && k_turns > 1;
+    const bool stores = s->variant != STC_ABC && k_turns > 1;
     const double computed =
         s->triangle ? stc_least(1, (m + kernel->mr + nr) / (2 * m)) : 1; /* of the tiles */
     double c_passes = table.blocks[STC_C] * (stores ? 1 : k_turns);
@@ -91,7 +89,6 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (s->paired) vector_cycles *= (tile_vectors + 1.0) / (2 * tile_vectors) * PAIRED_SLOWDOWN;
     double wait = kernel->nr > 4 && !machine->slow_moves ? WIDE_LONE_VECTOR_WAIT : LONE_VECTOR_WAIT;
     double cycles = (vectors + wait * ((int64_t)vectors % tile_vectors == 1)) * vector_cycles;
-    total->fma_cycles += vectors * vector_cycles;
     double tile_rows = turns(vectors, tile_vectors);
     if (s->unpacked_b && stc_run_length(&s->k, STC_B, bytes[STC_B]) < s->kc)
         cycles += products * tile_rows * columns * k * SCATTERED_B_CYCLES;
@@ -149,24 +146,14 @@ static void add_packed(cost *total, const stc_step *s, const stc_machine *machin
     if (!s->unpacked_b && k * stc_least(n, nc) / k_turns * kernel->element_bytes > (double)machine->l2)
         traffic += packed_bytes * k * n * REREAD / 2; /* packed B goes out to L3 */
     if (stores) traffic += packed_bytes * k_turns * m * n * PREFETCHED;
-    if (s->variant == STC_NAIVE && in_table) traffic += packed_bytes * (2 + a_packs) * (m + n) * k * REREAD;
+    if (s->variant == STC_NAIVE) traffic += packed_bytes * (2 + a_packs) * (m + n) * k * REREAD;
 
-    total->cycles += cycles, total->memory_bytes += traffic;
-    total->barriers += (2 - s->unpacked_b) * products * k_turns * turns(n, nc) * s->shared / (double)s->group;
+    const double barriers = (2 - s->unpacked_b) * products * k_turns * turns(n, nc) * s->shared;
+    return (cost){cycles, traffic, barriers / (double)s->group, vectors * vector_cycles};
 }
 
 cost stc_packed_cost(const stc_step *s, const stc_machine *machine) {
-    const stc_table fast = stc_table_of(s), classical = {.three_real = s->three_real};
-    const stc_sides cuts = stc_cuts(fast);
-    int64_t m = s->m.size, n = s->n.size, k = s->k.size;
-    const stc_sides core = {m - m % cuts.m, n - n % cuts.n, k - k % cuts.k};
-    cost total = {0};
-    add_packed(&total, s, machine, core.m, core.n, k - core.k, classical);
-    total.memory_bytes = 0; /* that fringe writes C as its pages are first touched */
-    add_packed(&total, s, machine, core.m, core.n, core.k, fast);
-    add_packed(&total, s, machine, m - core.m, n, k, classical);
-    add_packed(&total, s, machine, core.m, n - core.n, k, classical);
-    double batch = (double)s->batch.size;
-    return (cost){total.cycles * batch, total.memory_bytes * batch, total.barriers * batch,
-                  total.fma_cycles * batch};
+    const cost one = entry_cost(s, machine);
+    const double batch = (double)s->batch.size;
+    return (cost){one.cycles * batch, one.memory_bytes * batch, one.barriers * batch, one.fma_cycles * batch};
 }

@@ -72,7 +72,7 @@ def eager():
         yield
 
 
-N = 515  # odd, so that there are fringes
+N = 515  # odd, so that the blocks overlap
 
 
 @pytest.mark.usefixtures("eager")

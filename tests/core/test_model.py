@@ -49,15 +49,15 @@ def test_strassen_is_for_large_products_only(kernel, dtype):
 
 
 def test_predictions_keep_the_papers_order():
-    deep = ranked(8192, 8192, 8192)
+    deep = [c for c in ranked(8192, 8192, 8192) if "blocks" not in c.route]
     assert fastest(deep, "ab", 2) < fastest(deep, "ab", 1) < fastest(deep, "classical", 0)
     assert fastest(deep, "ab", 2) < min(fastest(deep, "abc", 2), fastest(deep, "naive", 2))
     assert fastest(deep, "ab", 2) > fastest(deep, "classical", 0) * 49 / 64
 
 
-def test_fringes_cost_more_than_their_flops():
-    even, odd = (fastest(ranked(n, n, n), "ab", 2) / n**3 for n in (3072, 3075))
-    assert odd > 1.01 * even
+def test_odd_sizes_cost_as_much_as_the_next_that_divide():
+    smaller, odd, larger = (fastest(ranked(n, n, n), "ab", 2) for n in (3072, 3073, 3076))
+    assert smaller < odd == pytest.approx(larger, rel=1e-3)
 
 
 def test_slow_moves_make_all_but_the_arithmetic_dearer(monkeypatch):
