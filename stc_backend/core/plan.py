@@ -58,16 +58,21 @@ class Plan:
         return [report for report, _ in reports.of_steps(self.described, self.form, self.settings, outcomes)]
 
 
+def _caches(now: Settings) -> tuple[int, int, int]:
+    found = machine.describe(now.kernel)
+    return (now.forced and now.forced.caches) or (found.l1, found.l2, found.l3)
+
+
 @functools.lru_cache(64)
 def _options(now: Settings) -> bytes:
     found, forced = machine.describe(now.kernel), (now.forced or Forced())._asdict()
-    caches = forced.pop("caches") or (found.l1, found.l2, found.l3)
+    del forced["caches"]
     kernel = found.kernel
     traits = kernel.slow_moves, kernel.slow_streaming, kernel.few_streams, kernel.split_vectors
     threads = settings.usable_threads(now)
     return calls.pack_options(
         {
-            "machine": (found.kernel.number, *caches, *found.rates, *traits),
+            "machine": (found.kernel.number, *_caches(now), *found.rates, *traits),
             "algorithm": native.ALGORITHMS.index(now.algorithm),
             "levels": now.levels or 0,
             "structure": now.structure == "auto",
@@ -121,7 +126,8 @@ def of_expression(
     method = path.normalise(optimize)
     links = path.links(expression, [x.shape for x in operands], method)
     inputs = [_for_slicing(term, x, dtype) for term, x in zip(expression.inputs, operands, strict=True)]
-    links, loops = slicing.sliced(links, inputs, dtype.itemsize, _tolerance(optimize, method))
+    *_, l3 = _caches(settings.active())
+    links, loops = slicing.sliced(links, inputs, dtype.itemsize, _tolerance(optimize, method), l3)
     return of_form(
         forms.of_path(expression.inputs, [(x.inputs, x.expression.output) for x in links], loops, order),
         tuple(operands),

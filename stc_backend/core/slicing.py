@@ -11,7 +11,8 @@ from typing import NamedTuple
 from ..native import MAX_AXES, MAX_RAGGED
 from .path import Link
 
-PIECE_BYTES = 1 << 20  # the most that one intermediate takes in a loop
+PIECE_BYTES = 1 << 20  # the most that one intermediate takes in a loop that saves memory
+LARGE_PIECE_BYTES = 16 << 20  # the same in one that is only for speed
 
 # How many times dearer slicing may make a group. At 1 it is only for speed.
 IF_FASTER, IF_AFFORDABLE, ALWAYS = 1.0, 4.0, math.inf
@@ -98,11 +99,18 @@ def _half(length: int) -> int:
     return -(-length // (2 * unit)) * unit
 
 
+def _piece_bytes(operands: Sequence[Operand], tolerance: float, l3: int) -> int:
+    """What stays in L3 gains less by smaller pieces than their shorter steps lose."""
+    if tolerance > IF_FASTER or any(operand.converted for operand in operands):
+        return PIECE_BYTES
+    return max(PIECE_BYTES, min(LARGE_PIECE_BYTES, l3 // 3))
+
+
 def sliced(
-    links: list[Link], operands: Sequence[Operand], itemsize: int, tolerance: float
+    links: list[Link], operands: Sequence[Operand], itemsize: int, tolerance: float, l3: int
 ) -> tuple[list[Link], list[Loop]]:
     """The same links with each group's side by side, and the loops over them."""
-    most, first = PIECE_BYTES // itemsize, len(operands)
+    most, first = _piece_bytes(operands, tolerance, l3) // itemsize, len(operands)
     large = {first + at for at, link in enumerate(links[:-1]) if math.prod(link.expression.shape) > most}
     if not large and not any(operand.converted for operand in operands):
         return links, []

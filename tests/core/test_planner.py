@@ -136,6 +136,16 @@ def test_explain_shows_slices_and_the_peak():
     assert "slices, along n: " in str(explanation) and "peak: " in str(explanation)
 
 
+@pytest.mark.parametrize(("l3", "piece"), [(6 << 20, 2 << 20), (1 << 30, 16 << 20)])
+def test_slices_that_are_only_for_speed_are_as_large_as_the_cache_allows(rng, l3, piece):
+    for rows in piece // 3200, 3 * piece // 3200:  # of 20 x 20 doubles in the intermediate
+        x = integers(rng, (rows, 20))
+        with settings.force(caches=(32 << 10, 1 << 20, l3)), recorded_steps() as steps:
+            result = stc.einsum("ni,nj,nk->ijk", x, x, x, optimize=True)
+        assert_same(result, np.einsum("ni,nj,nk->ijk", x, x, x))
+        assert steps[0].slices == (4 if rows * 3200 > piece else 1)
+
+
 def test_of_two_paths_with_equal_flops_the_leaner_wins():
     a, b, c = np.ones((2, 6)), np.ones((6, 3)), np.ones((3, 2))  # 48 multiplications either way
     for subscripts, operands in ("ij,jk,kl->il", (a, b, c)), ("kl,jk,ij->il", (c, b, a)):
