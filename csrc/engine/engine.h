@@ -66,9 +66,9 @@ static inline stc_sides stc_block_sides(const stc_step *step) {
 
 /* Whether a batch's first axis runs within short stretches of an operand's memory. */
 static inline bool stc_has_close_entries(const stc_step *step, int operand) {
-    enum { CLOSE_BYTES = 256 };
+    const int64_t close_bytes = step->side_by_side ? 128 : 256; /* the first is timed on Ice Lake */
     const int64_t stride = step->batch.rank ? step->batch.axes->stride[operand] : 0;
-    return stride > 0 && stride < CLOSE_BYTES;
+    return stride > 0 && stride < close_bytes;
 }
 
 /* Whether one pass over an operand serves all entries of a group. */
