@@ -2,6 +2,7 @@
 
 #include <string.h>
 
+#include "ahead.h"
 #include "engine.h"
 #include "panels.h"
 
@@ -12,17 +13,7 @@ enum {
     SMALL_ENTRY = 1 << 21,      /* multiplications, past which setting a block up does not count */
     NEAR_PANEL_BYTES = 1 << 20, /* of packed B, up to which fetching it ahead gains nothing */
     UNSPREAD_BYTES = 32 << 10,  /* of a task's product, which waits in a cache until it is spread over C */
-    MOST_WANTED = 16384,        /* cache lines that one block fetches for the next */
 };
-
-/* One turn of the loops over n and k, which the team's tasks share. */
-typedef struct {
-    const stc_product *product;
-    stc_scratch *scratch;
-    int64_t n0, n, k0, k;
-    int64_t mc, nc, kc, pack_columns, task_columns, tasks_per_block;
-    bool alone;
-} turn;
 
 const stc_kernel *stc_product_kernel(const stc_step *step) {
     return (step->paired ? stc_paired_kernel : stc_kernel_for)(step->isa, stc_product_type(step));
@@ -64,7 +55,7 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
     scratch->dense[STC_C] = stc_carve(arena, matrix_bytes(kernel, dense_rows(kernel, mc), unspread));
     scratch->wide_b = stc_carve(arena, step->paired ? stc_room_for_wide_b(step, kernel) : 0);
     scratch->wanted =
-        stc_carve(arena, (lists_lines(step) ? MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
+        stc_carve(arena, (lists_lines(step) ? STC_MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
     scratch->fetched[STC_A] = scratch->fetched[STC_B] = false;
     if (!leader) return;
 
@@ -78,44 +69,14 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
     scratch->dense[STC_B] = stc_carve(arena, matrix_bytes(kernel, dense_rows(kernel, n), k));
 }
 
-static void add_term(stc_view *view, const stc_sum *sum, const stc_summand *block, int64_t row, int64_t rows,
-                     int64_t col, int64_t cols) {
-    stc_term *term = &view->term[view->terms++];
-    term->row.element_bytes = stc_type_bytes(sum->type);
-    stc_line_set(&term->row, sum->rows, block->row + row, rows);
-    stc_line_set(&term->col, sum->cols, block->col + col, cols);
-    term->weight = block->weight, term->keep = block->keep, term->depth = block->own_cols - col;
-    term->scales[0] = sum->scales[0] ? sum->scales[0] + term->row.start * term->row.element_bytes : NULL;
-    term->scales[1] = sum->scales[1] ? sum->scales[1] + term->col.start * term->row.element_bytes : NULL;
-}
-
-/* Points a view at one window of every block in a sum. */
-static const stc_view *look_at(stc_view *view, const stc_sum *sum, int64_t row, int64_t rows, int64_t col,
-                               int64_t cols) {
-    view->data = sum->data, view->type = sum->type, view->terms = 0;
-    for (int t = 0; t < sum->terms; t++) add_term(view, sum, &sum->term[t], row, rows, col, cols);
-    return view;
-}
-
-/* The same for C, where each term takes only what its block owns of the window. */
-static const stc_view *look_at_own(stc_view *view, const stc_sum *sum, int64_t row, int64_t rows, int64_t col,
-                                   int64_t cols) {
-    view->data = sum->data, view->type = sum->type, view->terms = 0;
-    for (const stc_summand *block = sum->term; block < sum->term + sum->terms; block++)
-        if (row < block->own_rows && col < block->own_cols)
-            add_term(view, sum, block, row, stc_min(rows, block->own_rows - row), col,
-                     stc_min(cols, block->own_cols - col));
-    return view;
-}
-
-static stc_panels b_panels_from(const turn *now, int64_t column) {
+static stc_panels b_panels_from(const stc_turn *now, int64_t column) {
     stc_panels b =
         stc_panels_of(now->product->step, now->product->kernel, STC_B, now->k, now->scratch->packed[STC_B]);
     b.data += column / b.width * b.panel_bytes;
     return b;
 }
 
-static bool is_in_cache(const turn *now, stc_scratch *mine, int operand) {
+static bool is_in_cache(const stc_turn *now, stc_scratch *mine, int operand) {
     const stc_step *step = now->product->step;
     bool fetched = mine->fetched[operand];
     mine->fetched[operand] = false;
@@ -123,82 +84,13 @@ static bool is_in_cache(const turn *now, stc_scratch *mine, int operand) {
 }
 
 static void pack_b_task(void *context, int64_t index, int thread) {
-    const turn *now = context;
+    const stc_turn *now = context;
     int64_t j = index * now->pack_columns, n = stc_min(now->pack_columns, now->n - j);
     stc_view *view = &now->scratch[thread].view[STC_B];
     stc_panels b = b_panels_from(now, j);
     b.from_cache = is_in_cache(now, &now->scratch[thread], STC_B);
-    look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k);
+    stc_look_at(view, &now->product->sum[STC_B], now->n0 + j, n, now->k0, now->k);
     stc_pack_entries(now->product, STC_B, &now->scratch[thread], b);
-}
-
-typedef struct {
-    int64_t row, rows, k0, k;
-} window;
-
-/* One of so many pieces of a block of A, cut across the grain of memory. */
-static window piece_of(window block, const stc_sum *a, int64_t piece, int64_t pieces) {
-    const bool along_k = stc_runs_along(a->cols, a->rows, STC_A);
-    int64_t *start = along_k ? &block.row : &block.k0, *length = along_k ? &block.rows : &block.k;
-    const int64_t before = *length * piece / pieces;
-    *start += before, *length = *length * (piece + 1) / pieces - before;
-    return block;
-}
-
-/* Lists what this thread will most likely read next, so that memory works while the kernel computes. That is
- * for the last tasks of a block of rows, one for each term of A: what comes earlier does not stay in cache.
- * The views are free once packed. */
-static int64_t list_wanted(const turn *now, stc_scratch *mine, const stc_block *block, int64_t i,
-                           int64_t tasks_left) {
-    const stc_product *product = now->product;
-    const int64_t pieces = stc_min(now->tasks_per_block, product->sum[STC_A].terms);
-    if (tasks_left >= pieces) return 0;
-    const bool *fetches = product->step->fetches;
-    int64_t count = 0, n0 = now->n0, k0 = now->k0, shift[2] = {0, 0};
-    /* The kernel fetches a line in each turn, which is four real steps of a tile. */
-    int64_t room = stc_ceil_div(block->m, product->kernel->mr) * stc_ceil_div(block->n, product->kernel->nr) *
-                   block->k / 3;
-    bool new_a = true, new_b = false;
-    if ((i += now->mc) >= product->m) {
-        i = 0, new_b = !block->unpacked_b, k0 += now->kc;
-        if (k0 >= product->k) k0 = 0, n0 += now->nc, new_a = product->m > now->mc || product->k > now->kc;
-        if (n0 >= product->n) {
-            n0 = 0, shift[STC_A] = product->next_entry[STC_A], shift[STC_B] = product->next_entry[STC_B];
-            new_a = shift[STC_A], new_b = new_b && shift[STC_B];
-        }
-        if (!now->alone) return 0;
-    }
-    const int64_t k = stc_min(now->kc, product->k - k0);
-    window next[2] = {{i, stc_min(now->mc, product->m - i), k0, k},
-                      {n0, stc_min(now->pack_columns, product->n - n0), k0, k}};
-    if (pieces > 1)
-        next[STC_A] = piece_of(next[STC_A], &product->sum[STC_A], pieces - 1 - tasks_left, pieces);
-    for (int x = STC_A; x <= STC_B; x++) {
-        const window *at = &next[x];
-        if (!fetches[x] || !(x == STC_A ? new_a : new_b) || !at->rows || !at->k) continue;
-        const stc_view *view = look_at(&mine->view[x], &product->sum[x], at->row, at->rows, at->k0, at->k);
-        int64_t more = stc_list_lines(view, shift[x], mine->wanted + count, MOST_WANTED - count);
-        if (x == STC_A) mine->wanted_of_a = more;
-        count += more, mine->fetched[x] = more && count <= stc_min(room, MOST_WANTED - MOST_WANTED / 8);
-    }
-    return count;
-}
-
-/* For an operand in place: how far from the block at this row the one lies that is read next, as far as the
- * slice tells. `rows` are those of one block, and `first` to `end` - 1 those of one turn of k. */
-static int64_t next_block(const turn *now, int operand, int64_t row, int64_t rows, int64_t first,
-                          int64_t end) {
-    const stc_product *product = now->product;
-    const stc_sum *sum = &product->sum[operand];
-    int64_t next_row = row + rows, next_k = now->k0, entry = 0;
-    if (next_row >= end) next_row = first, next_k += now->kc;
-    if (next_k >= product->k) next_row = end, next_k = 0;
-    if (next_row >= (operand == STC_A ? product->m : product->n))
-        next_row = 0, entry = product->next_entry[operand];
-    const int64_t top = sum->term->row, left = sum->term->col;
-    return entry + stc_offset(sum->rows, operand, top + next_row) -
-           stc_offset(sum->rows, operand, top + row) + stc_offset(sum->cols, operand, left + next_k) -
-           stc_offset(sum->cols, operand, left + now->k0);
 }
 
 /* The scratch's dense matrix in an operand's place. */
@@ -231,7 +123,7 @@ static void spread_block(const stc_product *product, const stc_view *dense, int6
 }
 
 static void multiply_task(void *context, int64_t index, int thread) {
-    const turn *now = context;
+    const stc_turn *now = context;
     const stc_product *product = now->product;
     const stc_kernel *kernel = product->kernel;
     stc_scratch *mine = &now->scratch[thread];
@@ -250,17 +142,17 @@ static void multiply_task(void *context, int64_t index, int thread) {
     block.n = stc_min(block.n, block.m - block.skew);
     if (block.n <= 0) return;
     if (product->step->unpacked_a) {
-        block.unpacked_a = look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k);
-        block.next_block = next_block(now, STC_A, i, block.m, 0, product->m);
+        block.unpacked_a = stc_look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k);
+        block.next_block = stc_next_block(now, STC_A, i, block.m, 0, product->m);
     } else if (mine->packed_block != i) {
         block.a.from_cache = is_in_cache(now, mine, STC_A);
-        look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k);
+        stc_look_at(&mine->view[STC_A], &product->sum[STC_A], i, block.m, now->k0, now->k);
         stc_pack_entries(product, STC_A, mine, block.a);
     }
     mine->packed_block = i;
     if (product->step->unpacked_b)
         block.unpacked_b =
-            look_at(&mine->view[STC_B], &product->sum[STC_B], now->n0 + j, block.n, now->k0, now->k);
+            stc_look_at(&mine->view[STC_B], &product->sum[STC_B], now->n0 + j, block.n, now->k0, now->k);
 
     /* ABC updates C at every turn of k. The others gather M, and their last turn adds it to C. */
     bool stores = product->step->variant != STC_ABC && now->k < product->k;
@@ -275,10 +167,10 @@ static void multiply_task(void *context, int64_t index, int thread) {
         const int64_t most_rows = stc_round_up(product->step->mc, kernel->mr);
         stc_sum dense = dense_sum(product, mine, STC_C, most_rows, now->task_columns);
         dense.term->weight = product->sum[STC_C].term->weight;
-        block.c = look_at(&mine->view[STC_C], &dense, 0, block.m, 0, block.n);
+        block.c = stc_look_at(&mine->view[STC_C], &dense, 0, block.m, 0, block.n);
     } else if (writes) {
         stc_view *c = &mine->view[STC_C];
-        block.c = look_at_own(c, &product->sum[STC_C], i, block.m, now->n0 + j, block.n);
+        block.c = stc_look_at_own(c, &product->sum[STC_C], i, block.m, now->n0 + j, block.n);
         if (!c->terms) return;
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
@@ -287,7 +179,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
                            ? !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE
                            : now->n * now->k * kernel->element_bytes <= NEAR_PANEL_BYTES;
     if (product->step->unpacked_b && !block.has_b_near)
-        block.next_block = next_block(now, STC_B, now->n0 + j, block.n, now->n0, now->n0 + now->n);
+        block.next_block = stc_next_block(now, STC_B, now->n0 + j, block.n, now->n0, now->n0 + now->n);
     block.fetches_a = product->step->fetches[STC_A];
     block.fetches_c = product->step->fetches[STC_C] && !spreads;
     block.streams = product->step->streams && !product->step->cleared_bytes;
@@ -295,7 +187,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
     block.wanted = mine->wanted, mine->wanted[0] = (int64_t)(uintptr_t)block.a.data;
     const bool lists = lists_lines(product->step) && !block.unpacked_a;
     const int64_t tasks_left = now->tasks_per_block - 1 - index % now->tasks_per_block;
-    block.wanted_count = stc_max(1, lists ? list_wanted(now, mine, &block, i, tasks_left) : 0);
+    block.wanted_count = stc_max(1, lists ? stc_list_wanted(now, mine, &block, i, tasks_left) : 0);
     stc_multiply_entries(product, &block, mine);
     if (spreads) spread_block(product, block.c, i, now->n0 + j);
     if (now->alone && product->step->group == 1 && !stc_needs_guard(product->step) &&
@@ -321,7 +213,7 @@ void stc_repeat_entry(const stc_slice *slice, stc_scratch *scratch) {
     kernel->multiply(block);
 }
 
-static int64_t task_columns(const turn *now, int threads) {
+static int64_t task_columns(const stc_turn *now, int threads) {
     const stc_step *step = now->product->step;
     if (step->unpacked_a) return now->n;
     if (now->product->entries > 1 && stc_is_interleaved(step, STC_C))
@@ -350,7 +242,7 @@ static void run_loops(const stc_product *product, stc_team team, stc_scratch *sc
     const stc_kernel *kernel = product->kernel;
     int64_t nc = stc_even_piece(product->n, step->nc, kernel->b_width, 1);
     const int64_t kc = block_depth(product);
-    turn now = {.product = product, .scratch = scratch, .nc = nc, .kc = kc, .alone = team.threads == 1};
+    stc_turn now = {.product = product, .scratch = scratch, .nc = nc, .kc = kc, .alone = team.threads == 1};
     /* With B in place, threads rather share out columns, which they can cut finer than rows. */
     now.mc = stc_even_piece(product->m, step->mc, kernel->mr, step->unpacked_b ? 1 : team.threads);
     for (now.n0 = 0; now.n0 < product->n; now.n0 += nc) {
@@ -385,7 +277,7 @@ static void dense_task(void *context, int64_t index, int thread) {
     for (int64_t p = 0; p < product->k; p += kc) {
         char *corner = job->scratch->dense[job->operand] + (p * width + i) * product->kernel->element_bytes;
         stc_view *view = &job->scratch[thread].view[job->operand];
-        look_at(view, &product->sum[job->operand], i, rows, p, stc_min(kc, product->k - p));
+        stc_look_at(view, &product->sum[job->operand], i, rows, p, stc_min(kc, product->k - p));
         stc_pack_sum(product->kernel, view, &(stc_panels){.data = corner, .width = width});
     }
 }

@@ -2,23 +2,7 @@
  * to some blocks of C. The inner two are the kernel's. */
 #pragma once
 #include "kernel.h"
-#include "system/workspace.h"
-
-/* Blocks may overlap. Past its own rows and columns, a block of C is not written, and past its own indices of
- * k, one of A or B counts as zero. */
-typedef struct {
-    int64_t row, col, own_rows, own_cols;
-    stc_scalar weight, keep;
-} stc_summand;
-
-/* A weighted sum of equally sized blocks of one matrix. */
-typedef struct {
-    char *data;
-    int type, terms;
-    const stc_bundle *rows, *cols;
-    stc_summand term[STC_MAX_TERMS];
-    const char *scales[2]; /* of all the matrix's rows and columns, or NULL */
-} stc_sum;
+#include "sums.h"
 
 typedef struct {
     const stc_step *step;
@@ -28,6 +12,15 @@ typedef struct {
     const int64_t *next_entry; /* see stc_slice */
     int64_t entries;
 } stc_product;
+
+/* One turn of the loops over n and k, which the team's tasks share. */
+typedef struct {
+    const stc_product *product;
+    stc_scratch *scratch;
+    int64_t n0, n, k0, k;
+    int64_t mc, nc, kc, pack_columns, task_columns, tasks_per_block;
+    bool alone;
+} stc_turn;
 
 /* The kernel that a step's products run on. */
 const stc_kernel *stc_product_kernel(const stc_step *step);

@@ -1,6 +1,7 @@
 #include "strassen.h"
 
 #include "engine.h"
+#include "loops.h"
 #include "tables.h"
 
 static const stc_scalar ONE = {1, 0};

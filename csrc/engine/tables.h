@@ -1,6 +1,6 @@
 /* The coefficient tables of the fast algorithms. */
 #pragma once
-#include "loops.h"
+#include "sums.h"
 
 int stc_count_products(stc_table table);
 

@@ -52,10 +52,20 @@ def test_a_result_whose_entries_are_neighbours(rng, dtype, beta):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("subscripts", ["ikzr,zjkr->zij", "ikzr,zkj->zirj"])
 @pytest.mark.usefixtures("grouped")
-def test_a_short_run_lies_within_each_entry(rng, dtype, subscripts):
+def test_a_short_run_lies_within_each_entry(rng, pretend, dtype, subscripts):
+    pretend(few_streams=False)
     for r in 2, 3, 4, 9, 12:
         a, b = operands(rng, subscripts, dtype, i=11, j=9, k=5, z=6, r=r)
         assert "grouped" in check(rng, subscripts, a, b).route
+
+
+@pytest.mark.parametrize(("few_streams", "longest"), [(False, 31), (True, 15)])
+@pytest.mark.usefixtures("grouped")
+def test_entries_that_lie_far_apart_go_one_by_one(rng, pretend, few_streams, longest):
+    pretend(few_streams=few_streams)
+    for k in longest, longest + 1:
+        a, b = integers(rng, (40, 6, k)), integers(rng, (50, 6, k))
+        assert ("grouped" in check(rng, "izk,jzk->zij", a, b).route) == (k == longest)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

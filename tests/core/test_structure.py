@@ -213,12 +213,12 @@ def test_blocks_take_strassen_keep_the_promise_and_repeat(rng):
 
 @pytest.fixture
 def guard_inputs(monkeypatch):
-    """For each verdict: the product's k, whether the search gave the figures, and those of both operands."""
+    """For each verdict: the product's k and m, whether the search gave the figures, and A's and B's."""
     seen, admitted = [], guard.admitted
 
     def record(choice, outcome, accuracy):
-        figures = sorted((x.min_mean, x.max_square, x.max_peakness) for x in outcome.found)
-        seen.append((choice.variants.k.size, outcome.weighed, figures))
+        figures = [(x.min_mean, x.max_square, x.max_peakness) for x in outcome.found]
+        seen.append((choice.variants.k.size, choice.variants.m.size, outcome.weighed, figures))
         return admitted(choice, outcome, accuracy)
 
     monkeypatch.setattr(guard, "admitted", record)
@@ -245,10 +245,10 @@ def test_the_search_gives_the_guard_its_figures(rng, dtype, orders, pattern, gua
     a, b = np.asarray(a, order=orders[0]), np.asarray(b, order=orders[1])
     with settings.force(structure=True, strassen=True):
         assert_same(product(a, b)[0], a @ b)
-    for (i, p, j), (k, weighed, figures) in zip(blocks, sorted(guard_inputs), strict=True):
+    for (i, p, j), (k, _, weighed, figures) in zip(blocks, sorted(guard_inputs), strict=True):
         assert (k, weighed) == (p.sum(), pattern != "a depth dropped" or p is blocks[1][1])
         expected = sorted([figures_of(a[i][:, p]), figures_of(b[p][:, j].T)])
-        np.testing.assert_allclose(figures, expected, rtol=1e-6)
+        np.testing.assert_allclose(sorted(figures), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("term", ["ijk", "kij"])
@@ -259,10 +259,11 @@ def test_the_guards_figures_follow_rows_that_the_result_reorders(rng, term, guar
     with settings.force(structure=True, strassen=True):
         result = stc.einsum(f"{term},kl->lji", np.einsum(f"ijk->{term}", a).copy(), b, order="C")
     assert_same(result, (a @ b).T)
-    for side, (_, weighed, figures) in zip((True, False), sorted(guard_inputs), strict=True):
+    for side, (*_, weighed, figures) in zip((True, False), sorted(guard_inputs), strict=True):
         i, p, j = rows == side, depths == side, columns == side
         assert weighed
-        np.testing.assert_allclose(figures, sorted([figures_of(a[i][:, p]), figures_of(b[p][:, j].T)]))
+        expected = sorted([figures_of(a[i][:, p]), figures_of(b[p][:, j].T)])
+        np.testing.assert_allclose(sorted(figures), expected)
 
 
 def thin_pair(rng, dtypes, batch=()):
@@ -273,14 +274,7 @@ def thin_pair(rng, dtypes, batch=()):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_a_thin_block_takes_its_large_operand_as_a(rng, monkeypatch, kernel):
-    seen, admitted = [], guard.admitted
-
-    def record(choice, outcome, accuracy):
-        seen.append((choice.variants.m.size, outcome.weighed, [x.min_mean for x in outcome.found]))
-        return admitted(choice, outcome, accuracy)
-
-    monkeypatch.setattr(guard, "admitted", record)
+def test_a_thin_block_takes_its_large_operand_as_a(rng, guard_inputs, kernel):
     a, b = thin_pair(rng, ["float64"] * 2)
     out = np.empty((1500, 24))
     forced = settings.force(structure=True, strassen=True, routes=1, unpacked_b=True)
@@ -288,8 +282,9 @@ def test_a_thin_block_takes_its_large_operand_as_a(rng, monkeypatch, kernel):
         found = plan.of_expression(parse("ik,jk->ji", [a.shape, b.shape]), (a, b), a.dtype, out)
         assert found.described.nodes.choices.whole.m.size == 24
         assert_same(stc.einsum("ik,jk->ji", a, b, out=out), b @ a.T)
-    means = sorted([figures_of(x[side::2, side::2])[0] for x in (b, a)] for side in (0, 1))
-    assert sorted(seen) == [(750, True, pytest.approx(pair)) for pair in means]
+    expected = sorted([figures_of(x[side::2, side::2]) for x in (b, a)] for side in (0, 1))
+    assert [each[:3] for each in guard_inputs] == [(700, 750, True)] * 2
+    np.testing.assert_allclose(sorted(each[3] for each in guard_inputs), expected)
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,22 @@ def test_every_small_size(kernel, algorithm, levels):
 
 
 @every_kernel
+@pytest.mark.parametrize(("algorithm", "levels"), [("abc", 2), ("ab", 1), ("ab", 2), ("naive", 2)])
+@pytest.mark.usefixtures("small_blocks", "tiny_threads")
+def test_blocks_overlap_anywhere_in_a_tile_or_a_turn(kernel, algorithm, levels):
+    """What the result held would overflow, if a block read a row that is not yet written."""
+    rng = np.random.default_rng(6)
+    with settings.override(kernel=kernel, algorithm=algorithm, levels=levels, threads=2):
+        for side in range(90, 208):
+            a, b = integers(rng, (side, side - 43), "f8"), integers(rng, (side - 43, 297 - side), "f8")
+            out = np.full((side, 2 * b.shape[1]), np.finfo("f8").max)[:, ::2]
+            with recorded_steps() as steps, np.errstate(all="raise"):
+                stc.contract("ik,kj->ij", a, b, out=out, alpha=2.0**980)
+            assert steps[0].levels == levels
+            np.testing.assert_array_equal(out, 2.0**980 * (a @ b))
+
+
+@every_kernel
 @every_dtype
 @pytest.mark.parametrize(("algorithm", "levels"), [("classical", None), ("abc", 1), ("ab", 2), ("naive", 1)])
 def test_sizes_past_the_real_blocks(kernel, dtype, algorithm, levels):
