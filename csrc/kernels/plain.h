@@ -2,6 +2,7 @@
  * strip, so all that they share is worked out once for the block and stays in local variables. */
 enum {
     IN_PLACE_AHEAD = 8192, /* bytes of an operand in place that are on their way from memory */
+    NEAR_STEPS_AHEAD = 4,  /* of k, whose part of an A in place is on its way from L2 */
     SCATTERS_FROM_REGISTERS = REALS * NR <= 32, /* a larger tile would take too much code */
     STREAMED_BYTES = 2048,                      /* of C, at least, that leave a buffer together */
     STREAMED_PIECE_BYTES = 1536,                /* the same in each of a strip's long columns */
@@ -31,8 +32,10 @@ INLINE bool is_plain(const stc_block *block) {
            c->term->col.count == block->n;
 }
 
-/* The order of the tiles. Row by row, A is in place, and a row's first tile copies it for the others. */
-typedef enum { BY_COLUMNS, BY_ROWS, FIRST_OF_ROW } tile_order;
+/* The order of the tiles. Row by row, A is in place, and a row's first tile copies it for any others. */
+typedef enum { BY_COLUMNS, BY_ROWS, FIRST_OF_ROW, ALONE_IN_ROW } tile_order;
+
+INLINE bool reads_in_place(tile_order order) { return order == FIRST_OF_ROW || order == ALONE_IN_ROW; }
 
 /* The tile below this one, or else the first of the next strip. Past the last column, the offsets repeat. */
 INLINE void fetch_next_c(tile_order order, const plain_job *job, int64_t i, int64_t j0) {
@@ -62,16 +65,27 @@ INLINE void fetch_wanted(tile_order order, plain_job *job) {
         if (order != BY_COLUMNS) prefetch_far(job->wanted_base, offset + line);
 }
 
+/* Few loads that straddle two cache lines can wait for L2 at once, and wide vectors mostly do straddle. */
+INLINE void fetch_column(const plain_job *job, int64_t depth) {
+    UNROLL for (int v = 0; v < TILE_VECTORS; v++)
+        prefetch_near(job->a_rows[v], depth);
+    prefetch_near(job->a_rows[TILE_VECTORS - 1], depth + VECTOR_BYTES - 1);
+}
+
 INLINE void take_step(int vectors, int columns, b_layout layout, tile_order order, plain_job *job,
                       const int64_t *last, tile *sum, cursor *at) {
-    if (order == FIRST_OF_ROW) {
+    vec in_registers[PARTS * TILE_VECTORS];
+    if (order == ALONE_IN_ROW) at->a = (char *)in_registers;
+    if (reads_in_place(order)) {
         if (job->wanted < last) fetch_wanted(order, job);
+        if (VECTOR_BYTES == 64) fetch_column(job, at->depth[NEAR_STEPS_AHEAD]);
         const int64_t depth = *at->depth++;
         UNROLL for (int v = 0; v < vectors; v++)
             put((char *)at->a + v * VECTOR_BYTES, load(job->a_rows[v] + depth),
                 &(stc_panels){.width = MR, .with_rotated = true});
-        if (PARTS == 2) __asm__ volatile("" ::: "memory"); /* or both copies would stay in registers */
     }
+    /* Or both copies would stay in registers. */
+    if (order == FIRST_OF_ROW && PARTS == 2) __asm__ volatile("" ::: "memory");
     add_outer_product(vectors, columns, layout, sum, at);
 }
 
@@ -104,12 +118,12 @@ INLINE void plain_tile(int vectors, int columns, b_layout layout, tile_order ord
     const int64_t all_turns = (int64_t)((uint64_t)job->k / TURN_STEPS), *last = job->wanted;
     if (last < job->wanted_end) {
         last += stc_min(job->quota, job->wanted_end - last);
-        while (order != FIRST_OF_ROW && last - job->wanted > all_turns) fetch_wanted(order, job);
+        while (!reads_in_place(order) && last - job->wanted > all_turns) fetch_wanted(order, job);
     }
     tile sum;
     EACH_VECTOR sum.column[j][v] = (vec){0};
     for (int64_t turns = all_turns; turns > 0; turns--) {
-        if (order != FIRST_OF_ROW && job->wanted < last) fetch_wanted(order, job);
+        if (!reads_in_place(order) && job->wanted < last) fetch_wanted(order, job);
         UNROLL for (int j = 0; j < columns; j++)
             if (layout != B_PACKED && leap)
                 prefetch_far(at.b_column[j], leap + (layout == B_SCATTERED ? at.depth[j % TURN_STEPS] : 0));
@@ -194,8 +208,13 @@ static __attribute__((noinline)) void plain_rows(const stc_block *block, const p
         if (i < tall && is_regular(a, i, TILE_VECTORS)) {
             UNROLL for (int v = 0; v < TILE_VECTORS; v++)
                 job.a_rows[v] = a->data + rows[i + v * LANES];
-            plain_tile(TILE_VECTORS, NR, B_PACKED, FIRST_OF_ROW, &job,
-                       (cursor){panel.data, b.data, .depth = depths}, i, 0, 0);
+            const cursor at = {panel.data, b.data, .depth = depths};
+            if (job.n > NR)
+                plain_tile(TILE_VECTORS, NR, B_PACKED, FIRST_OF_ROW, &job, at, i, 0, 0);
+            else if (job.n > NR / 2)
+                plain_tile(TILE_VECTORS, NR, B_PACKED, ALONE_IN_ROW, &job, at, i, 0, 0);
+            else
+                plain_tile(TILE_VECTORS, NR / 2, B_PACKED, ALONE_IN_ROW, &job, at, i, 0, 0);
             j0 = NR, job.quota = later_quota;
         } else {
             for (int64_t row = 0; row < MR && i + row < job.m; row += LANES)
