@@ -64,10 +64,23 @@ static bool has_short_columns(const stc_step *step) {
 /* Whether most columns of C start within a cache line. */
 static bool splits_lines(const stc_step *step) { return step->n.rank && step->n.axes->stride[STC_C] % 64; }
 
+static bool is_in_place(const stc_step *step, int operand) {
+    return operand == STC_A ? step->unpacked_a : step->unpacked_b;
+}
+
 /* A block picks its entries out of long runs along k. The CPU follows those, and they would overflow L2 if
  * fetched a block ahead. */
 static bool is_gathered_in_order(const stc_step *step, int operand) {
     return operand != STC_C && stc_is_listed(&step->k) && stc_lies_along_k(step, operand);
+}
+
+/* Short rows that follow each other along k are one stream, which Intel's cores pack faster with no fetch. */
+static bool is_packed_as_one_stream(const stc_step *step, const stc_machine *machine, int operand) {
+    if (!machine->few_streams || is_in_place(step, operand) || step->group > 1 || !step->k.rank) return false;
+    const stc_bundle *rows = operand == STC_A ? &step->m : &step->n;
+    const int64_t stride = llabs(step->k.axes->stride[operand]);
+    return stc_least_stride(rows, operand) < stride && stride < STC_LONG_RUN_BYTES &&
+           stc_rows_follow(stride, (double)rows->size, stc_type_bytes(step->type[operand]));
 }
 
 /* L2, unless a few times that for each thread would exceed the cap on workspace. */
@@ -108,8 +121,7 @@ static void take_few_streams(stc_step *step, const stc_machine *machine) {
 /* Fetching a block ahead fails in a thin product, and where its columns share a set of L2. Packing then must
  * not take all columns side by side, as it does from a cache. */
 static bool is_packed_in_order(const stc_step *step, const stc_machine *machine, int operand, bool thin) {
-    return !(operand == STC_A ? step->unpacked_a : step->unpacked_b) &&
-           stc_count_streams(step, machine, operand) > STC_FEW_STREAMS &&
+    return !is_in_place(step, operand) && stc_count_streams(step, machine, operand) > STC_FEW_STREAMS &&
            (thin || stc_least_stride(&step->k, operand) % STC_L2_WAY_BYTES == 0);
 }
 
@@ -148,7 +160,7 @@ static void set_fetches(stc_step *step, const stc_machine *machine, int64_t dept
         step->fetches[x] = count_bytes(step, x) > (double)near_bytes && !is_gathered_in_order(step, x);
         if (x == STC_C) continue;
         step->in_order[x] = is_packed_in_order(step, machine, x, thin);
-        step->fetches[x] &= !step->in_order[x];
+        step->fetches[x] &= !step->in_order[x] && !is_packed_as_one_stream(step, machine, x);
     }
 }
 
