@@ -88,9 +88,11 @@ static int64_t private_room(const stc_machine *machine, int threads) {
     return stc_min(machine->l2, STC_KEPT_BYTES / 4 / threads);
 }
 
-/* For one thread's packed B of a whole group. A takes up to a quarter as much. */
+/* For one thread's packed B of a whole group. A takes up to a quarter as much. Where moves are slow, so is
+ * L3. */
 static int64_t group_room(const stc_machine *machine, int threads) {
-    return stc_max(private_room(machine, threads), stc_min(PANEL_BYTES, machine->l3 / 2) / threads);
+    const int64_t in_l3 = machine->slow_moves ? 0 : stc_min(PANEL_BYTES, machine->l3 / 2) / threads;
+    return stc_max(private_room(machine, threads), in_l3);
 }
 
 static double count_bytes(const stc_step *step, int operand) {
