@@ -41,6 +41,7 @@
 #define HIDING_DEPTH 128           /* indices of k from which a tile's arithmetic hides the fetch of its C */
 #define EXPOSED_DEPTH 58           /* indices of k at which that fetch costs one whole pass: fitted */
 #define EXPOSED_MOST 0.35          /* passes over C that the shallowest tiles cost: fitted */
+#define EXPOSED_IN_LINES 0.1       /* the same for whole lines that are streamed, where moves are slow: fitted on Ice Lake */
 #define EXPOSED_BY_ROWS 0.85       /* the same with A in place, whose tiles go row by row: fitted */
 
 /* ---- Moving one vector, in cycles, fitted ---- */
@@ -77,6 +78,7 @@
 #define PAIRING_A_CYCLES 1         /* cycles to ready a packed vector of A for paired products: by count */
 #define PAIRING_B_CYCLES 5         /* the same for B, which is copied once more: timed on Zen 3 */
 #define LONE_VECTOR_WAIT 1.6       /* vectors' time that a tile of one vector waits for its loads: fitted */
+#define LAST_VECTOR_WAIT 1.0       /* the same below taller tiles, where moves are slow: fitted on Ice Lake */
 #define WIDE_LONE_VECTOR_WAIT 0.7  /* the same for a tile of eight columns: fitted on Zen 5 */
 #define SCATTERED_B_CYCLES 0.48    /* cycles more for each entry of an unpacked B, unless k is adjacent: fitted */
 #define BLOCK_CYCLES 910           /* cycles to set up one block's views: fitted */

@@ -61,9 +61,6 @@ static bool has_short_columns(const stc_step *step) {
            step->n.axes->stride[STC_C] == step->m.size * bytes;
 }
 
-/* Whether most columns of C start within a cache line. */
-static bool splits_lines(const stc_step *step) { return step->n.rank && step->n.axes->stride[STC_C] % 64; }
-
 static bool is_in_place(const stc_step *step, int operand) {
     return operand == STC_A ? step->unpacked_a : step->unpacked_b;
 }
@@ -131,7 +128,7 @@ static bool is_packed_in_order(const stc_step *step, const stc_machine *machine,
 static bool streams_long_columns(const stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]);
     const int64_t depth = step->k.size * (1 + stc_is_complex(step->type[STC_C]));
-    if (machine->slow_moves) return depth <= (splits_lines(step) ? BUFFERED_DEPTH : ALIGNED_DEPTH);
+    if (machine->slow_moves) return depth <= (stc_splits_lines(step) ? BUFFERED_DEPTH : ALIGNED_DEPTH);
     /* Tiles of narrower vectors always take a pass through a buffer. */
     return stc_has_wide_vectors(step) ||
            (depth <= BUFFERED_DEPTH && stc_run_length(&step->m, STC_C, bytes) >= step->m.size &&

@@ -62,6 +62,20 @@ static double regular_share(const stc_step *s, const stc_kernel *kernel) {
     return run % kernel->lanes && run < s->m.size ? whole * (1 - kernel->mr / (double)run) : whole;
 }
 
+/* In vectors' time, if a column's last tile has only one. */
+static double lone_vector_wait(const stc_kernel *kernel, const stc_machine *machine, int64_t vectors) {
+    if (vectors % kernel->isa.tile_vectors != 1) return 0;
+    if (machine->slow_moves) return vectors > 1 ? LAST_VECTOR_WAIT : LONE_VECTOR_WAIT;
+    return kernel->nr > 4 ? WIDE_LONE_VECTOR_WAIT : LONE_VECTOR_WAIT;
+}
+
+/* The share of C's traffic that tiles of this depth do not hide. */
+static double exposed_share(const stc_step *s, const stc_machine *machine, double k) {
+    if (k > HIDING_DEPTH) return 2 * PREFETCHED;
+    if (machine->slow_moves && s->streams && !stc_splits_lines(s)) return EXPOSED_IN_LINES;
+    return stc_least(s->unpacked_a ? EXPOSED_BY_ROWS : EXPOSED_MOST, EXPOSED_DEPTH / k);
+}
+
 static cost entry_cost(const stc_step *s, const stc_machine *machine) {
     const stc_table fast = stc_table_of(s);
     const stc_sides cuts = stc_cuts(fast), block = stc_block_sides(s);
@@ -87,8 +101,7 @@ static cost entry_cost(const stc_step *s, const stc_machine *machine) {
     double vector_cycles =
         computed * products * columns * k * parts / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY;
     if (s->paired) vector_cycles *= (tile_vectors + 1.0) / (2 * tile_vectors) * PAIRED_SLOWDOWN;
-    double wait = kernel->nr > 4 && !machine->slow_moves ? WIDE_LONE_VECTOR_WAIT : LONE_VECTOR_WAIT;
-    double cycles = (vectors + wait * ((int64_t)vectors % tile_vectors == 1)) * vector_cycles;
+    double cycles = (vectors + lone_vector_wait(kernel, machine, (int64_t)vectors)) * vector_cycles;
     double tile_rows = turns(vectors, tile_vectors);
     if (s->unpacked_b && stc_run_length(&s->k, STC_B, bytes[STC_B]) < s->kc)
         cycles += products * tile_rows * columns * k * SCATTERED_B_CYCLES;
@@ -138,11 +151,9 @@ static cost entry_cost(const stc_step *s, const stc_machine *machine) {
                byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) *
                in_place_share(s, machine, STC_B) * stream_penalty(s, machine, STC_B);
     const bool keeps_c_near = s->unpacked_a && stc_count_streams(s, machine, STC_A) > STC_FEW_STREAMS;
-    traffic +=
-        computed * (keeps_c_near ? 1 : c_passes) * c * stream_penalty(s, machine, STC_C) *
-        byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
-        (k > HIDING_DEPTH ? 2 * PREFETCHED
-                          : stc_least(s->unpacked_a ? EXPOSED_BY_ROWS : EXPOSED_MOST, EXPOSED_DEPTH / k));
+    traffic += computed * (keeps_c_near ? 1 : c_passes) * c * stream_penalty(s, machine, STC_C) *
+               byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *
+               exposed_share(s, machine, k);
     if (!s->unpacked_b && k * stc_least(n, nc) / k_turns * kernel->element_bytes > (double)machine->l2)
         traffic += packed_bytes * k * n * REREAD / 2; /* packed B goes out to L3 */
     if (stores) traffic += packed_bytes * k_turns * m * n * PREFETCHED;

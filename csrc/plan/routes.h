@@ -52,6 +52,11 @@ void stc_share(stc_step *step, int threads, const stc_machine *machine);
 /* Whether a step leaves partial sums for another to add up: one for each part of k, or lane. */
 bool stc_has_partials(const stc_step *step);
 
+/* Whether most columns of C start within a cache line. */
+static inline bool stc_splits_lines(const stc_step *step) {
+    return step->n.rank && step->n.axes->stride[STC_C] % 64;
+}
+
 /* Whether a step takes runs of its rows as a batch. No other batch has the same B in all entries. */
 static inline bool stc_shares_b(const stc_step *step) {
     return step->batch.rank && stc_lacks(&step->batch, STC_B);
