@@ -95,6 +95,20 @@ def test_what_cannot_be_fetched_ahead_is_packed_in_order(rng, pretend, kernel, a
     assert (step.in_order[larger], step.fetches[larger]) == (in_order, not in_order)
 
 
+@pytest.mark.parametrize(
+    ("few_streams", "width", "is_fetched"), [(True, 40, False), (True, 300, True), (False, 40, True)]
+)
+def test_short_rows_that_follow_each_other_are_packed_with_no_fetch(
+    rng, pretend, few_streams, width, is_fetched
+):
+    pretend(few_streams=few_streams)
+    a, b = (integers(rng, (3000, width))[:, :n] for n in (37, 30))
+    with settings.override(threads=1), settings.force(caches=SMALL_L2, **ROUTES["packed"]):
+        assert check(rng, "km,kn->nm", a, b).route == "packed"
+        found = plan.of_expression(parse("km,kn->nm", [a.shape, b.shape]), (a, b), a.dtype)
+    assert list(found.described.nodes.choices.variants.fetches)[:2] == [is_fetched] * 2
+
+
 def test_columns_that_lie_close_are_priced_as_on_any_cpu(pretend):
     def seconds(few_streams):
         pretend(few_streams=few_streams)

@@ -68,6 +68,16 @@ def test_entries_that_lie_far_apart_go_one_by_one(rng, pretend, few_streams, lon
         assert ("grouped" in check(rng, "izk,jzk->zij", a, b).route) == (k == longest)
 
 
+@pytest.mark.parametrize("slow_moves", [False, True])
+@pytest.mark.usefixtures("grouped")
+def test_a_groups_panels_go_to_l3_only_where_that_is_fast(rng, pretend, slow_moves):
+    pretend(slow_moves=slow_moves)
+    a, b = operands(rng, "ikz,kjz", "f8", i=100, j=100, k=128, z=64)
+    with settings.force(caches=(48 << 10, 1 << 20, 32 << 20)):
+        ran = check(rng, "ikz,kjz->zij", a, b)
+    assert "grouped" in ran.route and (ran.workspace < 4 << 20) == slow_moves
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("route", ["packed", "A in place", "B in place"])
 @pytest.mark.parametrize("threads", [1, 3])
