@@ -56,7 +56,7 @@ def test_predictions_keep_the_papers_order():
 
 
 def test_odd_sizes_cost_as_much_as_the_next_that_divide():
-    smaller, odd, larger = (fastest(ranked(n, n, n), "ab", 2) for n in (3072, 3073, 3076))
+    smaller, odd, larger = (fastest(ranked(n, n, n), "ab", 2) for n in (3100, 3101, 3104))
     assert smaller < odd == pytest.approx(larger, rel=1e-3)
 
 
