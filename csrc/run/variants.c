@@ -98,8 +98,10 @@ static int run_admitted(const stc_job *job, const stc_choice *choice, uint64_t a
         if (job->only_looks) return STC_OK;
         const stc_step *step = &choice->variants[v];
         stc_step scaled;
-        if (job->outcome->scaled || step->paired) scaled = *step, step = &scaled;
-        for (int x = STC_A; x <= STC_B && job->outcome->scaled; x++) scaled.scales[x] = scaling[x].scales;
+        /* Short of memory, the classical variant runs instead. It may read in place, where nothing scales. */
+        const bool scales = job->outcome->scaled && stc_needs_guard(step);
+        if (scales || step->paired) scaled = *step, step = &scaled;
+        for (int x = STC_A; x <= STC_B && scales; x++) scaled.scales[x] = scaling[x].scales;
         if (step->paired)
             scaled.balance =
                 balance_of(job->outcome->scaled ? job->outcome->when_scaled : job->outcome->found);

@@ -45,6 +45,25 @@ def test_a_result_that_cannot_fit_raises_at_once():
     """)
 
 
+def test_the_classical_step_that_stands_in_for_a_scaled_one_takes_no_scales():
+    run("""
+        from _stc_native import lib
+        from stc_backend import settings
+
+        a, b = (rng.integers(1, 4, (n, 2400)) * 2.0 ** (np.arange(n)[:, None] % 24) for n in (24, 4800))
+        expected, out = a @ b.T, np.ones((24, 4800))
+        naive = {"strassen": True, "scaling": True, "variants": 1 << 5}
+        with settings.force(routes=1, unpacked_b=True, **naive), recorded_steps() as steps:
+            stc.einsum("ik,jk->ij", a, b, out=out)
+            lib.stc_release_workspace()
+            allow_only(16)
+            stc.einsum("ik,jk->ij", a, b, out=out)
+        assert "scaled" in steps[0].route, steps[0]
+        assert steps[1].algorithm == "classical" and "B in place" in steps[1].route, steps[1]
+        assert_same(out, expected)
+    """)
+
+
 def test_a_leaner_variant_runs_where_workspace_cannot_be_had():
     run("""
         a, b = integers(rng, (4400, 1100)), integers(rng, (1100, 4400))
