@@ -64,6 +64,11 @@ static inline stc_sides stc_block_sides(const stc_step *step) {
                        stc_ceil_div(step->k.size, cuts.k)};
 }
 
+/* Whether the kernel reads A, or B, where it lies. */
+static inline bool stc_is_in_place(const stc_step *step, int operand) {
+    return operand == STC_A ? step->unpacked_a : step->unpacked_b;
+}
+
 /* Whether a batch's first axis runs within short stretches of an operand's memory. */
 static inline bool stc_has_close_entries(const stc_step *step, int operand) {
     const int64_t close_bytes = step->side_by_side ? 128 : 256; /* the first is timed on Ice Lake */

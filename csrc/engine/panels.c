@@ -18,8 +18,7 @@ stc_panels stc_panels_of(const stc_step *step, const stc_kernel *kernel, int ope
 
 int64_t stc_room_for(const stc_step *step, const stc_kernel *kernel, int operand) {
     const stc_panels panels = stc_panels_of(step, kernel, operand, step->kc, NULL);
-    if (operand == STC_A ? step->unpacked_a : step->unpacked_b)
-        return operand == STC_A ? panels.panel_bytes : 0;
+    if (stc_is_in_place(step, operand)) return operand == STC_A ? panels.panel_bytes : 0;
     return stc_ceil_div(operand == STC_A ? step->mc : step->nc, panels.width) * panels.panel_bytes;
 }
 

@@ -61,10 +61,6 @@ static bool has_short_columns(const stc_step *step) {
            step->n.axes->stride[STC_C] == step->m.size * bytes;
 }
 
-static bool is_in_place(const stc_step *step, int operand) {
-    return operand == STC_A ? step->unpacked_a : step->unpacked_b;
-}
-
 /* A block picks its entries out of long runs along k. The CPU follows those, and they would overflow L2 if
  * fetched a block ahead. */
 static bool is_gathered_in_order(const stc_step *step, int operand) {
@@ -73,7 +69,8 @@ static bool is_gathered_in_order(const stc_step *step, int operand) {
 
 /* Short rows that follow each other along k are one stream, which Intel's cores pack faster with no fetch. */
 static bool is_packed_as_one_stream(const stc_step *step, const stc_machine *machine, int operand) {
-    if (!machine->few_streams || is_in_place(step, operand) || step->group > 1 || !step->k.rank) return false;
+    if (!machine->few_streams || stc_is_in_place(step, operand) || step->group > 1 || !step->k.rank)
+        return false;
     const stc_bundle *rows = operand == STC_A ? &step->m : &step->n;
     const int64_t stride = llabs(step->k.axes->stride[operand]);
     return stc_least_stride(rows, operand) < stride && stride < STC_LONG_RUN_BYTES &&
@@ -120,7 +117,7 @@ static void take_few_streams(stc_step *step, const stc_machine *machine) {
 /* Fetching a block ahead fails in a thin product, and where its columns share a set of L2. Packing then must
  * not take all columns side by side, as it does from a cache. */
 static bool is_packed_in_order(const stc_step *step, const stc_machine *machine, int operand, bool thin) {
-    return !is_in_place(step, operand) && stc_count_streams(step, machine, operand) > STC_FEW_STREAMS &&
+    return !stc_is_in_place(step, operand) && stc_count_streams(step, machine, operand) > STC_FEW_STREAMS &&
            (thin || stc_least_stride(&step->k, operand) % STC_L2_WAY_BYTES == 0);
 }
 
