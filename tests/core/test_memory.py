@@ -58,6 +58,7 @@ def test_the_classical_step_that_stands_in_for_a_scaled_one_takes_no_scales():
             lib.stc_release_workspace()
             allow_only(16)
             stc.einsum("ik,jk->ij", a, b, out=out)
+        allow_only(1024)  # for the comparison
         assert "scaled" in steps[0].route, steps[0]
         assert steps[1].algorithm == "classical" and "B in place" in steps[1].route, steps[1]
         assert_same(out, expected)
