@@ -279,10 +279,13 @@ stc_choice stc_choose_part(stc_step *room, const stc_step *part, const stc_optio
     return sorted_into(room, &list, options);
 }
 
-/* Under a long k, each thread sums triangles of its own, and a merge adds them up. */
-static stc_step split_gram(stc_store *store, stc_step step, const stc_options *options) {
+/* Under a long k, each thread sums triangles of its own, and a merge adds them up. A task clears the whole
+ * buffer of its part of k, so nothing else may be split. */
+static stc_step classical_gram(stc_store *store, const stc_step *gram, const stc_options *options) {
+    stc_step step = *gram;
     step.variant = STC_ABC;
     stc_share(&step, step.threads, &options->machine);
+    if (step.k_parts == 1) return *gram;
     add_merge(store, &step, options);
     step.workspace = stc_workspace_bytes(&step), step.seconds = stc_predict(&step, &options->machine, false);
     return step;
@@ -322,7 +325,7 @@ static const stc_choice *plan_gram(stc_store *store, const stc_step *whole, cons
     variant_list list;
     list.count = 0;
     if (options->algorithm == STC_AUTO) list_fast(&list, gram, options);
-    list.at[list.count++] = whole->k_parts > 1 ? split_gram(store, *gram, options) : *gram;
+    list.at[list.count++] = classical_gram(store, gram, options);
     stc_choice *choice = STC_NEW(store, stc_choice, 1);
     *choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options), choice->whole = gram;
     return choice;

@@ -325,6 +325,19 @@ def test_gram_products(rng, kernel, dtype, subscripts, shape):
             assert check(rng, subscripts, x, x.copy()).structure == ""
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("threads", [2, 3])
+@pytest.mark.parametrize("entries", [5, 6, 16])
+@pytest.mark.usefixtures("tiny_threads")
+def test_gram_products_whose_batch_lies_innermost(rng, dtype, threads, entries):
+    """Two different operands go as one group and split k, where the triangles rather split the batch."""
+    x = integers(rng, (1500, 48, entries), dtype)
+    caches = (32 << 10, 2 << 20, 4 << 20)
+    with settings.override(threads=threads), settings.force(routes=1, grouped=True, caches=caches):
+        assert "grouped, split k" in check(rng, "kib,kjb->bij", x, x.copy()).route
+        assert check(rng, "kib,kjb->bij", x, x).structure == "Gram"
+
+
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("side", [2, 17, 64, 65, 147])
