@@ -19,6 +19,7 @@ ROUTES = {
     "lanes": {"routes": 2},
     "dot": {"routes": 4},
     "dot tiles": {"routes": 8},
+    "direct": {"routes": 16},
 }
 
 

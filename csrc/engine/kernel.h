@@ -53,7 +53,8 @@ typedef struct {
     int64_t m0, m, n0, n, k0, k; /* starts and lengths */
     stc_scalar alpha, beta;
     int64_t next_entry[2]; /* how far on A's and B's next batch entry lies, or 0 */
-    int64_t entries;       /* along the batch's first axis */
+    int64_t entries;       /* along the batch's first axis; the direct route takes any */
+    int64_t first_entry;   /* of that route, whose `data` is the whole batch's */
 } stc_slice;
 
 /* One thread's workspace. */
@@ -91,6 +92,7 @@ enum { STC_STAGED_GAP = 64 };    /* bytes after a staged column, where those wou
 enum { STC_DOT_LONG_RUN = 64 };  /* from here on, the dot route ends its stretches of k where an axis ends */
 enum { STC_DOT_COLUMNS = 3 };    /* of a tile of dots, at most */
 enum { STC_DOT_RUNS = 32 };      /* of memory, in such a tile's block of k */
+enum { STC_POLLED_BLOCKS = 64 }; /* small ones between two looks at the clock, which take as long as one */
 enum { STC_SCAN_RUN = 2048 };    /* the most that a scan sums in the operand's own precision */
 
 typedef struct {
@@ -111,6 +113,7 @@ typedef struct {
     void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_short_dots)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot_tiles)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
+    void (*run_direct)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     /* Adds the magnitudes and their squares, for each row or else for each column. */
     void (*add_magnitudes)(const stc_view *view, bool by_row, double *sums, double *squares);
     /* Sets a bit for each entry that is not zero, in some words for each column. The rows' bundle has
@@ -129,6 +132,22 @@ const stc_kernel *stc_paired_kernel(int isa, int type);
 /* Whether an operand that repeats with this period along the lanes has the same copy in every block of m. */
 static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {
     return step->k.size <= step->kc && period < step->mc && step->mc % period == 0;
+}
+
+/* The direct route's tiles have up to so many vectors and columns, and no more sums than a packed one. */
+#define STC_DIRECT_VECTORS(nr, parts) ((nr) > 4 ? 4 : 4 - (parts))
+#define STC_DIRECT_COLUMNS(nr) ((nr) > 4 ? 8 : 6)
+
+typedef struct {
+    int64_t down, across;
+} stc_tiling;
+
+/* How many of those a matrix takes. */
+static inline stc_tiling stc_direct_tiling(int64_t m, int64_t n, int lanes, int nr, int parts) {
+    const int64_t vectors = stc_ceil_div(m, lanes),
+                  down = stc_ceil_div(vectors, STC_DIRECT_VECTORS(nr, parts));
+    return (stc_tiling){
+        down, stc_ceil_div(n, stc_min(STC_DIRECT_COLUMNS(nr), 3 * nr / parts / stc_ceil_div(vectors, down)))};
 }
 
 /* Whether the lanes route sums a block in several chains, as its few vectors would leave adders idle. */

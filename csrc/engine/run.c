@@ -47,6 +47,20 @@ static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scrat
     scratch->packed[STC_B] = stc_carve(arena, stc_round_up(step->kc, lanes) * stc_type_bytes(type));
 }
 
+/* The views' rows stand for entries of the batch. */
+static void carve_direct(const stc_step *step, stc_arena *arena, stc_scratch *scratch) {
+    const int type = step->type[STC_C];
+    for (int x = STC_A; x <= STC_C; x++) {
+        scratch->view[x].term->row = stc_carve_line(arena, step->mc, x, 0, type);
+        if (x != STC_A) scratch->n[x] = stc_carve_line(arena, step->nc, x, 0, type);
+        if (x != STC_C) scratch->k[x] = stc_carve_line(arena, step->kc, x, 0, type);
+    }
+    if (!step->staged[STC_A]) return;
+    const int64_t depth = step->k.axes->length, rows = step->m.size * step->mc * (step->kc / depth);
+    scratch->view[STC_A].term->col = stc_carve_line(arena, depth, STC_A, 0, type);
+    scratch->packed[STC_A] = stc_carve(arena, depth * (rows * stc_type_bytes(type) + 2 * STC_STAGED_GAP));
+}
+
 static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
     stc_scratch unused, *all = stc_carve(arena, step->threads * (int64_t)sizeof *all);
     for (int t = 0; t < step->threads; t++) {
@@ -56,6 +70,7 @@ static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
         if (step->route == STC_PACKED) stc_carve_packed(step, t == 0 || !step->shared, arena, scratch);
         if (step->route == STC_LANES) carve_lanes(step, arena, scratch);
         if (step->route == STC_DOT || step->route == STC_DOT_TILES) carve_dot(step, arena, scratch);
+        if (step->route == STC_DIRECT) carve_direct(step, arena, scratch);
     }
     return all;
 }
@@ -92,10 +107,16 @@ static void slice_task(void *context, int64_t task, int thread) {
     int64_t m_unit = step->route == STC_PACKED ? kernel->mr : step->route == STC_LANES ? kernel->lanes : 1;
     take_part(&task, step->m_parts, m_unit, &slice.m0, &slice.m);
     take_part(&task, step->n_parts, step->route == STC_PACKED ? kernel->b_width : 1, &slice.n0, &slice.n);
-    int64_t k_part = take_part(&task, step->k_parts, STC_MAX_LANES, &slice.k0, &slice.k);
+    const int64_t k_unit = step->route == STC_DIRECT ? step->kc : STC_MAX_LANES;
+    int64_t k_part = take_part(&task, step->k_parts, k_unit, &slice.k0, &slice.k);
     take_part(&task, step->batch_parts, step->group, &first, &count);
     if (step->triangle && step->merge) /* which reads the skipped tiles too */
         memset(slice.data[STC_C] + k_part * step->partial_stride, 0, (size_t)step->partial_stride);
+    if (step->route == STC_DIRECT) {
+        slice.first_entry = first, slice.entries = count, slice.data[STC_C] += k_part * step->partial_stride;
+        kernel->run_direct(&slice, scratch, team.watch);
+        return;
+    }
 
     const int64_t chunk = BATCH_CHUNK / step->group * step->group;
     for (int64_t done = 0; done < count && !stc_stopped(team.watch); done += chunk) {

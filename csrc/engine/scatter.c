@@ -123,9 +123,18 @@ void stc_line_set(stc_line *line, const stc_bundle *bundle, int64_t start, int64
         mark_runs(line, span_with_stride(bundle, line->operand, line->element_bytes));
 }
 
+/* Whether a stretch starts a turn of some axes, and stays within one of the next. */
+static bool is_like_first(const stc_bundle *bundle, int64_t start, int64_t count) {
+    if (bundle->tile[0] || stc_is_listed(bundle)) return false;
+    int64_t inner = 1, turn = bundle->axes->length;
+    for (int d = 1; turn < count; d++) inner = turn, turn *= bundle->axes[d].length;
+    return start % inner == 0 && start % turn + count <= turn;
+}
+
 int64_t stc_line_slide(stc_line *line, const stc_bundle *bundle, int64_t start, int64_t count) {
     int operand = line->operand;
-    bool even = start && stc_has_stride(bundle, operand, start, count, bundle->axes->stride[operand]);
+    bool even = start && (stc_has_stride(bundle, operand, start, count, bundle->axes->stride[operand]) ||
+                          is_like_first(bundle, start, count));
     stc_line_set(line, bundle, even ? 0 : start, count);
     return even ? stc_offset(bundle, operand, start) : 0;
 }

@@ -12,6 +12,12 @@ static inline bool stc_is_listed(const stc_bundle *bundle) {
     return bundle->listed[STC_A] || bundle->listed[STC_B];
 }
 
+/* A plain bundle without its first axis, so with an index for each turn of that. */
+static inline stc_bundle stc_runs_of(const stc_bundle *bundle) {
+    return (stc_bundle){bundle->axes + (bundle->rank > 1), bundle->rank - 1,
+                        bundle->size / bundle->axes->length};
+}
+
 /* A stretch of a scatter vector, with its block-scatter vector. The last offset is repeated to the end
  * of its block, so that a gather may always take a whole vector. */
 typedef struct {

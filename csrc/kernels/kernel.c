@@ -32,6 +32,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "dot.h"
 #include "dot_tiles.h"
 #include "short_dots.h"
+#include "direct.h"
 #include "magnitudes.h"
 #include "nonzeros.h"
 #include "mirror.h"
@@ -67,6 +68,7 @@ const stc_kernel KERNEL = {
     .run_dot = run_dot,
     .run_short_dots = run_short_dots,
     .run_dot_tiles = run_dot_tiles,
+    .run_direct = run_direct,
     .add_magnitudes = add_magnitudes,
     .mark_nonzeros = mark_nonzeros,
     .mirror = mirror,

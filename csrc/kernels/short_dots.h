@@ -63,7 +63,6 @@ INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job job) {
 }
 
 static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
-    enum { POLLED_BLOCKS = 64 }; /* a look at the clock takes as long as a short one */
     const stc_step *step = slice->step;
     const int y = step->staged[STC_A] ? STC_A : STC_B, x = !y;
     const stc_line *x_rows = &scratch->view[x].term->row, *y_rows = &scratch->view[y].term->row;
@@ -73,7 +72,7 @@ static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_wat
     if (step->staged[y]) stc_line_set(&scratch->k[y], &step->k, slice->k0, slice->k);
     const int64_t first_term = slice->k0 * ELEMENT_BYTES;
     for (int64_t i = slice->m0, end = i + slice->m, blocks = 0; i < end; i += job.m) {
-        if (++blocks % POLLED_BLOCKS == 0 && stc_stopped(watch)) return;
+        if (++blocks % STC_POLLED_BLOCKS == 0 && stc_stopped(watch)) return;
         job.m = stc_min(stc_min(step->mc, end - i), step->short_dots - i % step->short_dots);
         job.x = slice->data[x] + first_term + stc_line_slide(&scratch->view[x].term->row, &step->m, i, job.m);
         job.c = slice->data[STC_C] + stc_line_slide(&scratch->view[STC_C].term->row, &step->m, i, job.m);

@@ -129,7 +129,6 @@ void stc_split_by_role(stc_axes kept[3], const stc_problem *problem) {
 void stc_place_as_product(stc_schedule *schedule, const stc_problem *problem, stc_axes kept[3]) {
     int64_t stride = stc_type_bytes(problem->type[STC_C]);
     stc_axes *batch = &kept[STC_BATCH], *m = &kept[STC_M], *n = &kept[STC_N];
-    stc_split_by_role(kept, problem);
     stc_sort(m, STC_A, false), stc_place(schedule, problem, m, &stride);
     stc_sort(n, STC_B, false), stc_place(schedule, problem, n, &stride);
     stc_sort(batch, stc_larger_operand(problem), false), stc_place(schedule, problem, batch, &stride);

@@ -72,7 +72,7 @@ stc_bundle stc_in_order(const stc_bundle *bundle, int operand, stc_axes *room);
 
 void stc_split_by_role(stc_axes kept[3], const stc_problem *problem);
 
-/* The same, with each list in the order of memory. A free C takes m, n and the batch, in that order. */
+/* Puts each of those lists in the order of memory. A free C takes m, n and the batch, in that order. */
 void stc_place_as_product(stc_schedule *schedule, const stc_problem *problem, stc_axes kept[3]);
 
 bool stc_fuses(const stc_axis *inner, const stc_axis *outer);

@@ -69,6 +69,7 @@ static void offer_all(stc_ranking *ranking, const stc_problem *problem) {
     } else {
         stc_offer_lanes(ranking, problem, true);
     }
+    if (!stc_wants_one_product(options)) stc_offer_direct(ranking, problem);
 }
 
 static int threads_for(double seconds, const stc_options *options) {
@@ -311,7 +312,7 @@ static const stc_choice *plan_gram(stc_store *store, const stc_step *whole, cons
         if (row->length != col->length || row->stride[STC_A] != col->stride[STC_B]) return NULL;
     }
     stc_step *gram = STC_NEW(store, stc_step, 1);
-    *gram = *whole, gram->triangle = true;
+    *gram = *whole, gram->route = STC_PACKED, gram->triangle = true;
     if (!problem->free) { /* a free C has them in this order already */
         stc_axis *axes = STC_NEW(store, stc_axis, 2 * rank);
         for (int d = 0; d < 2 * rank; d++) {
@@ -374,10 +375,10 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
     memcpy(choice.sizes, problem->sizes, sizeof choice.sizes);
     if (packed && options->algorithm == STC_AUTO && !options->levels)
         choice.blas = plan_blas(store, whole, choice.variants->seconds, options);
-    if (packed && options->structure && options->algorithm >= STC_CLASSICAL) {
-        choice.whole = plan_search(store, &whole, stc_dense_seconds(&choice), options);
+    if (!options->structure || options->algorithm < STC_CLASSICAL) return choice;
+    if (packed) choice.whole = plan_search(store, &whole, stc_dense_seconds(&choice), options);
+    if (packed || whole.route == STC_DIRECT)
         choice.gram = plan_gram(store, &whole, problem, schedule->swapped, options);
-    }
     return choice;
 }
 

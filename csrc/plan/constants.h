@@ -90,6 +90,20 @@
 #define SCAN_CYCLES 2              /* cycles for the guard to weigh a vector: by count */
 #define GUARD_SECONDS 40e-6        /* s: the guard's verdict in Python, estimated */
 
+/* ---- The direct route, fitted on Ice Lake to 5,600 contractions, with AVX-512 and with AVX2 ---- */
+#define LEAST_STEP_CYCLES 5.7      /* cycles for a small tile to take one index of k, as each FMA waits for the last */
+#define DIRECT_LOAD_CYCLES 0.6     /* cycles to load a vector of A, which mostly straddles two lines */
+#define BROADCAST_CYCLES 0.82      /* the same for a real of B */
+#define DIRECT_FMA_SHARE 0.5       /* of its FMAs' cycles, that slow moves leave as they are */
+#define DIRECT_RUN_CYCLES 3.3      /* cycles for a tile to start a run of k */
+#define DIRECT_STORE_CYCLES 3.1    /* cycles to write a vector of C; a complex one takes one more */
+#define DIRECT_TILE_CYCLES 38      /* cycles to set a tile up for all entries of a block */
+#define DIRECT_BLOCK_CYCLES 230    /* cycles to set up the block */
+#define DIRECT_STAGING 0.66        /* share of packing's cycles, to stage A */
+#define DIRECT_FETCHED 0.2         /* share of the traffic of an operand whose next block the tiles fetch */
+#define DIRECT_READ 0.9            /* the same for one that they wait for */
+#define DIRECT_WRITE 1.4           /* the same for C */
+
 /* ---- The BLAS route ---- */
 #define BLAS_LEAD 1.15             /* factor on our kernel's rate: a smaller lead is within the noise of `tune` */
 #define BLAS_TRAFFIC 1.3           /* passes over the operands, which it packs without computing: fitted to OpenBLAS */

@@ -93,3 +93,4 @@ cost stc_packed_cost(const stc_step *step, const stc_machine *machine);
 cost stc_lanes_cost(const stc_step *step, const stc_machine *machine);
 cost stc_dot_cost(const stc_step *step, const stc_machine *machine);
 cost stc_dot_tiles_cost(const stc_step *step, const stc_machine *machine);
+cost stc_direct_cost(const stc_step *step, const stc_machine *machine);

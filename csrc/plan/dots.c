@@ -98,7 +98,7 @@ static void offer_tall_tiles(stc_ranking *ranking, const stc_problem *problem) {
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;
     stc_begin(schedule, problem, machine, STC_DOT_TILES);
-    stc_place_as_product(schedule, problem, kept);
+    stc_split_by_role(kept, problem), stc_place_as_product(schedule, problem, kept);
     step->batch = stc_merge(schedule, &kept[STC_BATCH]), step->k = stc_merge(schedule, &summed);
     step->m = stc_merge(schedule, &kept[STC_M]), step->n = stc_merge(schedule, &kept[STC_N]);
     step->mc = stc_min(step->m.size, STC_MAX_DOT_MC), step->nc = step->n.size;

@@ -53,6 +53,7 @@ static cost route_cost(const stc_step *s, const stc_machine *machine) {
     if (s->route == STC_LANES) return stc_lanes_cost(s, machine);
     if (s->route == STC_DOT) return stc_dot_cost(s, machine);
     if (s->route == STC_DOT_TILES) return stc_dot_tiles_cost(s, machine);
+    if (s->route == STC_DIRECT) return stc_direct_cost(s, machine);
     return (cost){stc_outputs(s) * CONVERT_CYCLES, stc_outputs(s) * stc_type_bytes(s->type[STC_C])};
 }
 

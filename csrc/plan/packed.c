@@ -41,7 +41,7 @@ static void orient(stc_schedule *schedule, const stc_problem *problem, const stc
     stc_axes *batch = &kept[STC_BATCH], *m = &kept[STC_M], *n = &kept[STC_N];
     int larger = stc_larger_operand(problem);
     stc_begin(schedule, problem, machine, STC_PACKED);
-    stc_place_as_product(schedule, problem, kept);
+    stc_split_by_role(kept, problem), stc_place_as_product(schedule, problem, kept);
 
     stc_step *step = &schedule->step;
     int leader = problem->sizes[STC_K] > problem->sizes[STC_N] ? STC_A : STC_C;

@@ -35,6 +35,7 @@ void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool onl
 void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest);
 void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem);
 void stc_offer_dot_tiles(stc_ranking *ranking, const stc_problem *problem);
+void stc_offer_direct(stc_ranking *ranking, const stc_problem *problem);
 
 /* Derives the packed route's blocking from the caches, with blocks of k no deeper than `deepest`. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest);

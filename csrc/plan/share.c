@@ -102,11 +102,21 @@ static void share_dot_tiles(stc_step *step, int threads) {
         step->m_parts = parts(m_room, threads);
 }
 
+static void share_direct(stc_step *step, int threads) {
+    const double k_room = (double)(step->k.size / step->kc);
+    if (step->batch.size >= 4 * threads || step->batch.size % threads == 0 || k_room < threads)
+        step->batch_parts = parts((double)step->batch.size / (double)step->mc, threads);
+    else
+        split_k(step, k_room / 4);
+}
+
 void stc_share(stc_step *step, int threads, const stc_machine *machine) {
     step->threads = threads, step->shared = false;
     step->batch_parts = step->m_parts = step->n_parts = step->k_parts = 1;
     if (threads > 1 && step->route == STC_DOT_TILES)
         share_dot_tiles(step, threads);
+    else if (threads > 1 && step->route == STC_DIRECT)
+        share_direct(step, threads);
     else if (threads > 1)
         step->route == STC_PACKED ? share_packed(step, threads) : share_streaming(step, threads, machine);
     if (step->route == STC_PACKED) stc_set_blocks(step, machine, STC_MAX_KC);

@@ -41,7 +41,9 @@ static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, boo
     step.batch = (stc_bundle){.size = 1}, step.k = (stc_bundle){axes + 3, 1, k};
     step.m = step.route == STC_DOT ? (stc_bundle){axes, 3, m * n} : (stc_bundle){axes, 2, m};
     step.n = step.route == STC_DOT ? step.batch : (stc_bundle){axes + 2, 1, n};
-    step.staged[STC_A] = step.route == STC_LANES && transposed;
+    if (step.route == STC_DIRECT)
+        step.m = (stc_bundle){axes, 1, x}, step.batch = (stc_bundle){axes + 1, 1, y};
+    step.staged[STC_A] = (step.route == STC_LANES || step.route == STC_DIRECT) && transposed;
     unsigned c_seed = seed + 1, same_seed = c_seed;
     void *a = small_integers(type, m * k, &seed), *b = small_integers(type, k * n, &seed);
     void *c = small_integers(type, m * n, &c_seed), *before = small_integers(type, m * n, &same_seed);
@@ -136,6 +138,10 @@ static void *check_kernel(void *argument) {
                       .nc = 7,      .kc = 24,      .threads = 3,       .batch_parts = 1,
                       .m_parts = 2, .n_parts = 1,  .k_parts = 1,       .group = 1};
     check(tiles, 19, 3, 7, 43, true, 0);
+    stc_step direct = tiles;
+    direct.route = STC_DIRECT, direct.mc = 2, direct.m_parts = 1, direct.batch_parts = 2;
+    for (int64_t x = 3; x < 70; x += 11)
+        check(direct, x, 5, 7, 43, false, 0), check(direct, x, 5, 7, 24, true, 0);
     check_planned(isa, type, 3, false), check_planned(isa, type, 1, true);
     return NULL;
 }

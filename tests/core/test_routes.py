@@ -34,8 +34,8 @@ def test_route(request, kernel, dtype, route, threads, blocks):
     rng = np.random.default_rng([DTYPES.index(dtype), threads, len(route), len(kernel)])
     with settings.override(kernel=kernel, threads=threads), settings.force(**ROUTES[route]):
         ran = [check(rng, *contraction_of(rng, sizes, (dtype, dtype))) for sizes in SHAPES.values()]
-        for depth in 7, 30:  # few random layouts have the long runs that A in place and dot tiles need
-            ran.append(check(rng, "ki,kj->ij", *(integers(rng, (depth, n), dtype) for n in (500, 9))))
+        for depth in 7, 30:  # few random layouts have the long runs that some routes need
+            ran.append(check(rng, "ki,kj->ij", *(integers(rng, (depth, n), dtype) for n in (250, 9))))
             ran.append(check(rng, "ik,jk->ij", *(integers(rng, (n, depth), dtype) for n in (500, 9))))
     assert sum(route in report.route for report in ran) >= 2
     assert {report.kernel for report in ran} == {kernel}
@@ -46,7 +46,8 @@ def test_route(request, kernel, dtype, route, threads, blocks):
     [
         ("nij,njk->nik", [(5000, 3, 3), (5000, 3, 3)], "lanes"),
         ("ijn,jkn->ikn", [(6, 6, 3000), (6, 6, 3000)], "lanes"),
-        ("nij,njk->nik", [(64, 48, 48), (64, 48, 48)], "batched"),
+        ("nij,njk->nik", [(5000, 12, 12), (5000, 12, 12)], "direct"),
+        ("nij,njk->nik", [(16, 150, 150), (16, 150, 150)], "batched"),
         ("ij,j->i", [(500, 700), (700,)], "dot"),
         ("ij,i->j", [(500, 700), (500,)], "lanes"),
         ("ij,ij->ij", [(500, 700), (500, 700)], "lanes"),

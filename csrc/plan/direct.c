@@ -1,0 +1,100 @@
+/* Schedules for the direct route: small matrices, in a batch or under a long k. */
+#include "plan/routes.h"
+
+enum {
+    LONGEST_SIDE = 256,
+    MOST_ENTRIES = 256, /* in a block */
+    LEAST_KC = 64,      /* that repays a pass over C, even if the block then exceeds L1 */
+};
+
+/* The most indices, up to `most`, that make whole turns of a bundle's first axes. */
+static int64_t whole_turns(const stc_bundle *bundle, int64_t most) {
+    int64_t inner = 1;
+    for (int d = 0; d < bundle->rank && bundle->axes[d].length <= most / inner; d++)
+        inner *= bundle->axes[d].length;
+    return stc_min(bundle->size, most / inner * inner);
+}
+
+/* Up to `most` of a bundle's indices, as many as a staged A has in rows that go on `stride` apart. */
+static int64_t following(const stc_bundle *bundle, int64_t stride, int64_t most) {
+    const int64_t run = stc_run_length(bundle, STC_A, stride);
+    return run == bundle->size ? stc_min(run, most) : 1;
+}
+
+/* A block fills up to half of L1, and the tiles fetch the next if it follows on in memory. */
+static void set_direct_blocks(stc_step *step, const stc_machine *machine) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]), m = step->m.size, n = step->n.size;
+    const int64_t room = machine->l1 / 2 / bytes, sides = m * (1 + step->staged[STC_A]) + n;
+    step->nc = n, step->kc = whole_turns(&step->k, stc_min(STC_MAX_KC, stc_max(LEAST_KC, room / sides)));
+    int64_t entries = stc_max(1, stc_min(MOST_ENTRIES, room / (step->kc * sides + m * n)));
+    if (step->staged[STC_A]) {
+        const stc_bundle runs = stc_runs_of(&step->k);
+        const int64_t depth = step->k.axes->length, stride = m * step->m.axes->stride[STC_A];
+        step->kc = depth * following(&runs, stride, step->kc / depth);
+        entries = step->kc < step->k.size ? 1 : following(&step->batch, stride * runs.size, entries);
+    }
+    step->mc = whole_turns(&step->batch, entries);
+    for (int x = STC_A; x <= STC_B; x++) {
+        const bool cuts_k = step->kc < step->k.size;
+        const stc_bundle *along = cuts_k ? &step->k : &step->batch;
+        const int64_t block = cuts_k ? step->kc : step->mc,
+                      held = (x == STC_A ? m : n) * step->kc * step->mc * bytes;
+        const int64_t leap = block < along->size ? stc_offset(along, x, block) : 0;
+        step->ahead[x] = 2 * leap > held && leap <= 2 * held ? leap : 0;
+    }
+}
+
+/* A's first axes that are evenly spaced, and one run in C, make m. Its others join the batch. */
+static int64_t take_rows(stc_axes kept[3], const stc_problem *problem) {
+    const int64_t bytes = stc_type_bytes(problem->type[STC_C]);
+    stc_axes all;
+    stc_copy_axes(&all, &kept[STC_M]), stc_sort(&all, STC_A, false);
+    int64_t m = 1;
+    kept[STC_M].count = 0;
+    EACH_AXIS(axis, &all) {
+        const bool goes_on = axis->length <= LONGEST_SIDE / m &&
+                             axis->stride[STC_A] == m * all.at->stride[STC_A] &&
+                             (problem->free || axis->stride[STC_C] == m * bytes);
+        stc_add_axis(&kept[goes_on ? STC_M : STC_BATCH], axis);
+        if (goes_on) m *= axis->length;
+    }
+    return m;
+}
+
+/* Whether A's rows are short runs along k that follow each other. */
+static bool has_short_rows(const stc_step *step) {
+    const int bytes = stc_type_bytes(step->type[STC_C]);
+    const stc_axis *row = step->k.axes;
+    const int64_t stride = step->m.axes->stride[STC_A];
+    return row->stride[STC_A] == bytes && row->length <= LEAST_KC && stride > 0 &&
+           stc_rows_follow(stride, (double)row->length, bytes);
+}
+
+static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
+    const stc_machine *machine = &ranking->options->machine;
+    const int64_t bytes = stc_type_bytes(problem->type[STC_C]), n = problem->sizes[STC_N];
+    stc_axes kept[3], summed;
+    stc_split_by_role(kept, problem);
+    if (n < 2 || n > LONGEST_SIDE || take_rows(kept, problem) < 2) return;
+    const bool stages = kept[STC_M].at->stride[STC_A] != bytes;
+    stc_copy_axes(&summed, &problem->summed),
+        stc_sort(&summed, stages ? STC_A : stc_larger_operand(problem), false);
+
+    stc_schedule *schedule = stc_spare(ranking);
+    stc_step *step = &schedule->step;
+    stc_begin(schedule, problem, machine, STC_DIRECT);
+    stc_place_as_product(schedule, problem, kept);
+    step->batch = stc_merge(schedule, &kept[STC_BATCH]), step->k = stc_merge(schedule, &summed);
+    step->m = stc_merge(schedule, &kept[STC_M]), step->n = stc_merge(schedule, &kept[STC_N]);
+    if ((step->staged[STC_A] = stages) && !has_short_rows(step)) return;
+    set_direct_blocks(step, machine);
+    stc_offer(ranking);
+}
+
+void stc_offer_direct(stc_ranking *ranking, const stc_problem *problem) {
+    const int *type = problem->type;
+    if (!problem->summed.count || type[STC_A] != type[STC_C] || type[STC_B] != type[STC_C]) return;
+    stc_problem transposed;
+    stc_transpose(&transposed, problem);
+    offer_oriented(ranking, problem), offer_oriented(ranking, &transposed);
+}

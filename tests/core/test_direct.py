@@ -1,0 +1,99 @@
+"""The direct route: every shape of tile, its blocks, and an A that it stages."""
+
+import numpy as np
+import pytest
+from exact import KERNELS, ROUTES, check
+from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
+
+import stc
+from stc_backend import settings
+
+SMALL_CACHES = (4 << 10, 16 << 10, 32 << 10)
+
+pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel")]
+
+
+@pytest.fixture(params=KERNELS)
+def each_kernel(request):
+    with settings.override(kernel=request.param, threads=1), np.errstate(all="raise"):
+        yield
+
+
+def check_direct(rng, subscripts, a, b):
+    """Also into a C whose rows are runs of memory, as `check` gives it few of those. Returns the route."""
+    with settings.force(**ROUTES["direct"]):
+        route = check(rng, subscripts, a, b).route
+        want = np.einsum(subscripts, a, b)
+        for alpha, beta in (1, 0), (1, 1), (-2, 0), (1 - 2j, 2j) if want.dtype.kind == "c" else (2, 3):
+            room = integers(rng, (*want.shape[:-1], want.shape[-1] + 2), want.dtype)
+            out, expected = room[..., 1:-1], room.copy()
+            expected[..., 1:-1] = alpha * want + beta * out
+            if not beta:
+                out[...] = np.nan
+            with recorded_steps() as ran:
+                stc.contract(subscripts, a, b, alpha=alpha, beta=beta, out=out)
+            assert_same(room, expected)
+            assert ran[-1].route.startswith("direct")
+    assert route.startswith("direct")
+    return route
+
+
+def test_every_shape_of_tile(rng, dtype):
+    for turn, m in enumerate([2, 3, 4, 5, 7, 8, 9, 12, 15, 16, 17, 24, 31, 33, 48, 50, 64, 67]):
+        for n in 2 + turn % 7, 2 + (turn + 3) % 7, 9 + turn:
+            a, b = (LAYOUTS["sliced"](integers(rng, shape, dtype)) for shape in [(3, 2, m), (3, 2, n)])
+            check_direct(rng, "zki,zkj->zji", a, b[..., ::-1])  # only the first can be A
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(
+    ("subscripts", "shapes", "splits"),
+    [
+        ("zik,zkj->zij", [(700, 5, 3), (700, 3, 6)], False),
+        ("yzki,zyjk->zyji", [(7, 50, 4, 9), (50, 7, 3, 4)], False),
+        ("zki,kj->zji", [(301, 7, 19), (7, 5)], False),  # the entries share B
+        ("ki,kj->ji", [(3001, 10), (3001, 11)], True),
+        ("zki,zjk->ji", [(900, 3, 7), (900, 5, 3)], True),  # in runs shorter than a block
+        ("zki,zjk->ji", [(9, 211, 7), (9, 5, 211)], True),  # and longer
+        ("yzki,zjky->ji", [(13, 37, 3, 7), (37, 5, 3, 13)], True),
+        ("zki,zkj->zji", [(2, 2000, 4), (2, 2000, 3)], True),
+    ],
+)
+def test_several_blocks(rng, dtype, threads, subscripts, shapes, splits):
+    with settings.override(threads=threads), settings.force(caches=SMALL_CACHES, threads=True):
+        route = check_direct(rng, subscripts, *(integers(rng, shape, dtype) for shape in shapes))
+    assert ("split k" in route) == (splits and threads > 1)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("output", ["zji", "ji"])
+def test_short_rows_along_k_are_staged(rng, dtype, threads, output):
+    with settings.override(threads=threads), settings.force(caches=SMALL_CACHES, threads=True):
+        for entries, m, depth in (2, 3, 3), (101, 3, 2), (50, 7, 5), (33, 20, 9), (9, 5, 17), (3, 33, 40):
+            a, b = (integers(rng, (entries, rows, depth), dtype) for rows in (m, 4))
+            check_direct(rng, f"zik,zjk->{output}", a, b)
+            check_direct(rng, f"zik,zjk->{output}", LAYOUTS["sliced"](a), b[::-1])
+
+
+def test_values_that_are_not_finite_stay_in_their_entries(rng, dtype):
+    for subscripts in "zik,zkj->zij", "zik,zjk->zij":
+        a, b = (integers(rng, (9, 5, 5), dtype) for _ in "ab")
+        a[3, 4, 4], b[6, 0, 0] = np.inf, np.nan
+        with settings.force(**ROUTES["direct"]), np.errstate(all="ignore"), recorded_steps() as ran:
+            got, want = stc.einsum(subscripts, a, b), np.einsum(subscripts, a, b)
+        assert ran[0].route == "direct"
+        assert_same(np.isfinite(got), np.isfinite(want))
+        assert_same(got[np.isfinite(want)], want[np.isfinite(want)])
+
+
+@pytest.mark.parametrize(("subscripts", "shape"), [("ki,kj->ij", (999, 7)), ("zik,zjk->zij", (40, 50, 60))])
+def test_a_gram_product_is_symmetric(rng, dtype, subscripts, shape):
+    real = np.finfo(dtype).dtype
+    parts = np.dtype(dtype).itemsize // real.itemsize
+    x = rng.standard_normal((*shape[:-1], parts * shape[-1])).astype(real).view(dtype)
+    with settings.force(**ROUTES["direct"]), recorded_steps() as ran:
+        gram, general = stc.einsum(subscripts, x, x), stc.einsum(subscripts, x, x.copy())
+    assert ran[1].route == "direct"
+    assert (ran[0].structure == "Gram") == (parts == 2 or len(shape) == 3)
+    assert_same(gram, gram.swapaxes(-1, -2))
+    np.testing.assert_allclose(gram, general, atol=1e-2)
