@@ -43,7 +43,9 @@ def _search(terms: Sequence[str], output: str, sizes: dict[str, int], method: An
         search = opt_einsum.DynamicProgramming(minimize=f"combo-{SIZE_IN_FLOPS}", search_outer=True)
         # As numbers, since a set of strings has another order in each process, and ties must fall alike.
         lengths: Any = {ord(label): sizes[label] for term in terms for label in term}
-        sets: Any = [frozenset(map(ord, term)) for term in (*terms, output)]
+        # The search leaves an operand that sums to a scalar for last, unless it is given as that scalar.
+        holders = Counter("".join((*terms, output)))
+        sets: Any = [frozenset(ord(x) for x in term if holders[x] > 1) for term in (*terms, output)]
         return search(sets[:-1], sets[-1], lengths)
     shapes = [[sizes[label] for label in term] for term in terms]
     return opt_einsum.contract_path(f"{','.join(terms)}->{output}", *shapes, shapes=True, optimize=method)[0]

@@ -146,6 +146,19 @@ def test_slices_that_are_only_for_speed_are_as_large_as_the_cache_allows(rng, l3
         assert steps[0].slices == (4 if rows * 3200 > piece else 1)
 
 
+@pytest.mark.parametrize(
+    ("subscripts", "shapes"),
+    [("d,b,ca->cad", [(30,), (40,), (50, 6)]), ("xy,ik,kj->ij", [(3, 3), (200, 4), (4, 300)])],
+)
+def test_an_operand_that_sums_to_a_scalar_does_not_scale_the_large_result(rng, subscripts, shapes):
+    operands = [integers(rng, shape) for shape in shapes]
+    last = stc.explain(subscripts, *operands).steps[-1]
+    assert last.m > 1 and last.n > 1
+    assert_same(stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands))
+    sums = subscripts.split("->")[0] + "->"
+    assert stc.einsum(sums, *operands) == np.einsum(sums, *operands)
+
+
 def test_of_two_paths_with_equal_flops_the_leaner_wins():
     a, b, c = np.ones((2, 6)), np.ones((6, 3)), np.ones((3, 2))  # 48 multiplications either way
     for subscripts, operands in ("ij,jk,kl->il", (a, b, c)), ("kl,jk,ij->il", (c, b, a)):
