@@ -126,7 +126,7 @@ INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
 }
 
 /* A function for each shape, as GCC spills the inner loops' addresses if they all share one. */
-#define EACH_WIDTH(f, v) f(v, 2) f(v, 3) f(v, 4) f(v, 5) f(v, 6) f(v, 7) f(v, 8)
+#define EACH_WIDTH(f, v) f(v, 1) f(v, 2) f(v, 3) f(v, 4) f(v, 5) f(v, 6) f(v, 7) f(v, 8)
 #define EACH_SHAPE(f) EACH_WIDTH(f, 1) EACH_WIDTH(f, 2) EACH_WIDTH(f, 3) EACH_WIDTH(f, 4)
 #define DIRECT_TILE(v, j)                                                                                    \
     static void direct_##v##_by_##j(direct_job *job) {                                                       \
@@ -137,7 +137,7 @@ INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
 EACH_SHAPE(DIRECT_TILE)
 static void (*const DIRECT_TILES[][9])(direct_job *) = {EACH_SHAPE(LISTED_TILE)};
 
-/* Tiles are as nearly of one size as can be, so none has a lone column, or a short vector after whole ones.
+/* Tiles are as nearly of one size as can be, so a short vector is the only one of its column.
  * The first few fetch A's next block, and the others B's. */
 static void take_direct_block(direct_job *job, const stc_slice *block, const stc_line *n) {
     const stc_tiling tiling = stc_direct_tiling(block->m, block->n, LANES, NR, PARTS);

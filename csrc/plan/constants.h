@@ -101,7 +101,8 @@
 #define DIRECT_BLOCK_CYCLES 230    /* cycles to set up the block */
 #define DIRECT_STAGING 0.66        /* share of packing's cycles, to stage A */
 #define DIRECT_FETCHED 0.2         /* share of the traffic of an operand whose next block the tiles fetch */
-#define DIRECT_READ 0.9            /* the same for one that they wait for */
+#define DIRECT_LONE_COLUMN 1.5     /* the same with no arithmetic to hide it, set high as `lanes` has more streams */
+#define DIRECT_READ 0.9            /* share for an operand that they wait for */
 #define DIRECT_WRITE 1.4           /* the same for C */
 
 /* ---- The BLAS route ---- */

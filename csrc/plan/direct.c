@@ -75,7 +75,7 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     const int64_t bytes = stc_type_bytes(problem->type[STC_C]), n = problem->sizes[STC_N];
     stc_axes kept[3], summed;
     stc_split_by_role(kept, problem);
-    if (n < 2 || n > LONGEST_SIDE || take_rows(kept, problem) < 2) return;
+    if (n > LONGEST_SIDE || take_rows(kept, problem) < 2) return;
     const bool stages = kept[STC_M].at->stride[STC_A] != bytes;
     stc_copy_axes(&summed, &problem->summed),
         stc_sort(&summed, stages ? STC_A : stc_larger_operand(problem), false);
@@ -93,7 +93,8 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
 
 void stc_offer_direct(stc_ranking *ranking, const stc_problem *problem) {
     const int *type = problem->type;
-    if (!problem->summed.count || type[STC_A] != type[STC_C] || type[STC_B] != type[STC_C]) return;
+    if (!problem->summed.count || problem->plain_sum) return;
+    if (type[STC_A] != type[STC_C] || type[STC_B] != type[STC_C]) return;
     stc_problem transposed;
     stc_transpose(&transposed, problem);
     offer_oriented(ranking, problem), offer_oriented(ranking, &transposed);

@@ -75,6 +75,14 @@ def test_short_rows_along_k_are_staged(rng, dtype, threads, output):
             check_direct(rng, f"zik,zjk->{output}", LAYOUTS["sliced"](a), b[::-1])
 
 
+def test_a_lone_column(rng, dtype):
+    for m, depth in (3, 3), (17, 9), (70, 5):
+        a, b = integers(rng, (40, depth, m), dtype), integers(rng, (40, depth), dtype)
+        for subscripts in "zki,zk->zi", "zki,zk->i":
+            check_direct(rng, subscripts, a, b)
+        check_direct(rng, "zik,zk->zi", a.swapaxes(1, 2).copy(), b)
+
+
 def test_values_that_are_not_finite_stay_in_their_entries(rng, dtype):
     for subscripts in "zik,zkj->zij", "zik,zjk->zij":
         a, b = (integers(rng, (9, 5, 5), dtype) for _ in "ab")
