@@ -47,7 +47,7 @@ typedef struct stc_step {
     int64_t kr;         /* lanes route: how much of a block of k is summed at a time */
     int64_t ahead[3];   /* lanes route, lone dots and short ones: how far ahead to prefetch in each operand */
     bool fetches_far;   /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
-    bool side_by_side;  /* the CPU wants more streams at once, and the gather of a zero block no fetch */
+    bool intel_memory;  /* sets streams, fetches and groups as was timed on cores with `few_streams` */
     bool staged[2];     /* lanes route, and short dots: a block of A or B is copied into whole vectors */
     bool far_apart;     /* lanes take indices of k that lie far apart, each a stream in memory's order */
     bool row_by_row;    /* the dot route takes one entry of C at a time */

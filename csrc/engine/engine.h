@@ -71,7 +71,7 @@ static inline bool stc_is_in_place(const stc_step *step, int operand) {
 
 /* Whether a batch's first axis runs within short stretches of an operand's memory. */
 static inline bool stc_has_close_entries(const stc_step *step, int operand) {
-    const int64_t close_bytes = step->side_by_side ? 128 : 256; /* the first is timed on Ice Lake */
+    const int64_t close_bytes = step->intel_memory ? 128 : 256; /* the first is timed on Ice Lake */
     const int64_t stride = step->batch.rank ? step->batch.axes->stride[operand] : 0;
     return stride > 0 && stride < close_bytes;
 }

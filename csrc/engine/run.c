@@ -66,7 +66,7 @@ static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
     for (int t = 0; t < step->threads; t++) {
         stc_scratch *scratch = all ? &all[t] : &unused;
         scratch->view[STC_A].fetches_far = scratch->view[STC_B].fetches_far = step->fetches_far;
-        scratch->view[STC_A].side_by_side = scratch->view[STC_B].side_by_side = step->side_by_side;
+        scratch->view[STC_A].intel_memory = scratch->view[STC_B].intel_memory = step->intel_memory;
         if (step->route == STC_PACKED) stc_carve_packed(step, t == 0 || !step->shared, arena, scratch);
         if (step->route == STC_LANES) carve_lanes(step, arena, scratch);
         if (step->route == STC_DOT || step->route == STC_DOT_TILES) carve_dot(step, arena, scratch);

@@ -59,7 +59,7 @@ typedef struct {
     char *data;
     int type, terms;
     stc_term term[STC_MAX_TERMS];
-    bool fetches_far, side_by_side; /* see stc_step */
+    bool fetches_far, intel_memory; /* see stc_step */
 } stc_view;
 
 int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index);

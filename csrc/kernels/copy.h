@@ -141,7 +141,7 @@ static __attribute__((noinline)) void gather_rows(const stc_view *view, const st
     stc_view first_row = {view->data, view->type, 1, {*view->term}};
     first_row.term->row.count = 1;
     int64_t lines[STC_MAX_KC];
-    const int64_t line_count = view->side_by_side ? 0 : stc_list_lines(&first_row, 0, lines, STC_MAX_KC);
+    const int64_t line_count = view->intel_memory ? 0 : stc_list_lines(&first_row, 0, lines, STC_MAX_KC);
     const int64_t steps_per_row = stc_ceil_div(count, LANES);
     const int64_t lines_per_step = stc_min(MOST_LINES_PER_STEP, stc_ceil_div(line_count, steps_per_row));
     panel_cursor block = {panels.data, 0};

@@ -3,7 +3,7 @@ enum {
     MARK_AHEAD_BYTES = 4096,      /* over all the lines that are read side by side */
     FAR_MARK_AHEAD_BYTES = 16384, /* the same in a step that `fetches_far` */
     MARK_STREAMS = 2,      /* long lines that are read side by side, which keeps more requests on their way */
-    MANY_MARK_STREAMS = 8, /* the same in a step that reads `side_by_side`: timed on Ice Lake */
+    MANY_MARK_STREAMS = 8, /* the same with `intel_memory`: timed on Ice Lake */
     LONG_LINE_BYTES = 4096,
 };
 
@@ -53,7 +53,7 @@ INLINE void mark_columns(bool adjacent, const stc_view *view, int64_t run, int64
     const char *data = view->data;
     /* Past the last row, the fetches go on in the next columns, taken to lie as far apart as these. */
     const bool is_far = view->fetches_far;
-    const int64_t bytes = is_far ? FAR_MARK_AHEAD_BYTES : MARK_AHEAD_BYTES << view->side_by_side;
+    const int64_t bytes = is_far ? FAR_MARK_AHEAD_BYTES : MARK_AHEAD_BYTES << view->intel_memory;
     const int64_t wanted = stc_ceil_div(bytes / ELEMENT_BYTES, end - first);
     const int64_t lead = stc_min(height, run < height ? stc_round_up(wanted, run) : wanted);
     const int64_t next_columns = cols[end - 1] - cols[first] + cols[1] - cols[0];
@@ -70,7 +70,7 @@ INLINE void mark_columns(bool adjacent, const stc_view *view, int64_t run, int64
 
 static bool mark_nonzeros(const stc_view *view, int64_t run, uint64_t *words, int64_t words_per_column) {
     const int64_t columns = view->term->col.count;
-    const int64_t streams = view->side_by_side ? MANY_MARK_STREAMS : MARK_STREAMS;
+    const int64_t streams = view->intel_memory ? MANY_MARK_STREAMS : MARK_STREAMS;
     const int64_t side = run * ELEMENT_BYTES >= LONG_LINE_BYTES ? streams : columns;
     vec poison = {0};
     for (int64_t first = 0; first < columns; first += side) {

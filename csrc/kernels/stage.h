@@ -39,7 +39,7 @@ static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m
     move moves[STC_MAX_KC];
     const int count = cover_columns(view, 1, true, moves);
     const uintptr_t pace = (uintptr_t)(LANES * stride / count);
-    const bool is_far = view->fetches_far;
+    const bool is_far = view->fetches_far || view->intel_memory; /* where L1 has no room for the next block */
     uintptr_t next = (uintptr_t)view->data + (uintptr_t)(m * stride);
     for (int now = 0; now < count; now++) {
         const int64_t p = moves[now].first, width = moves[now].width;

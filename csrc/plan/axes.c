@@ -101,7 +101,7 @@ void stc_begin(stc_schedule *schedule, const stc_problem *problem, const stc_mac
     step->fetches_far =
         machine->split_vectors &&
         problem->volume[larger] * stc_type_bytes(problem->type[larger]) > (double)machine->l3 / 2;
-    step->side_by_side = machine->few_streams;
+    step->intel_memory = machine->few_streams;
     schedule->swapped = problem->swapped, schedule->axes.count = schedule->ordered = 0;
 }
 

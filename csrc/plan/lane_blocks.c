@@ -82,7 +82,7 @@ static double uses_of(const stc_step *step, int operand) {
 /* Whether a matrix passes once against a vector, and is best read twice as many rows at a time. Narrower
  * vectors would lose by that in a cache. */
 static bool gains_by_more_streams(const stc_step *step, int larger) {
-    return step->side_by_side && stc_has_wide_vectors(step) && step->k.size > 4 * STC_LANE_STREAMS &&
+    return step->intel_memory && stc_has_wide_vectors(step) && step->k.size > 4 * STC_LANE_STREAMS &&
            step->m.size >= SHORT_ROW_BYTES / stc_type_bytes(step->type[STC_C]) &&
            is_constant(&step->m, !larger) && uses_of(step, larger) < 2;
 }

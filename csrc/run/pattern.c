@@ -102,7 +102,7 @@ static void carve(reader *r, const stc_step *step, int operand, bool weighs, stc
         stc_view unused, *view = r->views ? &r->views[t] : &unused;
         view->term->row = stc_carve_line(arena, r->chunk, operand, lanes, type);
         view->term->col = stc_carve_line(arena, r->group, operand, 0, type);
-        view->fetches_far = step->fetches_far, view->side_by_side = step->side_by_side;
+        view->fetches_far = step->fetches_far, view->intel_memory = step->intel_memory;
     }
 }
 
