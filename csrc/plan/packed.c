@@ -173,9 +173,9 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
         sliver_bytes = stc_max(sliver_bytes, stc_min(machine->l1, WIDE_SLIVER_BYTES));
     step->kc = stc_min(stc_min(k, deepest), sliver_bytes / (kernel->nr * stc_max(8, bytes)));
     const int64_t entry_room = group_room(machine, step->threads) / step->group;
+    const int64_t packed_width = stc_min(n, GROUP_COLUMNS) + kernel->mr * parts_of_a; /* at the least */
     if (step->group > 1 && !step->unpacked_b)
-        step->kc =
-            stc_min(step->kc, stc_max(LEAST_GROUP_KC, entry_room / (stc_min(n, GROUP_COLUMNS) * bytes)));
+        step->kc = stc_min(step->kc, stc_max(LEAST_GROUP_KC, entry_room / (packed_width * bytes)));
     if (step->unpacked_a)
         step->kc = stc_min(step->kc, stc_max(1, machine->l1 * 3 / 4 / (kernel->mr * bytes * parts_of_a)));
     if (step->unpacked_a && stc_count_streams(step, machine, STC_A) > STC_FEW_STREAMS)
