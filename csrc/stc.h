@@ -43,12 +43,12 @@ typedef struct stc_step {
     int isa, route;
     int type[3]; /* the packed route converts A and B to C's type, if that is no narrower */
     stc_bundle batch, m, n, k;
-    int64_t mc, nc, kc;
+    int64_t mc, nc, kc; /* the direct route takes m whole, and `mc` entries of the batch */
     int64_t kr;         /* lanes route: how much of a block of k is summed at a time */
-    int64_t ahead[3];   /* lanes route, lone dots and short ones: how far ahead to prefetch in each operand */
+    int64_t ahead[3];   /* lanes, direct, lone dots and short ones: how far ahead to fetch in each operand */
     bool fetches_far;   /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
     bool intel_memory;  /* sets streams, fetches and groups as was timed on cores with `few_streams` */
-    bool staged[2];     /* lanes route, and short dots: a block of A or B is copied into whole vectors */
+    bool staged[2];     /* lanes, direct and short dots: a block of A or B is copied into whole vectors */
     bool far_apart;     /* lanes take indices of k that lie far apart, each a stream in memory's order */
     bool row_by_row;    /* the dot route takes one entry of C at a time */
     bool more_dots;     /* or else more than usual, as so many streams from memory */

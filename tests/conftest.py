@@ -7,8 +7,8 @@ from support import VARIANTS, drop_thresholds, recorded_steps
 
 import stc
 from stc_backend.core import cache, plan
-from stc_backend.native import machine
-from stc_backend.settings import force
+from stc_backend.native import machine, usable_kernels
+from stc_backend.settings import force, override
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -27,6 +27,13 @@ def variant(request):
     """Run the test under auto and under each of the seven forced variants."""
     with stc.options(**VARIANTS[request.param]):
         yield request.param
+
+
+@pytest.fixture(params=usable_kernels())
+def each_kernel_strictly(request):
+    """Runs the test on one thread of each kernel, with floating-point flags as errors."""
+    with override(kernel=request.param, threads=1), np.errstate(all="raise"):
+        yield
 
 
 @pytest.fixture

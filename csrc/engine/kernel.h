@@ -144,10 +144,10 @@ typedef struct {
 
 /* How many of those a matrix takes. */
 static inline stc_tiling stc_direct_tiling(int64_t m, int64_t n, int lanes, int nr, int parts) {
-    const int64_t vectors = stc_ceil_div(m, lanes),
-                  down = stc_ceil_div(vectors, STC_DIRECT_VECTORS(nr, parts));
-    return (stc_tiling){
-        down, stc_ceil_div(n, stc_min(STC_DIRECT_COLUMNS(nr), 3 * nr / parts / stc_ceil_div(vectors, down)))};
+    const int64_t vectors = stc_ceil_div(m, lanes);
+    const int64_t down = stc_ceil_div(vectors, STC_DIRECT_VECTORS(nr, parts));
+    const int64_t columns = stc_min(STC_DIRECT_COLUMNS(nr), 3 * nr / parts / stc_ceil_div(vectors, down));
+    return (stc_tiling){down, stc_ceil_div(n, columns)};
 }
 
 /* Whether the lanes route sums a block in several chains, as its few vectors would leave adders idle. */

@@ -2,6 +2,7 @@
  * tiles read both operands where they lie. Vectors run along m, which is one run of memory in A and in C. */
 enum { DIRECT_VECTORS = STC_DIRECT_VECTORS(NR, PARTS), DIRECT_COLUMNS = STC_DIRECT_COLUMNS(NR) };
 enum { STEP_LINES = VECTOR_BYTES == 64 ? 2 : 1 }; /* that a tile can fetch in each step */
+enum { FETCHING_SUMS = 5 }; /* a smaller tile is mostly alone in its block, which the CPU then follows */
 
 /* One tile of C, in all entries of a block. */
 typedef struct {
@@ -99,8 +100,8 @@ INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
         cols[j] = job->b_cols[j] - job->b_cols[0];
     uintptr_t wanted = job->wanted;
     for (int64_t entry = 0; entry < job->entries; entry++) {
-        char *a = job->data[STC_A] + job->entry[STC_A][entry],
-             *b = job->data[STC_B] + job->entry[STC_B][entry];
+        char *a = job->data[STC_A] + job->entry[STC_A][entry];
+        char *b = job->data[STC_B] + job->entry[STC_B][entry];
         direct_tile sum[PARTS];
         UNROLL for (int part = 0; part < PARTS; part++)
             EACH_VECTOR sum[part][j][v] = (vec){0};
@@ -109,8 +110,7 @@ INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
             char *column = a + job->run[STC_A][run], *row = b + job->run[STC_B][run];
             int64_t left = job->depth;
             do {
-                if (vectors * columns * PARTS >
-                    4) { /* a smaller tile is mostly alone in its block, which the CPU then follows */
+                if (vectors * columns * PARTS >= FETCHING_SUMS) {
                     UNROLL for (int line = 0; line < STEP_LINES; line++)
                         prefetch_near((char *)wanted, 64 * line);
                     wanted += job->pace;
@@ -137,14 +137,14 @@ INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
 EACH_SHAPE(DIRECT_TILE)
 static void (*const DIRECT_TILES[][9])(direct_job *) = {EACH_SHAPE(LISTED_TILE)};
 
-/* Tiles are as nearly of one size as can be, so a short vector is the only one of its column.
- * The first few fetch A's next block, and the others B's. */
+/* Tiles are as nearly of one size as can be, so a vector is short only if all of m is. The first few
+ * fetch A's next block, and the others B's. */
 static void take_direct_block(direct_job *job, const stc_slice *block, const stc_line *n) {
     const stc_tiling tiling = stc_direct_tiling(block->m, block->n, LANES, NR, PARTS);
     const int64_t *ahead = block->step->ahead, tiles = tiling.down * tiling.across;
     const int64_t share = (2 * tiles * ahead[STC_A] / (ahead[STC_A] + ahead[STC_B] + 1) + 1) / 2;
-    const int64_t for_a = stc_max(1, stc_min(share, tiles - 1)),
-                  steps = job->entries * job->runs * job->depth;
+    const int64_t for_a = stc_max(1, stc_min(share, tiles - 1));
+    const int64_t steps = job->entries * job->runs * job->depth;
     for (int64_t i = 0, down = tiling.down, taken = 0; down; down--, i += job->rows) {
         const int64_t vectors = stc_ceil_div(block->m - i, LANES) / down;
         job->rows = stc_min(vectors * LANES, block->m - i);
@@ -164,8 +164,7 @@ static void take_direct_block(direct_job *job, const stc_slice *block, const stc
     }
 }
 
-/* Transposes a block of an A whose memory runs along k. Its rows are evenly spaced over all runs and entries.
- */
+/* Transposes a block of an A that runs along k. Its rows are evenly spaced over all runs and entries. */
 static void stage_direct(direct_job *job, stc_slice *block, stc_scratch *scratch) {
     stc_view *view = &scratch->view[STC_A];
     const int64_t rows = block->m * job->runs * job->entries, stride = block->step->m.axes->stride[STC_A];

@@ -373,12 +373,12 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
     stc_choice choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options);
     choice.swapped = schedule->swapped;
     memcpy(choice.sizes, problem->sizes, sizeof choice.sizes);
-    if (packed && options->algorithm == STC_AUTO && !options->levels)
+    if (!packed && whole.route != STC_DIRECT) return choice;
+    if (options->algorithm == STC_AUTO && !options->levels)
         choice.blas = plan_blas(store, whole, choice.variants->seconds, options);
     if (!options->structure || options->algorithm < STC_CLASSICAL) return choice;
     if (packed) choice.whole = plan_search(store, &whole, stc_dense_seconds(&choice), options);
-    if (packed || whole.route == STC_DIRECT)
-        choice.gram = plan_gram(store, &whole, problem, schedule->swapped, options);
+    choice.gram = plan_gram(store, &whole, problem, schedule->swapped, options);
     return choice;
 }
 

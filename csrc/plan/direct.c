@@ -15,7 +15,7 @@ static int64_t whole_turns(const stc_bundle *bundle, int64_t most) {
     return stc_min(bundle->size, most / inner * inner);
 }
 
-/* Up to `most` of a bundle's indices, as many as a staged A has in rows that go on `stride` apart. */
+/* How many of a bundle's indices are staged together: up to `most` if all lie `stride` apart in A, or one. */
 static int64_t following(const stc_bundle *bundle, int64_t stride, int64_t most) {
     const int64_t run = stc_run_length(bundle, STC_A, stride);
     return run == bundle->size ? stc_min(run, most) : 1;
@@ -37,8 +37,8 @@ static void set_direct_blocks(stc_step *step, const stc_machine *machine) {
     for (int x = STC_A; x <= STC_B; x++) {
         const bool cuts_k = step->kc < step->k.size;
         const stc_bundle *along = cuts_k ? &step->k : &step->batch;
-        const int64_t block = cuts_k ? step->kc : step->mc,
-                      held = (x == STC_A ? m : n) * step->kc * step->mc * bytes;
+        const int64_t block = cuts_k ? step->kc : step->mc;
+        const int64_t held = (x == STC_A ? m : n) * step->kc * step->mc * bytes;
         const int64_t leap = block < along->size ? stc_offset(along, x, block) : 0;
         step->ahead[x] = 2 * leap > held && leap <= 2 * held ? leap : 0;
     }
@@ -77,8 +77,8 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     stc_split_by_role(kept, problem);
     if (n > LONGEST_SIDE || take_rows(kept, problem) < 2) return;
     const bool stages = kept[STC_M].at->stride[STC_A] != bytes;
-    stc_copy_axes(&summed, &problem->summed),
-        stc_sort(&summed, stages ? STC_A : stc_larger_operand(problem), false);
+    stc_copy_axes(&summed, &problem->summed);
+    stc_sort(&summed, stages ? STC_A : stc_larger_operand(problem), false);
 
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;
@@ -86,7 +86,8 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     stc_place_as_product(schedule, problem, kept);
     step->batch = stc_merge(schedule, &kept[STC_BATCH]), step->k = stc_merge(schedule, &summed);
     step->m = stc_merge(schedule, &kept[STC_M]), step->n = stc_merge(schedule, &kept[STC_N]);
-    if ((step->staged[STC_A] = stages) && !has_short_rows(step)) return;
+    if (stages && !has_short_rows(step)) return;
+    step->staged[STC_A] = stages;
     set_direct_blocks(step, machine);
     stc_offer(ranking);
 }

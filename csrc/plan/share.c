@@ -102,12 +102,17 @@ static void share_dot_tiles(stc_step *step, int threads) {
         step->m_parts = parts(m_room, threads);
 }
 
+/* A matrix is never cut, so there may be work for only some of the threads. Each part of k needs a block. */
 static void share_direct(stc_step *step, int threads) {
-    const double k_room = (double)(step->k.size / step->kc);
-    if (step->batch.size >= 4 * threads || step->batch.size % threads == 0 || k_room < threads)
-        step->batch_parts = parts((double)step->batch.size / (double)step->mc, threads);
-    else
-        split_k(step, k_room / 4);
+    const int64_t batch = step->batch.size, blocks = step->k.size / step->kc;
+    if (batch >= 4 * threads || batch % threads == 0 || blocks < stc_min(batch, threads)) {
+        step->threads = (int)stc_ceil_div(batch, stc_ceil_div(batch, threads));
+        step->batch_parts = parts((double)batch / (double)step->mc, step->threads);
+        return;
+    }
+    step->threads = (int)stc_min(threads, blocks);
+    split_k(step, (double)blocks / 4);
+    step->threads = (int)stc_min(step->threads, step->k_parts);
 }
 
 void stc_share(stc_step *step, int threads, const stc_machine *machine) {

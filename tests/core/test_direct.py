@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import KERNELS, ROUTES, check
+from exact import ROUTES, check
 from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
 
 import stc
@@ -10,13 +10,7 @@ from stc_backend import settings
 
 SMALL_CACHES = (4 << 10, 16 << 10, 32 << 10)
 
-pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel")]
-
-
-@pytest.fixture(params=KERNELS)
-def each_kernel(request):
-    with settings.override(kernel=request.param, threads=1), np.errstate(all="raise"):
-        yield
+pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel_strictly")]
 
 
 def check_direct(rng, subscripts, a, b):
@@ -73,6 +67,14 @@ def test_short_rows_along_k_are_staged(rng, dtype, threads, output):
             a, b = (integers(rng, (entries, rows, depth), dtype) for rows in (m, 4))
             check_direct(rng, f"zik,zjk->{output}", a, b)
             check_direct(rng, f"zik,zjk->{output}", LAYOUTS["sliced"](a), b[::-1])
+
+
+@pytest.mark.parametrize(("entries", "depth", "threads"), [(1, 60, 1), (3, 60, 3), (9, 60, 5), (1, 200, 3)])
+def test_only_threads_with_work_are_counted(rng, dtype, entries, depth, threads):
+    """Or the model would count on idle ones, and prefer this route to those that cut a matrix."""
+    a, b = (integers(rng, (entries, depth, 40), dtype) for _ in "ab")
+    with settings.override(threads=8), settings.force(caches=SMALL_CACHES, threads=True, **ROUTES["direct"]):
+        assert check(rng, "zki,zkj->zji", a, b).threads == threads
 
 
 def test_a_lone_column(rng, dtype):

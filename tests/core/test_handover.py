@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import KERNELS, check, contraction_of
+from exact import KERNELS, ROUTES, check, contraction_of
 from support import DTYPES, assert_same, integers, recorded_steps
 from threadpoolctl import threadpool_limits
 
@@ -31,6 +31,17 @@ def test_any_layout_is_exact(rng, dtype, second):
     with settings.force(blas=True, routes=1):
         for sizes in (0, 70, 50, 90), (3, 20, 33, 17), (0, 600, 3, 300), (0, 0, 9, 5), (0, 9, 7, 0):
             assert check(rng, *contraction_of(rng, sizes, (dtype, second))).route == "BLAS"
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("subscripts", ["zki,zkj->zij", "zik,zjk->zij", "zki,kj->zij", "zki,zjk->ij"])
+def test_a_step_planned_for_the_direct_route_is_handed_over_too(rng, dtype, subscripts):
+    terms = subscripts.split("->")[0].split(",")
+    a, b = (integers(rng, (20,) * len(term), dtype) for term in terms)
+    with settings.force(**ROUTES["direct"]):
+        assert check(rng, subscripts, a, b).route == "direct"
+    with settings.force(blas=True, **ROUTES["direct"]):
+        assert check(rng, subscripts, a, b).route == "BLAS"
 
 
 @pytest.mark.parametrize("sizes", [(0, 5000, 20, 30), (0, 20, 5000, 30), (0, 20, 30, 9000)])

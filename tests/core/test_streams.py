@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from exact import KERNELS, ROUTES, check
+from exact import ROUTES, check
 from support import DTYPES, LAYOUTS, integers
 
 import stc
@@ -15,13 +15,7 @@ from stc_backend.core.subscripts import parse
 SMALL_L3 = (32 << 10, 512 << 10, 32 << 10)  # so that a small operand counts as large
 SMALL_CACHES = (2 << 10, 16 << 10, 32 << 10)
 
-pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel")]
-
-
-@pytest.fixture(params=KERNELS)
-def each_kernel(request):
-    with settings.override(kernel=request.param, threads=1), np.errstate(all="raise"):
-        yield
+pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel_strictly")]
 
 
 def among_nan(rng, dtype, *shapes):

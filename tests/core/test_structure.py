@@ -338,6 +338,21 @@ def test_gram_products_whose_batch_lies_innermost(rng, dtype, threads, entries):
         assert check(rng, "kib,kjb->bij", x, x).structure == "Gram"
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("threads", [2, 5])
+@pytest.mark.usefixtures("tiny_threads")
+def test_random_gram_products(dtype, threads):
+    """Whichever way the model shares out the step, and then its triangle."""
+    rng, mirrored = np.random.default_rng([DTYPES.index(dtype), threads]), 0
+    with settings.override(threads=threads), settings.force(caches=(32 << 10, 512 << 10, 1 << 20)):
+        for _ in range(25):
+            lengths = {"b": rng.integers(1, 12), "i": rng.integers(40, 60), "k": int(2 ** rng.uniform(5, 10))}
+            left, output = ("".join(rng.permutation(list(labels))) for labels in ("bik", "bij"))
+            x = scattered(rng, [lengths[label] for label in left], dtype)
+            mirrored += check(rng, f"{left},{left.replace('i', 'j')}->{output}", x, x).structure == "Gram"
+    assert mirrored >= 5
+
+
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("side", [2, 17, 64, 65, 147])
