@@ -312,7 +312,7 @@ static const stc_choice *plan_gram(stc_store *store, const stc_step *whole, cons
         if (row->length != col->length || row->stride[STC_A] != col->stride[STC_B]) return NULL;
     }
     stc_step *gram = STC_NEW(store, stc_step, 1);
-    *gram = *whole, gram->route = STC_PACKED, gram->triangle = true;
+    *gram = *whole, gram->triangle = true;
     if (!problem->free) { /* a free C has them in this order already */
         stc_axis *axes = STC_NEW(store, stc_axis, 2 * rank);
         for (int d = 0; d < 2 * rank; d++) {
@@ -374,11 +374,13 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
     choice.swapped = schedule->swapped;
     memcpy(choice.sizes, problem->sizes, sizeof choice.sizes);
     if (!packed && whole.route != STC_DIRECT) return choice;
+    stc_step product = whole; /* blocks and triangles are always packed */
+    product.route = STC_PACKED;
     if (options->algorithm == STC_AUTO && !options->levels)
-        choice.blas = plan_blas(store, whole, choice.variants->seconds, options);
+        choice.blas = plan_blas(store, product, choice.variants->seconds, options);
     if (!options->structure || options->algorithm < STC_CLASSICAL) return choice;
-    if (packed) choice.whole = plan_search(store, &whole, stc_dense_seconds(&choice), options);
-    choice.gram = plan_gram(store, &whole, problem, schedule->swapped, options);
+    choice.whole = plan_search(store, &product, stc_dense_seconds(&choice), options);
+    choice.gram = plan_gram(store, &product, problem, schedule->swapped, options);
     return choice;
 }
 

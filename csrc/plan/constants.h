@@ -90,10 +90,12 @@
 #define SCAN_CYCLES 2              /* cycles for the guard to weigh a vector: by count */
 #define GUARD_SECONDS 40e-6        /* s: the guard's verdict in Python, estimated */
 
-/* ---- The direct route, fitted on Ice Lake to 5,600 contractions, with AVX-512 and with AVX2 ---- */
+/* ---- The direct route, fitted on Ice Lake to 6,000 contractions, with AVX-512 and with AVX2 ---- */
 #define LEAST_STEP_CYCLES 5.7      /* cycles for a small tile to take one index of k, as each FMA waits for the last */
 #define DIRECT_LOAD_CYCLES 0.6     /* cycles to load a vector of A, which mostly straddles two lines */
 #define BROADCAST_CYCLES 0.82      /* the same for a real of B */
+#define HIDDEN_LOADS 0.75          /* share of both that the FMAs hide, if the tiles fetch both operands */
+#define HIDING_SUMS 12             /* vectors of sums in a tile, from which they do */
 #define DIRECT_FMA_SHARE 0.5       /* of its FMAs' cycles, that slow moves leave as they are */
 #define DIRECT_RUN_CYCLES 3.3      /* cycles for a tile to start a run of k */
 #define DIRECT_STORE_CYCLES 3.1    /* cycles to write a vector of C; a complex one takes one more */

@@ -5,6 +5,7 @@ enum {
     LONGEST_SIDE = 256,
     MOST_ENTRIES = 256, /* in a block */
     LEAST_KC = 64,      /* that repays a pass over C, even if the block then exceeds L1 */
+    WHOLE_K = 160,      /* up to which it is not cut, as a short last block would cost more than L1 gains */
 };
 
 /* The most indices, up to `most`, that make whole turns of a bundle's first axes. */
@@ -25,7 +26,8 @@ static int64_t following(const stc_bundle *bundle, int64_t stride, int64_t most)
 static void set_direct_blocks(stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), m = step->m.size, n = step->n.size;
     const int64_t room = machine->l1 / 2 / bytes, sides = m * (1 + step->staged[STC_A]) + n;
-    step->nc = n, step->kc = whole_turns(&step->k, stc_min(STC_MAX_KC, stc_max(LEAST_KC, room / sides)));
+    const int64_t deepest = stc_min(STC_MAX_KC, stc_max(LEAST_KC, room / sides));
+    step->nc = n, step->kc = step->k.size <= WHOLE_K ? step->k.size : whole_turns(&step->k, deepest);
     int64_t entries = stc_max(1, stc_min(MOST_ENTRIES, room / (step->kc * sides + m * n)));
     if (step->staged[STC_A]) {
         const stc_bundle runs = stc_runs_of(&step->k);
@@ -70,6 +72,12 @@ static bool has_short_rows(const stc_step *step) {
            stc_rows_follow(stride, (double)row->length, bytes);
 }
 
+/* Whether each entry in a block of B has a cache line to itself, and those are more than L1 holds. */
+static bool crowds_l1(const stc_step *step, const stc_machine *machine) {
+    const int64_t nearest = stc_min(stc_least_stride(&step->n, STC_B), stc_least_stride(&step->k, STC_B));
+    return nearest >= 64 && nearest < INT64_MAX && 64 * step->nc * step->kc > machine->l1;
+}
+
 static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     const stc_machine *machine = &ranking->options->machine;
     const int64_t bytes = stc_type_bytes(problem->type[STC_C]), n = problem->sizes[STC_N];
@@ -89,7 +97,7 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     if (stages && !has_short_rows(step)) return;
     step->staged[STC_A] = stages;
     set_direct_blocks(step, machine);
-    stc_offer(ranking);
+    if (!crowds_l1(step, machine)) stc_offer(ranking);
 }
 
 void stc_offer_direct(stc_ranking *ranking, const stc_problem *problem) {

@@ -37,7 +37,9 @@ cost stc_direct_cost(const stc_step *s, const stc_machine *machine) {
     const double fmas = stc_most(parts * vectors * n / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY,
                                  tiles * LEAST_STEP_CYCLES);
     const double loads = vectors * across * DIRECT_LOAD_CYCLES + parts * n * down * BROADCAST_CYCLES;
-    const double entry = k * (fmas + loads) + runs * tiles * DIRECT_RUN_CYCLES +
+    const bool is_busy = s->ahead[STC_A] && s->ahead[STC_B] && parts * vectors * n >= HIDING_SUMS * tiles;
+    const double hidden = is_busy ? HIDDEN_LOADS : 0;
+    const double entry = k * (fmas + loads * (1 - hidden)) + runs * tiles * DIRECT_RUN_CYCLES +
                          k_turns * vectors * n * (DIRECT_STORE_CYCLES + parts - 1);
     const double block =
         DIRECT_BLOCK_CYCLES + tiles * DIRECT_TILE_CYCLES + (s->staged[STC_A] ? staging_cycles(s, kernel) : 0);

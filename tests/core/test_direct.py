@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import ROUTES, check
+from exact import ROUTES, block_pair, check
 from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
 
 import stc
@@ -83,6 +83,15 @@ def test_a_lone_column(rng, dtype):
         for subscripts in "zki,zk->zi", "zki,zk->i":
             check_direct(rng, subscripts, a, b)
         check_direct(rng, "zik,zk->zi", a.swapaxes(1, 2).copy(), b)
+
+
+@pytest.mark.parametrize("subscripts", ["zik,zkj->zij", "ik,zkj->zij"])
+def test_zero_blocks_are_still_found(rng, dtype, subscripts):
+    a, b = (np.stack([x, 2 * x]) for x in block_pair(rng, 256, 8, dtype))
+    a = a if subscripts.startswith("z") else a[0]
+    with settings.force(**ROUTES["direct"]):
+        ran = check(rng, subscripts, a, b)
+    assert ran.route.startswith("direct") and ran.structure == "zero blocks"
 
 
 def test_values_that_are_not_finite_stay_in_their_entries(rng, dtype):

@@ -39,7 +39,7 @@ def test_a_step_planned_for_the_direct_route_is_handed_over_too(rng, dtype, subs
     terms = subscripts.split("->")[0].split(",")
     a, b = (integers(rng, (20,) * len(term), dtype) for term in terms)
     with settings.force(**ROUTES["direct"]):
-        assert check(rng, subscripts, a, b).route == "direct"
+        assert check(rng, subscripts, a, b).route.startswith("direct")
     with settings.force(blas=True, **ROUTES["direct"]):
         assert check(rng, subscripts, a, b).route == "BLAS"
 
