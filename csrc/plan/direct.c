@@ -5,7 +5,7 @@ enum {
     LONGEST_SIDE = 256,
     MOST_ENTRIES = 256, /* in a block */
     LEAST_KC = 64,      /* that repays a pass over C, even if the block then exceeds L1 */
-    WHOLE_K = 160,      /* up to which it is not cut, as a short last block would cost more than L1 gains */
+    WHOLE_K = 128,      /* up to which it is not cut, as a short last block would cost more than L1 gains */
 };
 
 /* The most indices, up to `most`, that make whole turns of a bundle's first axes. */
