@@ -131,9 +131,28 @@ INLINE void copy_aliased_squares(int terms, const shifted_sum *sum, const char *
     }
 }
 
-/* A zero block picks its entries out of long rows, which come from memory. While it reads a vector's worth of
- * rows side by side, it fetches as many more one after the other, unless the CPU is faster by itself. */
+/* A zero block picks its entries out of long rows, which come from memory. It reads a vector's worth of them
+ * side by side, and fetches each a little ahead, unless the CPU is faster by itself. */
 static __attribute__((noinline)) void gather_rows(const stc_view *view, const stc_panels panels) {
+    enum { AHEAD_BYTES = 384 };
+    const stc_line *row = &view->term->row;
+    const int64_t *col = view->term->col.offsets, count = view->term->col.count, step = column_bytes(&panels);
+    const bool fetches = !view->intel_memory;
+    panel_cursor block = {panels.data, 0};
+    for (int64_t i = 0; i < row->count; i += LANES, next_block(&block, &panels)) {
+        const char *rows[LANES];
+        UNROLL for (int j = 0; j < LANES; j++)
+            rows[j] = view->data + row->offsets[i + j];
+        for (int64_t p = 0; p < count; p++) {
+            UNROLL for (int j = 0; j < LANES; j++)
+                if (fetches && p % 2 == 0) prefetch_near(rows[j], col[p] + AHEAD_BYTES);
+            put(block.at + p * step, load_across(rows, col[p]), &panels);
+        }
+    }
+}
+
+/* The same for AMD's cores with AVX-512, which rather fetch the next rows, one after the other. */
+static __attribute__((noinline)) void gather_rows_in_order(const stc_view *view, const stc_panels panels) {
     enum { MOST_LINES_PER_STEP = 4 }; /* more would hold up the loads */
     const stc_line *row = &view->term->row;
     const int64_t *col = view->term->col.offsets, count = view->term->col.count, step = column_bytes(&panels);
@@ -141,7 +160,7 @@ static __attribute__((noinline)) void gather_rows(const stc_view *view, const st
     stc_view first_row = {view->data, view->type, 1, {*view->term}};
     first_row.term->row.count = 1;
     int64_t lines[STC_MAX_KC];
-    const int64_t line_count = view->intel_memory ? 0 : stc_list_lines(&first_row, 0, lines, STC_MAX_KC);
+    const int64_t line_count = stc_list_lines(&first_row, 0, lines, STC_MAX_KC);
     const int64_t steps_per_row = stc_ceil_div(count, LANES);
     const int64_t lines_per_step = stc_min(MOST_LINES_PER_STEP, stc_ceil_div(line_count, steps_per_row));
     panel_cursor block = {panels.data, 0};
@@ -163,12 +182,12 @@ static __attribute__((noinline)) void gather_rows(const stc_view *view, const st
     }
 }
 
-/* Whether most entries have no neighbour after them, so that squares would not pay. */
+/* Whether so few entries have a neighbour after them that squares would not pay. */
 static bool is_long_and_sparse(const stc_line *line) {
     int64_t neighbours = 0;
     for (int64_t i = 1; i < line->count; i++)
         neighbours += line->offsets[i] - line->offsets[i - 1] == ELEMENT_BYTES;
-    return line->count > GATHERED_FROM && 2 * neighbours < line->count;
+    return line->count > GATHERED_FROM && neighbours < line->count * (VECTOR_BYTES == 64 ? 3 : 4) / 6;
 }
 
 INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, const stc_view *view,
@@ -178,7 +197,8 @@ INLINE void copy_by_rows(conversion how, int terms, const shifted_sum *sum, cons
     const stc_bundle *bundle = view->term->col.bundle; /* staging has none */
     move moves[STC_MAX_KC];
     if (!terms && bundle && stc_is_listed(bundle) && is_long_and_sparse(&view->term->col)) {
-        gather_rows(view, panels);
+        VECTOR_BYTES == 64 && !view->intel_memory ? gather_rows_in_order(view, panels)
+                                                  : gather_rows(view, panels);
         return;
     }
     int count = cover_columns(view, distance, !terms, moves), aliased = 0;
