@@ -83,6 +83,7 @@ enum { STC_FAR_FACTOR = 4 };        /* on the distance of a fetch, in a step tha
 enum { STC_MAX_GROUP = 64 };     /* batch entries */
 enum { STC_THIN_SIDE = 16 };     /* up to here, a product has too little arithmetic to hide its reads */
 enum { STC_SHALLOW_K = 32 };     /* up to here, a tile takes less time to compute than to write */
+enum { STC_STREAMED_K = 16 };    /* up to here, it pays to stream long columns of C from a buffer */
 enum { STC_SHORT_TILE_K = 128 }; /* up to here, the work of fetching C shows beside a tile's arithmetic */
 enum { STC_LANE_VECTORS = 4 };   /* of sums that the lanes route keeps in registers */
 enum { STC_LANE_STREAMS = 4 };   /* indices of k that it reads side by side */

@@ -55,6 +55,8 @@ static void carve_direct(const stc_step *step, stc_arena *arena, stc_scratch *sc
         if (x != STC_A) scratch->n[x] = stc_carve_line(arena, step->nc, x, 0, type);
         if (x != STC_C) scratch->k[x] = stc_carve_line(arena, step->kc, x, 0, type);
     }
+    const int64_t block_bytes = step->mc * step->m.size * step->nc * stc_type_bytes(type);
+    scratch->packed[STC_C] = stc_carve(arena, step->streams ? 64 + block_bytes : 0); /* see open_run */
     if (!step->staged[STC_A]) return;
     const int64_t depth = step->k.axes->length, rows = step->m.size * step->mc * (step->kc / depth);
     scratch->view[STC_A].term->col = stc_carve_line(arena, depth, STC_A, 0, type);

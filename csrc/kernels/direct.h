@@ -218,12 +218,19 @@ static void run_direct(const stc_slice *slice, stc_scratch *scratch, stc_watch *
         for (int64_t run = 0; run < runs; run++) scratch->k[STC_A].offsets[run] = run * bytes;
         for (int64_t e = 0; e < step->mc; e++) scratch->view[STC_A].term->row.offsets[e] = e * runs * bytes;
     }
+    const bool streams = HAS_STREAMS && step->streams && is_zero(slice->beta);
+    char *const buffer = scratch->packed[STC_C] + 64;
+    open_run run = {0};
     stc_slice entries = *slice;
     for (int64_t done = 0; done < slice->entries && !atomic_load(&watch->stopped); done += job.entries) {
         job.entries = stc_min(step->mc, slice->entries - done);
         for (int x = STC_A; x <= STC_C; x++)
             entries.data[x] = slice->data[x] + slide_direct(step, &scratch->view[x].term->row, &step->batch,
                                                             slice->first_entry + done, job.entries);
+        char *const c = entries.data[STC_C] + *job.entry[STC_C];
+        if (streams) entries.data[STC_C] = (char *)((uintptr_t)buffer - (uintptr_t)*job.entry[STC_C]);
         sum_direct(&job, &entries, scratch, watch);
+        if (streams) stream_piece(&run, c, buffer, job.entries * slice->m * slice->n * ELEMENT_BYTES);
     }
+    if (streams) close_run(&run, buffer), END_STREAMS();
 }

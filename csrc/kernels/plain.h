@@ -335,7 +335,7 @@ static void multiply_plain(const stc_block *block) {
         plain_rows(block, &job);
     else if (buffers && is_short && job.n * column_bytes >= 4 * STREAMED_BYTES && fills_columns(block, &job))
         stream_strips(loop, block, job);
-    else if (buffers && !is_short && job.k * PARTS <= STC_SHALLOW_K / 2 && fills_columns(block, &job))
+    else if (buffers && !is_short && job.k * PARTS <= STC_STREAMED_K && fills_columns(block, &job))
         stream_long_strips(loop, block, job);
     else
         take_strips(loop, block, &job, 0, job.n);

@@ -80,7 +80,8 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     step->m = stc_merge(schedule, &kept);
     step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),
     step->kc = stc_min(step->k.size, stretch_bytes(step, machine) / bytes);
-    step->more_dots = step->intel_memory && problem->volume[larger] * (double)bytes > (double)machine->l3 / 2;
+    step->more_dots = (step->intel_memory || stc_is_amd_avx2(step)) &&
+                      problem->volume[larger] * (double)bytes > (double)machine->l3 / 2;
     step->row_by_row = is_best_in_order(step, machine);
     /* Zen 4 follows a lone stream faster by itself. */
     step->ahead[STC_A] = step->ahead[STC_B] = machine->split_vectors ? 0 : LONE_DOT_AHEAD;

@@ -95,9 +95,11 @@ static bool comes_in_short_runs(const stc_step *step, const stc_machine *machine
            entries_of(step, operand) * (double)bytes > (double)machine->l3 / 4;
 }
 
-/* Zen 5 and Ice Lake can keep more lines on their way from memory than they ask for, even in long runs. */
-static bool fetches_deep(const stc_step *step, const stc_machine *machine) {
-    return stc_has_wide_vectors(step) && !machine->slow_streaming && !machine->split_vectors;
+/* Zen 3, Zen 5 and Ice Lake can keep more lines on their way from memory than they ask for, even in long
+ * runs. */
+static bool fetches_long_runs(const stc_step *step, const stc_machine *machine) {
+    return stc_is_amd_avx2(step) ||
+           (stc_has_wide_vectors(step) && !machine->slow_streaming && !machine->split_vectors);
 }
 
 /* Whether an operand that is read in place spans more than half of L3. */
@@ -192,12 +194,14 @@ static void set_columns(stc_step *step, const stc_machine *machine, bool transpo
  * streaming take turns, so large operands must be fetched meanwhile. */
 static bool is_streamed(const stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), column_bytes = step->mc * bytes;
+    if (machine->slow_streaming || step->k.size > step->kr) return false;
     const double written = stc_outputs(step) * (double)bytes, l3 = (double)machine->l3;
-    if (machine->slow_streaming || written <= l3 / 2 || step->k.size > step->kr) return false;
     const double read = (entries_of(step, STC_A) + entries_of(step, STC_B)) * (double)bytes;
     const bool follow =
         step->mc == step->m.size && step->n.rank && step->n.axes->stride[STC_C] == column_bytes;
-    return written + read > l3 && (read < written / 2 || fetches_deep(step, machine)) &&
+    const bool is_large = stc_is_amd_avx2(step) ? stc_leaves_l3(step, machine, written, read)
+                                                : written > l3 / 2 && written + read > l3;
+    return is_large && (read < written / 2 || fetches_long_runs(step, machine)) &&
            column_bytes * (follow ? stc_min(step->nc, step->n.axes->length) : 1) >= STC_LONG_RUN_BYTES / 2;
 }
 
@@ -241,9 +245,10 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
     set_columns(step, machine, transposes, across_rows);
     for (int x = STC_A; x <= STC_B; x++) {
         step->ahead[x] = prefetch_distance(step, x, along_k && across_rows && !staged[x]);
-        const bool is_deep = fetches_deep(step, machine) && is_far(step, machine, x);
-        step->fetches[x] = is_deep || comes_in_short_runs(step, machine, x);
-        if (is_deep && step->ahead[x] == STREAM_AHEAD) step->ahead[x] *= STC_FAR_FACTOR >> doubles;
+        const bool is_fetched = fetches_long_runs(step, machine) && is_far(step, machine, x);
+        step->fetches[x] = is_fetched || comes_in_short_runs(step, machine, x);
+        if (is_fetched && stc_has_wide_vectors(step) && step->ahead[x] == STREAM_AHEAD)
+            step->ahead[x] *= STC_FAR_FACTOR >> doubles;
     }
     step->kr = step->kc, step->ahead[STC_C] = 2 * STREAM_AHEAD;
     if (transposes && is_crossed(step, machine)) set_crossed_blocks(step, machine);

@@ -9,8 +9,8 @@ enum {
     IN_PLACE_COLUMNS = 1024, /* in a block of B in place, for each of which A is packed anew */
     ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
     USUAL_ROW_KC = 256,      /* about the depth of such a block */
-    BUFFERED_DEPTH = 4,      /* real steps of k: timed with AVX2 on Zen 5, and with AVX-512 on Ice Lake */
-    ALIGNED_DEPTH = 12,      /* the same for columns that need no buffer: timed on Ice Lake */
+    BUFFERED_DEPTH = 4,      /* real steps of k, up to which streaming stores pay: timed on Ice Lake */
+    ALIGNED_DEPTH = 12,      /* the same for columns that need no buffer */
     RUN_BY_RUN_COLUMNS = 48, /* real ones, up to which zero blocks hardly pay */
     ACROSS_FROM_K = 20,      /* a shallower B that runs along n is as soon packed as read in place */
 };
@@ -126,18 +126,20 @@ static bool streams_long_columns(const stc_step *step, const stc_machine *machin
     const int64_t bytes = stc_type_bytes(step->type[STC_C]);
     const int64_t depth = step->k.size * (1 + stc_is_complex(step->type[STC_C]));
     if (machine->slow_moves) return depth <= (stc_splits_lines(step) ? BUFFERED_DEPTH : ALIGNED_DEPTH);
+    if (stc_has_wide_vectors(step)) return true;
     /* Tiles of narrower vectors always take a pass through a buffer. */
-    return stc_has_wide_vectors(step) ||
-           (depth <= BUFFERED_DEPTH && stc_run_length(&step->m, STC_C, bytes) >= step->m.size &&
-            step->mc > 2 * STC_LONG_RUN_BYTES / bytes);
+    const bool is_amd = stc_is_amd_avx2(step);
+    return depth <= (is_amd ? STC_STREAMED_K : BUFFERED_DEPTH) &&
+           stc_run_length(&step->m, STC_C, bytes) >= step->m.size &&
+           step->mc > (is_amd ? 1 : 2) * STC_LONG_RUN_BYTES / bytes;
 }
 
 /* How shallow tiles reach C. AMD's cores follow them by themselves, except from memory with the widest
- * vectors. A step can count on two thirds of L3. */
+ * vectors. */
 static void set_shallow_writes(stc_step *step, const stc_machine *machine) {
-    const double l3 = (double)machine->l3, bytes = count_bytes(step, STC_C);
+    const double bytes = count_bytes(step, STC_C);
     const double read = count_bytes(step, STC_A) + count_bytes(step, STC_B);
-    const bool is_far = bytes + read > l3 * 2 / 3 && bytes > l3 / 4, is_short = has_short_columns(step);
+    const bool is_far = stc_leaves_l3(step, machine, bytes, read), is_short = has_short_columns(step);
     step->streams = is_far && !machine->slow_streaming && step->kc >= step->k.size &&
                     (is_short || streams_long_columns(step, machine));
     step->fetches[STC_C] = machine->slow_moves ? bytes > (double)machine->l2 / 4
