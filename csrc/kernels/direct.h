@@ -228,9 +228,12 @@ static void run_direct(const stc_slice *slice, stc_scratch *scratch, stc_watch *
             entries.data[x] = slice->data[x] + slide_direct(step, &scratch->view[x].term->row, &step->batch,
                                                             slice->first_entry + done, job.entries);
         char *const c = entries.data[STC_C] + *job.entry[STC_C];
+        const int64_t bytes = job.entries * slice->m * slice->n * ELEMENT_BYTES;
+        for (int64_t at = 0; step->fetches[STC_C] && !streams && at < bytes; at += 64)
+            prefetch_to_write(c, at);
         if (streams) entries.data[STC_C] = (char *)((uintptr_t)buffer - (uintptr_t)*job.entry[STC_C]);
         sum_direct(&job, &entries, scratch, watch);
-        if (streams) stream_piece(&run, c, buffer, job.entries * slice->m * slice->n * ELEMENT_BYTES);
+        if (streams) stream_piece(&run, c, buffer, bytes);
     }
     if (streams) close_run(&run, buffer), END_STREAMS();
 }

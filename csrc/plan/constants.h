@@ -43,6 +43,7 @@
 #define EXPOSED_MOST 0.35          /* passes over C that the shallowest tiles cost: fitted */
 #define EXPOSED_IN_LINES 0.1       /* the same for whole lines that are streamed, where moves are slow: fitted on Ice Lake */
 #define EXPOSED_BY_ROWS 0.85       /* the same with A in place, whose tiles go row by row: fitted */
+#define AMD_EXPOSED_BY_ROWS 1.9    /* the same on AMD's cores with AVX2: fitted on Zen 3 */
 
 /* ---- Moving one vector, in cycles, fitted ---- */
 #define ACCESS_CYCLES 0.36         /* a regular block: its load or store, and its offset */
@@ -106,6 +107,8 @@
 #define DIRECT_LONE_COLUMN 1.5     /* the same with no arithmetic to hide it, set high as `lanes` has more streams */
 #define DIRECT_READ 0.9            /* share for an operand that they wait for */
 #define DIRECT_WRITE 1.4           /* the same for C */
+#define DIRECT_STREAMED 0.56       /* the same for a C that is streamed: fitted on Zen 3 */
+#define AMD_LOAD_SHARE 0.4         /* of the cycles of loads and broadcasts, on AMD's cores with AVX2: the same */
 
 /* ---- The BLAS route ---- */
 #define BLAS_LEAD 1.15             /* factor on our kernel's rate: a smaller lead is within the noise of `tune` */

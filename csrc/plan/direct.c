@@ -46,16 +46,21 @@ static void set_direct_blocks(stc_step *step, const stc_machine *machine) {
     }
 }
 
-/* Whether a large C is one run of memory, which each block can add to from a buffer. With AVX-512, AMD's
- * cores gain by that under a shallow k, and Intel's mostly wait for the stores. */
-static bool is_streamed(const stc_step *step, const stc_problem *problem, const stc_machine *machine) {
+/* Tiles store to C in no order that the CPU could follow. If it is one run of memory, a block's part is
+ * streamed from a buffer, or else fetched whole. With AVX-512, AMD's cores gain by streaming under a shallow
+ * k, and Intel's mostly wait for it. */
+static void set_direct_writes(stc_step *step, const stc_problem *problem, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), column = step->m.size * bytes;
+    if (stc_run_length(&step->n, STC_C, column) < step->n.size ||
+        stc_run_length(&step->batch, STC_C, column * step->n.size) < step->batch.size)
+        return;
+    const double written = problem->volume[STC_C] * (double)bytes;
     const double read = (problem->volume[STC_A] + problem->volume[STC_B]) * (double)bytes;
     const bool gains = stc_is_amd_avx2(step) ||
                        (stc_has_wide_vectors(step) && !machine->slow_moves && step->k.size <= STC_SHALLOW_K);
-    return gains && stc_leaves_l3(step, machine, problem->volume[STC_C] * (double)bytes, read) &&
-           stc_run_length(&step->n, STC_C, column) == step->n.size &&
-           stc_run_length(&step->batch, STC_C, column * step->n.size) == step->batch.size;
+    step->streams = gains && stc_leaves_l3(step, machine, written, read);
+    step->fetches[STC_C] =
+        stc_is_amd_avx2(step) && written > (double)machine->l2 && written + read > (double)machine->l3 / 4;
 }
 
 /* A's first axes that are evenly spaced, and one run in C, make m. Its others join the batch. */
@@ -109,7 +114,7 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     if (stages && !has_short_rows(step)) return;
     step->staged[STC_A] = stages;
     set_direct_blocks(step, machine);
-    step->streams = is_streamed(step, problem, machine);
+    set_direct_writes(step, problem, machine);
     if (!crowds_l1(step, machine)) stc_offer(ranking);
 }
 

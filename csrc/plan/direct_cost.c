@@ -15,7 +15,10 @@ static double traffic_of(const stc_step *s, const stc_machine *machine, int oper
     if (s->ahead[operand])
         return moved * (s->n.size > 1 ? DIRECT_FETCHED : DIRECT_LONE_COLUMN) * (double)s->ahead[operand] /
                (double)(rows.count * cols.count * s->mc * bytes);
-    return moved * (operand == STC_C ? DIRECT_WRITE : DIRECT_READ) *
+    return moved *
+           (operand != STC_C ? DIRECT_READ
+            : s->streams     ? DIRECT_STREAMED
+                             : DIRECT_WRITE) *
            burst_penalty(operand, bytes, (side[]){rows, cols, {&s->batch, s->mc}}, 3);
 }
 
@@ -36,7 +39,8 @@ cost stc_direct_cost(const stc_step *s, const stc_machine *machine) {
 
     const double fmas = stc_most(parts * vectors * n / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY,
                                  tiles * LEAST_STEP_CYCLES);
-    const double loads = vectors * across * DIRECT_LOAD_CYCLES + parts * n * down * BROADCAST_CYCLES;
+    const double loads = (vectors * across * DIRECT_LOAD_CYCLES + parts * n * down * BROADCAST_CYCLES) *
+                         (stc_is_amd_avx2(s) ? AMD_LOAD_SHARE : 1);
     const bool is_busy = s->ahead[STC_A] && s->ahead[STC_B] && parts * vectors * n >= HIDING_SUMS * tiles;
     const double hidden = is_busy ? HIDDEN_LOADS : 0;
     const double entry = k * (fmas + loads * (1 - hidden)) + runs * tiles * DIRECT_RUN_CYCLES +

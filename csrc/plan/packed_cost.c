@@ -73,7 +73,8 @@ static double lone_vector_wait(const stc_kernel *kernel, const stc_machine *mach
 static double exposed_share(const stc_step *s, const stc_machine *machine, double k) {
     if (k > HIDING_DEPTH) return 2 * PREFETCHED;
     if (machine->slow_moves && s->streams && !stc_splits_lines(s)) return EXPOSED_IN_LINES;
-    return stc_least(s->unpacked_a ? EXPOSED_BY_ROWS : EXPOSED_MOST, EXPOSED_DEPTH / k);
+    const double by_rows = stc_is_amd_avx2(s) ? AMD_EXPOSED_BY_ROWS : EXPOSED_BY_ROWS;
+    return stc_least(s->unpacked_a ? by_rows : EXPOSED_MOST, EXPOSED_DEPTH / k);
 }
 
 static cost entry_cost(const stc_step *s, const stc_machine *machine) {
