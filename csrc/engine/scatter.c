@@ -140,9 +140,21 @@ int64_t stc_line_slide(stc_line *line, const stc_bundle *bundle, int64_t start, 
 }
 
 int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index) {
+    if (bundle->rank == 1 && !bundle->listed[operand]) return index * bundle->axes->stride[operand];
     int64_t offset = 0;
     if (index || bundle->listed[operand]) stc_scatter(bundle, operand, index, 1, &offset);
     return offset;
+}
+
+int64_t stc_box_size(const stc_bundle *bundle, int64_t start, int64_t most) {
+    int64_t inner = 1;
+    for (int d = 0; d < bundle->rank - 1; d++) {
+        const int64_t turn = inner * bundle->axes[d].length, left = turn - start % turn;
+        if (left <= most && left < turn) return left;
+        if (left > most) break;
+        inner = turn;
+    }
+    return inner == 1 ? most : most / inner * inner;
 }
 
 bool stc_has_stride(const stc_bundle *bundle, int operand, int64_t start, int64_t count, int64_t stride) {

@@ -1,8 +1,8 @@
 /* The direct route, for small matrices: a block is some entries of the batch or some indices of k, and its
  * tiles read both operands where they lie. Vectors run along m, which is one run of memory in A and in C. */
 enum { DIRECT_VECTORS = STC_DIRECT_VECTORS(NR, PARTS), DIRECT_COLUMNS = STC_DIRECT_COLUMNS(NR) };
-enum { STEP_LINES = VECTOR_BYTES == 64 ? 2 : 1 }; /* that a tile can fetch in each step */
-enum { FETCHING_SUMS = 5 }; /* a smaller tile is mostly alone in its block, which the CPU then follows */
+/* Of a tile that fetches. A smaller one is mostly alone in its block, which Ice Lake then follows. */
+enum { FETCHING_SUMS = VECTOR_BYTES == 64 ? 5 : 2 };
 
 /* One tile of C, in all entries of a block. */
 typedef struct {
@@ -18,6 +18,9 @@ typedef struct {
     uintptr_t wanted, pace; /* how far one operand's has been fetched, and each step's share */
     int64_t blocks;         /* so far */
 } direct_job;
+
+/* The cache lines that a tile can fetch in each step. */
+INLINE int step_lines(int vectors, int columns) { return VECTOR_BYTES == 64 || vectors > columns ? 2 : 1; }
 
 typedef vec direct_tile[DIRECT_COLUMNS][DIRECT_VECTORS];
 
@@ -111,7 +114,7 @@ INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
             int64_t left = job->depth;
             do {
                 if (vectors * columns * PARTS >= FETCHING_SUMS) {
-                    UNROLL for (int line = 0; line < STEP_LINES; line++)
+                    UNROLL for (int line = 0; line < step_lines(vectors, columns); line++)
                         prefetch_near((char *)wanted, 64 * line);
                     wanted += job->pace;
                 }
@@ -154,7 +157,8 @@ static void take_direct_block(direct_job *job, const stc_slice *block, const stc
             if (taken == 0 || taken == for_a) {
                 const int x = taken ? STC_B : STC_A;
                 const int64_t pace = stc_ceil_div(ahead[x], steps * (taken ? tiles - for_a : for_a));
-                job->wanted = job->next[x], job->pace = (uintptr_t)stc_min(pace, 64 * STEP_LINES);
+                const int lines = step_lines((int)vectors, (int)stc_ceil_div(block->n, tiling.across));
+                job->wanted = job->next[x], job->pace = (uintptr_t)stc_min(pace, 64 * lines);
             }
             columns = (block->n - j) / across;
             job->b_cols = n[STC_B].offsets + j, job->c_cols = n[STC_C].offsets + j;
@@ -184,16 +188,26 @@ static int64_t slide_direct(const stc_step *step, stc_line *line, const stc_bund
     return stc_line_slide(line, bundle, start, count);
 }
 
-/* All of k, for the entries that the job holds. */
-static void sum_direct(direct_job *job, const stc_slice *entries, stc_scratch *scratch, stc_watch *watch) {
+/* Notes which block the tiles are to fetch. */
+static void aim_at_block(direct_job *job, const stc_slice *slice, int64_t entry, int64_t p) {
+    const stc_step *step = slice->step;
+    for (int x = STC_A; x <= STC_B; x++)
+        if (step->ahead[x])
+            job->next[x] = (uintptr_t)slice->data[x] +
+                           (uintptr_t)(stc_offset(&step->batch, x, entry) + stc_offset(&step->k, x, p));
+}
+
+/* All of k, for the job's `entries` of a slice. */
+static void sum_direct(direct_job *job, const stc_slice *slice, const stc_slice *entries,
+                       stc_scratch *scratch, stc_watch *watch) {
     const stc_step *step = entries->step;
     const int64_t length = step->k.axes->length, end = entries->k0 + entries->k;
     const stc_bundle runs = stc_runs_of(&step->k);
     stc_slice block = *entries;
     for (int64_t p = entries->k0; p < end; p += job->runs * job->depth) {
         if (++job->blocks % STC_POLLED_BLOCKS == 0 && stc_stopped(watch)) return;
-        const int64_t k = stc_min(step->kc, end - p), within = p % length;
-        job->depth = stc_min(k, length - within), job->runs = stc_max(1, k / length);
+        const int64_t k = stc_box_size(&step->k, p, stc_min(step->kc, end - p)), within = p % length;
+        job->depth = stc_min(k, length), job->runs = stc_max(1, k / length);
         job->beta = p > entries->k0 ? (stc_scalar){1, 0} : entries->beta;
         const bool is_plain = job->alpha.re == 1 && job->alpha.im == 0 && job->beta.im == 0;
         job->as_is = is_plain && job->beta.re == 0, job->adds = is_plain && job->beta.re == 1;
@@ -201,8 +215,10 @@ static void sum_direct(direct_job *job, const stc_slice *entries, stc_scratch *s
             job->stride[x] = step->k.axes->stride[x];
             const int64_t offset = slide_direct(step, &scratch->k[x], &runs, p / length, job->runs);
             block.data[x] = entries->data[x] + offset + within * job->stride[x];
-            job->next[x] = (uintptr_t)block.data[x] + (uintptr_t)step->ahead[x];
         }
+        const bool is_last = p + k == end;
+        aim_at_block(job, slice, entries->first_entry + is_last * job->entries,
+                     is_last ? entries->k0 : p + k);
         if (step->staged[STC_A]) stage_direct(job, &block, scratch);
         take_direct_block(job, &block, scratch->n);
     }
@@ -222,17 +238,20 @@ static void run_direct(const stc_slice *slice, stc_scratch *scratch, stc_watch *
     char *const buffer = scratch->packed[STC_C] + 64;
     open_run run = {0};
     stc_slice entries = *slice;
+    aim_at_block(&job, slice, slice->first_entry, slice->k0);
     for (int64_t done = 0; done < slice->entries && !atomic_load(&watch->stopped); done += job.entries) {
-        job.entries = stc_min(step->mc, slice->entries - done);
+        entries.first_entry = slice->first_entry + done;
+        job.entries =
+            stc_box_size(&step->batch, entries.first_entry, stc_min(step->mc, slice->entries - done));
         for (int x = STC_A; x <= STC_C; x++)
             entries.data[x] = slice->data[x] + slide_direct(step, &scratch->view[x].term->row, &step->batch,
-                                                            slice->first_entry + done, job.entries);
+                                                            entries.first_entry, job.entries);
         char *const c = entries.data[STC_C] + *job.entry[STC_C];
         const int64_t bytes = job.entries * slice->m * slice->n * ELEMENT_BYTES;
         for (int64_t at = 0; step->fetches[STC_C] && !streams && at < bytes; at += 64)
             prefetch_to_write(c, at);
         if (streams) entries.data[STC_C] = (char *)((uintptr_t)buffer - (uintptr_t)*job.entry[STC_C]);
-        sum_direct(&job, &entries, scratch, watch);
+        sum_direct(&job, slice, &entries, scratch, watch);
         if (streams) stream_piece(&run, c, buffer, bytes);
     }
     if (streams) close_run(&run, buffer), END_STREAMS();

@@ -1,4 +1,6 @@
 /* Schedules for the direct route: small matrices, in a batch or under a long k. */
+#include <math.h>
+
 #include "plan/routes.h"
 
 enum {
@@ -8,12 +10,25 @@ enum {
     WHOLE_K = 128,      /* up to which it is not cut, as a short last block would cost more than L1 gains */
 };
 
-/* The most indices, up to `most`, that make whole turns of a bundle's first axes. */
-static int64_t whole_turns(const stc_bundle *bundle, int64_t most) {
+/* About `wanted` indices that make whole turns of a bundle's first axes, and an even piece of the next. */
+static int64_t whole_turns(const stc_bundle *bundle, int64_t wanted) {
     int64_t inner = 1;
-    for (int d = 0; d < bundle->rank && bundle->axes[d].length <= most / inner; d++)
-        inner *= bundle->axes[d].length;
-    return stc_min(bundle->size, most / inner * inner);
+    for (int d = 0; d < bundle->rank; inner *= bundle->axes[d++].length) {
+        const int64_t length = bundle->axes[d].length, most = wanted / inner;
+        if (length <= most) continue;
+        return inner * (d == bundle->rank - 1 ? most : stc_even_piece(length, most + most / 3, 1, 1));
+    }
+    return inner;
+}
+
+/* How far an operand's memory goes on from the first of such a block's indices. Backwards has no end. */
+static double reach_of(const stc_bundle *bundle, int operand, int64_t count) {
+    double reach = 0;
+    for (const stc_axis *axis = bundle->axes; count > 1; count /= axis++->length) {
+        if (axis->stride[operand] < 0) return INFINITY;
+        reach += (double)(stc_min(count, axis->length) - 1) * (double)axis->stride[operand];
+    }
+    return reach;
 }
 
 /* How many of a bundle's indices are staged together: up to `most` if all lie `stride` apart in A, or one. */
@@ -22,7 +37,7 @@ static int64_t following(const stc_bundle *bundle, int64_t stride, int64_t most)
     return run == bundle->size ? stc_min(run, most) : 1;
 }
 
-/* A block fills up to half of L1, and the tiles fetch the next if it follows on in memory. */
+/* A block fills about half of L1. */
 static void set_direct_blocks(stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), m = step->m.size, n = step->n.size;
     const int64_t room = machine->l1 / 2 / bytes, sides = m * (1 + step->staged[STC_A]) + n;
@@ -35,14 +50,22 @@ static void set_direct_blocks(stc_step *step, const stc_machine *machine) {
         step->kc = depth * following(&runs, stride, step->kc / depth);
         entries = step->kc < step->k.size ? 1 : following(&step->batch, stride * runs.size, entries);
     }
-    step->mc = whole_turns(&step->batch, entries);
+    step->mc = step->staged[STC_A] ? entries : whole_turns(&step->batch, entries);
+}
+
+/* The tiles fetch the next block from end to end, if it fills half of that memory. */
+static void set_direct_fetches(stc_step *step) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    const bool cuts_k = step->kc < step->k.size;
+    if (!cuts_k && step->mc == step->batch.size) return;
     for (int x = STC_A; x <= STC_B; x++) {
-        const bool cuts_k = step->kc < step->k.size;
-        const stc_bundle *along = cuts_k ? &step->k : &step->batch;
-        const int64_t block = cuts_k ? step->kc : step->mc;
-        const int64_t held = (x == STC_A ? m : n) * step->kc * step->mc * bytes;
-        const int64_t leap = block < along->size ? stc_offset(along, x, block) : 0;
-        step->ahead[x] = 2 * leap > held && leap <= 2 * held ? leap : 0;
+        const stc_bundle *rows = x == STC_A ? &step->m : &step->n;
+        const double held =
+            (double)(rows->size * step->kc * bytes) * stc_distinct(&step->batch, x, (double)step->mc);
+        const double span = (double)bytes + reach_of(rows, x, rows->size) + reach_of(&step->k, x, step->kc) +
+                            reach_of(&step->batch, x, step->mc);
+        const bool moves = cuts_k || stc_offset(&step->batch, x, step->mc % step->batch.size);
+        step->ahead[x] = moves && span <= 2 * held ? (int64_t)span : 0;
     }
 }
 
@@ -114,7 +137,7 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     if (stages && !has_short_rows(step)) return;
     step->staged[STC_A] = stages;
     set_direct_blocks(step, machine);
-    set_direct_writes(step, problem, machine);
+    set_direct_fetches(step), set_direct_writes(step, problem, machine);
     if (!crowds_l1(step, machine)) stc_offer(ranking);
 }
 

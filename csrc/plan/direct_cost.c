@@ -13,8 +13,8 @@ static double traffic_of(const stc_step *s, const stc_machine *machine, int oper
     const bool stays = entry <= (double)machine->l1 && all <= (double)machine->l2;
     const double moved = (stays ? all : entry * batch / sharing) * from_memory(all, machine);
     if (s->ahead[operand])
-        return moved * (s->n.size > 1 ? DIRECT_FETCHED : DIRECT_LONE_COLUMN) * (double)s->ahead[operand] /
-               (double)(rows.count * cols.count * s->mc * bytes);
+        return moved * (s->n.size > 1 ? DIRECT_FETCHED : DIRECT_LONE_COLUMN) *
+               stc_most(1, (double)s->ahead[operand] / (double)(rows.count * cols.count * s->mc * bytes));
     return moved *
            (operand != STC_C ? DIRECT_READ
             : s->streams     ? DIRECT_STREAMED

@@ -7,6 +7,8 @@ from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
 
 import stc
 from stc_backend import settings
+from stc_backend.core import plan
+from stc_backend.core.subscripts import parse
 
 SMALL_CACHES = (4 << 10, 16 << 10, 32 << 10)
 
@@ -50,6 +52,8 @@ def test_every_shape_of_tile(rng, dtype):
         ("zki,zjk->ji", [(900, 3, 7), (900, 5, 3)], True),  # in runs shorter than a block
         ("zki,zjk->ji", [(9, 211, 7), (9, 5, 211)], True),  # and longer
         ("yzki,zjky->ji", [(13, 37, 3, 7), (37, 5, 3, 13)], True),
+        ("xyzki,zyxkj->ji", [(11, 23, 3, 2, 5), (3, 23, 11, 2, 4)], True),  # blocks end with their axis
+        ("xyzki,zyxkj->xyzji", [(5, 29, 3, 2, 5), (3, 29, 5, 2, 4)], False),
         ("zki,zkj->zji", [(2, 2000, 4), (2, 2000, 3)], True),
     ],
 )
@@ -75,6 +79,17 @@ def test_only_threads_with_work_are_counted(rng, dtype, entries, depth, threads)
     a, b = (integers(rng, (entries, depth, 40), dtype) for _ in "ab")
     with settings.override(threads=8), settings.force(caches=SMALL_CACHES, threads=True, **ROUTES["direct"]):
         assert check(rng, "zki,zkj->zji", a, b).threads == threads
+
+
+@pytest.mark.parametrize(("layout", "is_fetched"), [("c", True), ("apart", False), ("backwards", False)])
+def test_only_a_block_that_is_one_stretch_of_memory_is_fetched(rng, dtype, layout, is_fetched):
+    a, b = integers(rng, (900, 4, 7), dtype), integers(rng, (900, 4, 3), dtype)
+    a = {"c": a, "apart": a.swapaxes(0, 1).copy().swapaxes(0, 1), "backwards": a[:, ::-1]}[layout]
+    with settings.force(caches=SMALL_CACHES, **ROUTES["direct"]):
+        found = plan.of_expression(parse("zki,zkj->zji", [a.shape, b.shape]), (a, b), a.dtype)
+        choice = found.described.nodes.choices
+        assert bool(choice.variants.ahead[int(choice.swapped)]) == is_fetched
+    check_direct(rng, "zki,zkj->zji", a, b)
 
 
 def test_a_lone_column(rng, dtype):

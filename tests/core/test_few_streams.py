@@ -167,5 +167,6 @@ def test_dots_from_memory_take_more_streams(rng, pretend, few_streams, kernel, d
             operands = [LAYOUTS["sliced"](integers(rng, shape, dtype)) for shape in shapes]
             found = plan.of_expression(parse(subscripts, shapes), operands, np.dtype(dtype))
             step = found.described.nodes.choices.variants
-            assert (native.ROUTES[step.route], step.more_dots) == ("dot", few_streams)
+            gains = few_streams or native.KERNELS[kernel].vector_bytes == 32
+            assert (native.ROUTES[step.route], step.more_dots) == ("dot", gains)
             assert_same(stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands))

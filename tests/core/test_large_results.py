@@ -14,7 +14,7 @@ from stc_backend.core.subscripts import parse
 
 SMALL_L3 = (32 << 10, 512 << 10, 16 << 10)
 SERVER = (48 << 10, 2 << 20, 32 << 20)
-STREAMING = {"slow_moves": False, "slow_streaming": False}
+STREAMING = {"slow_moves": False, "slow_streaming": False, "few_streams": False}
 GUARD = 77  # around a result
 
 
@@ -55,7 +55,10 @@ def test_stores_that_bypass_the_cache_suit_any_alignment(rng, pretend, each_kern
         with settings.force(caches=SMALL_L3, **ROUTES[route]):
             _, step = step_of("ki,jk->ji", a, b, out)
             is_short = step.m.size == rows and rows < 1104 and not gap
-            assert step.streams == ((is_short or each_kernel.vector_bytes == 64) and not step.unpacked_a)
+            is_long = each_kernel.vector_bytes == 32 and step.mc * a.itemsize > 2048
+            assert step.streams == (
+                (is_short or is_long or each_kernel.vector_bytes == 64) and not step.unpacked_a
+            )
             streamed |= {rows} if step.streams and is_short else set()
             stc.einsum("ki,jk->ji", a, b, out=out)
         assert_holds_only(room, out, b @ a)
@@ -91,7 +94,7 @@ def test_short_columns_of_lanes_are_streamed_together(rng, pretend, each_kernel,
         out = out[:, :99]
         with settings.force(caches=SMALL_L3, **ROUTES["lanes"]):
             _, step = step_of("eji,ej->eji", a, b, out)
-            assert step.streams == (each_kernel.vector_bytes == 64)
+            assert step.streams == (each_kernel.vector_bytes >= 32)
             stc.contract("eji,ej->eji", a, b, alpha=alpha, beta=beta, out=out)
         assert_holds_only(room, out, alpha * a * b[..., None] + beta * GUARD)
 
@@ -110,6 +113,36 @@ def test_streamed_columns_in_several_runs(rng, pretend, order, dtype):
             assert step.streams or dtype != "float64"
             stc.contract("ki,ejk->eji", a, b, alpha=alpha, beta=beta, out=out)
         assert_holds_only(room, out, alpha * b @ a + beta * GUARD)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_direct_route_streams_a_result_that_is_one_run(rng, pretend, each_kernel, threads, dtype):
+    pretend(**STREAMING)
+    for (subscripts, *shapes), (start, gap) in itertools.product(
+        [
+            ("zki,zkj->zji", (1501, 2, 3), (1501, 2, 2)),
+            ("zik,kj->zji", (203, 9, 5), (5, 7)),  # A is staged
+            ("yzki,zykj->yzji", (7, 23, 3, 37), (23, 7, 3, 5)),
+            ("zki,zkj->zji", (13, 3, 101), (13, 3, 67)),  # an entry exceeds L1
+            ("zki,zkj->zji", (25, 300, 17), (25, 300, 13)),  # in several blocks of k
+        ],
+        [(0, 0), (1, 0), (3, 1)],
+    ):
+        a, b = (integers(rng, shape, dtype) for shape in shapes)
+        want = np.einsum(subscripts, a, b)
+        gains = each_kernel.vector_bytes == 32 or (each_kernel.vector_bytes == 64 and a.shape[1] != 300)
+        for alpha, beta in (1, 0), (2, 0), (1, 1):
+            room, out = room_for((*want.shape[:-1], want.shape[-1] + gap), dtype, start)
+            out = out[..., : want.shape[-1]]
+            with (
+                settings.override(threads=threads),
+                settings.force(caches=SMALL_L3, threads=True, **ROUTES["direct"]),
+            ):
+                _, step = step_of(subscripts, a, b, out)
+                assert (native.ROUTES[step.route], step.streams) == ("direct", gains and not gap)
+                stc.contract(subscripts, a, b, alpha=alpha, beta=beta, out=out)
+            assert_holds_only(room, out, alpha * want + beta * GUARD)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -172,14 +172,15 @@ def test_only_split_vectors_fetch_a_large_operand_from_further_ahead(rng, preten
             assert "lanes" in check(rng, "ik,k->i", a, b).route
 
 
-@pytest.mark.parametrize("trait", ["slow_streaming", "split_vectors", None])
-def test_only_whole_wide_vectors_fetch_long_runs_of_lanes(rng, pretend, dtype, trait):
-    pretend(**{name: name == trait for name in ("slow_streaming", "split_vectors")})
-    is_wide = native.KERNELS[settings.active().kernel].vector_bytes == 64
+@pytest.mark.parametrize("trait", ["slow_streaming", "split_vectors", "few_streams", None])
+def test_only_some_cpus_fetch_long_runs_of_lanes(rng, pretend, dtype, trait):
+    pretend(**{name: name == trait for name in ("slow_streaming", "split_vectors", "few_streams")})
+    width = native.KERNELS[settings.active().kernel].vector_bytes
+    gains = {64: trait in ("few_streams", None), 32: trait != "few_streams", 16: False}[width]
     for subscripts, rows in itertools.product(["ki,k->i", "ki,k->ki"], [3, 40]):
         a, b = integers(rng, (rows, 1001), dtype), integers(rng, (rows,), dtype)
         with settings.force(caches=(32 << 10, 512 << 10, 128 << 10), **ROUTES["lanes"]):
             found = plan.of_expression(parse(subscripts, [a.shape, b.shape]), (a, b), a.dtype)
             step = found.described.nodes.choices.variants
-            assert any(step.fetches[0:2]) == (is_wide and not trait and rows == 40)
+            assert any(step.fetches[0:2]) == (gains and rows == 40)
             assert "lanes" in check(rng, subscripts, a, b).route
