@@ -148,8 +148,11 @@ static void take_direct_block(direct_job *job, const stc_slice *block, const stc
     const int64_t share = (2 * tiles * ahead[STC_A] / (ahead[STC_A] + ahead[STC_B] + 1) + 1) / 2;
     const int64_t for_a = stc_max(1, stc_min(share, tiles - 1));
     const int64_t steps = job->entries * job->runs * job->depth;
+    const int64_t height = stc_ceil_div(block->m, LANES);
+    const int64_t least_vectors = height / tiling.down, taller = height % tiling.down;
+    const int64_t least_columns = block->n / tiling.across, wider = block->n % tiling.across;
     for (int64_t i = 0, down = tiling.down, taken = 0; down; down--, i += job->rows) {
-        const int64_t vectors = stc_ceil_div(block->m - i, LANES) / down;
+        const int64_t vectors = least_vectors + (down <= taller);
         job->rows = stc_min(vectors * LANES, block->m - i);
         job->data[STC_A] = block->data[STC_A] + i * ELEMENT_BYTES;
         job->data[STC_C] = block->data[STC_C] + i * ELEMENT_BYTES;
@@ -157,10 +160,10 @@ static void take_direct_block(direct_job *job, const stc_slice *block, const stc
             if (taken == 0 || taken == for_a) {
                 const int x = taken ? STC_B : STC_A;
                 const int64_t pace = stc_ceil_div(ahead[x], steps * (taken ? tiles - for_a : for_a));
-                const int lines = step_lines((int)vectors, (int)stc_ceil_div(block->n, tiling.across));
+                const int lines = step_lines((int)vectors, (int)least_columns + (wider > 0));
                 job->wanted = job->next[x], job->pace = (uintptr_t)stc_min(pace, 64 * lines);
             }
-            columns = (block->n - j) / across;
+            columns = least_columns + (across <= wider);
             job->b_cols = n[STC_B].offsets + j, job->c_cols = n[STC_C].offsets + j;
             job->data[STC_B] = block->data[STC_B] + *job->b_cols;
             DIRECT_TILES[vectors][columns](job);

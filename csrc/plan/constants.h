@@ -109,6 +109,8 @@
 #define DIRECT_WRITE 1.4           /* the same for C */
 #define DIRECT_STREAMED 0.56       /* the same for a C that is streamed: fitted on Zen 3 */
 #define AMD_LOAD_SHARE 0.4         /* of the cycles of loads and broadcasts, on AMD's cores with AVX2: the same */
+#define SHORT_LOAD_CYCLES 0.8      /* cycles more for them to load a lone, short vector: the same */
+#define SHORT_STORE_CYCLES 6       /* and to store one, piece by piece */
 
 /* ---- The BLAS route ---- */
 #define BLAS_LEAD 1.15             /* factor on our kernel's rate: a smaller lead is within the noise of `tune` */

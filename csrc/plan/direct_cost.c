@@ -43,7 +43,9 @@ cost stc_direct_cost(const stc_step *s, const stc_machine *machine) {
                          (stc_is_amd_avx2(s) ? AMD_LOAD_SHARE : 1);
     const bool is_busy = s->ahead[STC_A] && s->ahead[STC_B] && parts * vectors * n >= HIDING_SUMS * tiles;
     const double hidden = is_busy ? HIDDEN_LOADS : 0;
-    const double entry = k * (fmas + loads * (1 - hidden)) + runs * tiles * DIRECT_RUN_CYCLES +
+    const bool is_short = stc_is_amd_avx2(s) && s->m.size < kernel->lanes;
+    const double entry = is_short * (k * across * SHORT_LOAD_CYCLES + k_turns * n * SHORT_STORE_CYCLES) +
+                         k * (fmas + loads * (1 - hidden)) + runs * tiles * DIRECT_RUN_CYCLES +
                          k_turns * vectors * n * (DIRECT_STORE_CYCLES + parts - 1);
     const double block =
         DIRECT_BLOCK_CYCLES + tiles * DIRECT_TILE_CYCLES + (s->staged[STC_A] ? staging_cycles(s, kernel) : 0);
