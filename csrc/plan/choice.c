@@ -13,6 +13,7 @@ enum {
     BLAS_FROM_SIDE = 16,  /* a thinner product only streams */
     SMALL_STEP = 1 << 13, /* multiplications, on which pricing a second schedule would not repay itself */
     SMALL_PRODUCT = 1 << 16,
+    SMALL_FACTOR = 16, /* entries, as in a gate on two qubits, which tiles take too long to set up for */
 };
 
 /* How rounding errors grow beyond a classical real product's. tests/core/test_guard_limit.py holds them. */
@@ -64,6 +65,7 @@ static void offer_all(stc_ranking *ranking, const stc_problem *problem) {
         stc_offer_dot(ranking, problem), stc_offer_dot_tiles(ranking, problem);
     } else if (batch == 1 && shorter > 1) {
         stc_offer_packed(ranking, problem, true);
+        if (shorter * k <= SMALL_FACTOR && work >= SMALL_STEP / 4) stc_offer_lanes(ranking, problem, false);
     } else if ((double)k > problem->volume[STC_C]) {
         stc_offer_dot(ranking, problem);
     } else {

@@ -15,10 +15,10 @@ static double traffic_of(const stc_step *s, const stc_machine *machine, int oper
     if (s->ahead[operand])
         return moved * (s->n.size > 1 ? DIRECT_FETCHED : DIRECT_LONE_COLUMN) *
                stc_most(1, (double)s->ahead[operand] / (double)(rows.count * cols.count * s->mc * bytes));
-    return moved *
-           (operand != STC_C ? DIRECT_READ
-            : s->streams     ? DIRECT_STREAMED
-                             : DIRECT_WRITE) *
+    const bool in_pieces = operand == STC_A && !s->staged[STC_A] && rows.count * bytes > 2 * LINE_BYTES;
+    const double read = in_pieces ? DIRECT_READ_IN_PIECES : DIRECT_READ;
+    const double write = s->streams ? DIRECT_STREAMED : DIRECT_WRITE;
+    return moved * (operand == STC_C ? write : read) *
            burst_penalty(operand, bytes, (side[]){rows, cols, {&s->batch, s->mc}}, 3);
 }
 
