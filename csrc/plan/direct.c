@@ -4,7 +4,7 @@
 #include "plan/routes.h"
 
 enum {
-    LONGEST_SIDE = 256,
+    LONGEST_SIDE = 256, /* or twice that on AMD's cores with AVX2 */
     MOST_ENTRIES = 256, /* in a block */
     LEAST_KC = 64,      /* that repays a pass over C, even if the block then exceeds L1 */
     WHOLE_K = 128,      /* up to which it is not cut, as a short last block would cost more than L1 gains */
@@ -37,12 +37,15 @@ static int64_t following(const stc_bundle *bundle, int64_t stride, int64_t most)
     return run == bundle->size ? stc_min(run, most) : 1;
 }
 
-/* A block fills about half of L1. */
+/* A block fills about half of L1, and with a long side at most about a quarter of L2. */
 static void set_direct_blocks(stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), m = step->m.size, n = step->n.size;
     const int64_t room = machine->l1 / 2 / bytes, sides = m * (1 + step->staged[STC_A]) + n;
-    const int64_t deepest = stc_min(STC_MAX_KC, stc_max(LEAST_KC, room / sides));
-    step->nc = n, step->kc = step->k.size <= WHOLE_K ? step->k.size : whole_turns(&step->k, deepest);
+    const bool is_long = stc_max(m, n) > LONGEST_SIDE && !step->staged[STC_A];
+    const int64_t most = is_long ? stc_max(1, machine->l2 / 4 / bytes / sides) : STC_MAX_KC;
+    const int64_t deepest = stc_min(stc_min(most, STC_MAX_KC), stc_max(LEAST_KC, room / sides));
+    step->nc = n,
+    step->kc = step->k.size <= stc_min(WHOLE_K, most) ? step->k.size : whole_turns(&step->k, deepest);
     int64_t entries = stc_max(1, stc_min(MOST_ENTRIES, room / (step->kc * sides + m * n)));
     if (step->staged[STC_A]) {
         const stc_bundle runs = stc_runs_of(&step->k);
@@ -87,14 +90,14 @@ static void set_direct_writes(stc_step *step, const stc_problem *problem, const 
 }
 
 /* A's first axes that are evenly spaced, and one run in C, make m. Its others join the batch. */
-static int64_t take_rows(stc_axes kept[3], const stc_problem *problem) {
+static int64_t take_rows(stc_axes kept[3], const stc_problem *problem, int64_t longest) {
     const int64_t bytes = stc_type_bytes(problem->type[STC_C]);
     stc_axes all;
     stc_copy_axes(&all, &kept[STC_M]), stc_sort(&all, STC_A, false);
     int64_t m = 1;
     kept[STC_M].count = 0;
     EACH_AXIS(axis, &all) {
-        const bool goes_on = axis->length <= LONGEST_SIDE / m &&
+        const bool goes_on = axis->length <= longest / m &&
                              axis->stride[STC_A] == m * all.at->stride[STC_A] &&
                              (problem->free || axis->stride[STC_C] == m * bytes);
         stc_add_axis(&kept[goes_on ? STC_M : STC_BATCH], axis);
@@ -121,16 +124,16 @@ static bool crowds_l1(const stc_step *step, const stc_machine *machine) {
 static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     const stc_machine *machine = &ranking->options->machine;
     const int64_t bytes = stc_type_bytes(problem->type[STC_C]), n = problem->sizes[STC_N];
-    stc_axes kept[3], summed;
-    stc_split_by_role(kept, problem);
-    if (n > LONGEST_SIDE || take_rows(kept, problem) < 2) return;
-    const bool stages = kept[STC_M].at->stride[STC_A] != bytes;
-    stc_copy_axes(&summed, &problem->summed);
-    stc_sort(&summed, stages ? STC_A : stc_larger_operand(problem), false);
-
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;
     stc_begin(schedule, problem, machine, STC_DIRECT);
+    const int64_t longest = LONGEST_SIDE << stc_is_amd_avx2(step);
+    stc_axes kept[3], summed;
+    stc_split_by_role(kept, problem);
+    if (n > longest || take_rows(kept, problem, longest) < 2) return;
+    const bool stages = kept[STC_M].at->stride[STC_A] != bytes;
+    stc_copy_axes(&summed, &problem->summed);
+    stc_sort(&summed, stages ? STC_A : stc_larger_operand(problem), false);
     stc_place_as_product(schedule, problem, kept);
     step->batch = stc_merge(schedule, &kept[STC_BATCH]), step->k = stc_merge(schedule, &summed);
     step->m = stc_merge(schedule, &kept[STC_M]), step->n = stc_merge(schedule, &kept[STC_N]);

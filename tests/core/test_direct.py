@@ -6,7 +6,7 @@ from exact import ROUTES, block_pair, check
 from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
 
 import stc
-from stc_backend import settings
+from stc_backend import native, settings
 from stc_backend.core import plan
 from stc_backend.core.subscripts import parse
 
@@ -90,6 +90,17 @@ def test_only_a_block_that_is_one_stretch_of_memory_is_fetched(rng, dtype, layou
         choice = found.described.nodes.choices
         assert bool(choice.variants.ahead[int(choice.swapped)]) == is_fetched
     check_direct(rng, "zki,zkj->zji", a, b)
+
+
+@pytest.mark.parametrize("few_streams", [False, True])
+def test_only_amd_with_avx2_takes_long_sides(rng, pretend, dtype, few_streams):
+    pretend(few_streams=few_streams)
+    takes = native.KERNELS[settings.active().kernel].vector_bytes == 32 and not few_streams
+    for subscripts, m, n in ("zki,zkj->zji", 509, 5), ("zki,zkj->zji", 300, 270), ("zik,zkj->zji", 290, 260):
+        a = integers(rng, (2, 37, m) if subscripts.startswith("zki") else (2, m, 37), dtype)
+        with settings.force(caches=SMALL_CACHES, **ROUTES["direct"]):
+            ran = check(rng, subscripts, a, integers(rng, (2, 37, n), dtype))
+        assert ran.route.startswith("direct") == takes
 
 
 def test_a_lone_column(rng, dtype):
