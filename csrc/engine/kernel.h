@@ -130,6 +130,11 @@ const stc_kernel *stc_kernel_for(int isa, int type);
 /* NULL if there is none. It runs wherever the usual one does, and is `usable` where it is faster. */
 const stc_kernel *stc_paired_kernel(int isa, int type);
 
+/* Whether a step runs AVX2 on AMD's cores, as timed on Zen 3. */
+static inline bool stc_is_amd_avx2(const stc_step *step) {
+    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 32 && !step->intel_memory;
+}
+
 /* Whether an operand that repeats with this period along the lanes has the same copy in every block of m. */
 static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {
     return step->k.size <= step->kc && period < step->mc && step->mc % period == 0;

@@ -64,8 +64,7 @@ typedef struct {
 
 int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index);
 
-/* The most indices from `start` on, up to `most`, that are whole turns of some axes within one of the next.
- */
+/* How many indices from `start` on, up to `most`, are whole turns of some axes within one of the next. */
 int64_t stc_box_size(const stc_bundle *bundle, int64_t start, int64_t most);
 
 /* Lists the cache lines of a view in the order of memory, as far as there is room. Returns their count. */

@@ -9,6 +9,7 @@ enum {
     LEAST_KC = 64,      /* that repays a pass over C, even if the block then exceeds L1 */
     WHOLE_K = 128,      /* up to which it is not cut, as a short last block would cost more than L1 gains */
 };
+enum { MOST_BUFFERED_BYTES = STC_KEPT_BYTES / 4 / STC_MAX_THREADS }; /* of C, for each thread */
 
 /* About `wanted` indices that make whole turns of a bundle's first axes, and an even piece of the next. */
 static int64_t whole_turns(const stc_bundle *bundle, int64_t wanted) {
@@ -44,7 +45,7 @@ static void set_direct_blocks(stc_step *step, const stc_machine *machine) {
     const bool is_long = stc_max(m, n) > LONGEST_SIDE && !step->staged[STC_A];
     const int64_t most = is_long ? stc_max(1, machine->l2 / 4 / bytes / sides) : STC_MAX_KC;
     const int64_t deepest = stc_min(stc_min(most, STC_MAX_KC), stc_max(LEAST_KC, room / sides));
-    step->nc = n,
+    step->nc = n;
     step->kc = step->k.size <= stc_min(WHOLE_K, most) ? step->k.size : whole_turns(&step->k, deepest);
     int64_t entries = stc_max(1, stc_min(MOST_ENTRIES, room / (step->kc * sides + m * n)));
     if (step->staged[STC_A]) {
@@ -84,7 +85,8 @@ static void set_direct_writes(stc_step *step, const stc_problem *problem, const 
     const double read = (problem->volume[STC_A] + problem->volume[STC_B]) * (double)bytes;
     const bool gains = stc_is_amd_avx2(step) ||
                        (stc_has_wide_vectors(step) && !machine->slow_moves && step->k.size <= STC_SHALLOW_K);
-    step->streams = gains && stc_leaves_l3(step, machine, written, read);
+    step->streams = gains && step->mc * step->nc * column <= MOST_BUFFERED_BYTES &&
+                    stc_leaves_l3(step, machine, written, read);
     step->fetches[STC_C] =
         stc_is_amd_avx2(step) && written > (double)machine->l2 && written + read > (double)machine->l3 / 4;
 }

@@ -26,11 +26,6 @@ static inline bool stc_has_wide_vectors(const stc_step *step) {
     return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64;
 }
 
-/* Whether a step runs AVX2 on AMD's cores, as timed on Zen 3. */
-static inline bool stc_is_amd_avx2(const stc_step *step) {
-    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 32 && !step->intel_memory;
-}
-
 /* Whether a C of so many bytes would not stay in L3 beside its operands, and is large enough for that to
  * count. A step can count on two thirds of L3. */
 static inline bool stc_leaves_l3(const stc_step *step, const stc_machine *machine, double written,

@@ -195,7 +195,7 @@ static bool are_finely_scattered(const search *s) {
 }
 
 /* Shallow blocks rather clear their own columns as they go, which spares C a pass through memory. New pages
- * need no clearing, but take whole cache lines faster than scattered entries. */
+ * need no clearing, but except on Zen 3 take whole cache lines faster than scattered entries. */
 static bool clear_their_columns(const search *s) {
     const stc_step *whole = &s->whole;
     const stc_job *job = &s->job;
@@ -205,7 +205,8 @@ static bool clear_their_columns(const search *s) {
     return job->beta.re == 0 && job->beta.im == 0 && !job->options->forced.strassen &&
            stc_run_length(&whole->m, STC_C, bytes) == whole->m.size &&
            (!job->zeros_from ||
-            (stc_streams_zeros(whole, &job->options->machine) && are_finely_scattered(s)));
+            (!stc_is_amd_avx2(whole) && stc_streams_zeros(whole, &job->options->machine) &&
+             are_finely_scattered(s)));
 }
 
 /* Applies beta to all of C that the blocks will not. */

@@ -145,6 +145,17 @@ def test_the_direct_route_streams_a_result_that_is_one_run(rng, pretend, each_ke
             assert_holds_only(room, out, alpha * want + beta * GUARD)
 
 
+def test_the_direct_route_buffers_no_large_entry(pretend, each_kernel):
+    """Or many threads' buffers would exceed the cap on workspace."""
+    pretend(**STREAMING)
+    for side, fits in (100, True), (200, False):
+        a, b = (layout.placeholder((2000, 4, side), np.dtype(float)) for _ in "ab")
+        with settings.force(caches=SERVER, **ROUTES["direct"]):
+            _, step = step_of("zki,zkj->zji", a, b)
+        assert native.ROUTES[step.route] == "direct"
+        assert step.streams == (fits and each_kernel.vector_bytes > 16)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.usefixtures("each_kernel")
 def test_a_batch_of_shallow_gram_products_beyond_the_caches(rng, pretend, dtype):
