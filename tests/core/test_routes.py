@@ -44,7 +44,12 @@ def test_route(request, kernel, dtype, route, threads, blocks):
 @pytest.mark.parametrize(
     ("subscripts", "shapes", "mechanism"),
     [
-        ("nij,njk->nik", [(5000, 2, 2), (5000, 2, 2)], "lanes"),
+        pytest.param(
+            "nij,njk->nik",
+            [(5000, 2, 2), (5000, 2, 2)],
+            "lanes",
+            marks=pytest.mark.skipif(not KERNELS[0].startswith("avx"), reason="two entries fill a vector"),
+        ),
         ("ijn,jkn->ikn", [(6, 6, 3000), (6, 6, 3000)], "lanes"),
         ("nij,njk->nik", [(5000, 12, 12), (5000, 12, 12)], "direct"),
         ("nij,njk->nik", [(16, 150, 150), (16, 150, 150)], "batched"),
