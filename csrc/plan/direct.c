@@ -81,14 +81,13 @@ static void set_direct_writes(stc_step *step, const stc_problem *problem, const 
     if (stc_run_length(&step->n, STC_C, column) < step->n.size ||
         stc_run_length(&step->batch, STC_C, column * step->n.size) < step->batch.size)
         return;
-    const double written = problem->volume[STC_C] * (double)bytes;
+    const double written = problem->volume[STC_C] * (double)bytes, l3 = (double)machine->l3;
     const double read = (problem->volume[STC_A] + problem->volume[STC_B]) * (double)bytes;
     const bool gains = stc_is_amd_avx2(step) ||
                        (stc_has_wide_vectors(step) && !machine->slow_moves && step->k.size <= STC_SHALLOW_K);
-    step->streams = gains && step->mc * step->nc * column <= MOST_BUFFERED_BYTES &&
-                    stc_leaves_l3(step, machine, written, read);
-    step->fetches[STC_C] =
-        stc_is_amd_avx2(step) && written > (double)machine->l2 && written + read > (double)machine->l3 / 4;
+    step->streams = gains && step->mc * step->nc * column <= MOST_BUFFERED_BYTES && written > l3 / 16 &&
+                    written + read > l3;
+    step->fetches[STC_C] = stc_is_amd_avx2(step) && written > (double)machine->l2 && written + read > l3 / 4;
 }
 
 /* A's first axes that are evenly spaced, and one run in C, make m. Its others join the batch. */

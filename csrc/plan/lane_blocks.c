@@ -194,14 +194,12 @@ static void set_columns(stc_step *step, const stc_machine *machine, bool transpo
  * streaming take turns, so large operands must be fetched meanwhile. */
 static bool is_streamed(const stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), column_bytes = step->mc * bytes;
-    if (machine->slow_streaming || step->k.size > step->kr) return false;
     const double written = stc_outputs(step) * (double)bytes, l3 = (double)machine->l3;
+    if (machine->slow_streaming || written <= l3 / 2 || step->k.size > step->kr) return false;
     const double read = (entries_of(step, STC_A) + entries_of(step, STC_B)) * (double)bytes;
     const bool follow =
         step->mc == step->m.size && step->n.rank && step->n.axes->stride[STC_C] == column_bytes;
-    const bool is_large = stc_is_amd_avx2(step) ? stc_leaves_l3(step, machine, written, read)
-                                                : written > l3 / 2 && written + read > l3;
-    return is_large && (read < written / 2 || fetches_long_runs(step, machine)) &&
+    return written + read > l3 && (read < written / 2 || fetches_long_runs(step, machine)) &&
            column_bytes * (follow ? stc_min(step->nc, step->n.axes->length) : 1) >= STC_LONG_RUN_BYTES / 2;
 }
 

@@ -122,26 +122,26 @@ static bool is_packed_in_order(const stc_step *step, const stc_machine *machine,
 }
 
 /* Whether streaming stores gain on long columns. Where moves are slow, arithmetic waits for them. */
-static bool streams_long_columns(const stc_step *step, const stc_machine *machine) {
+static bool streams_long_columns(const stc_step *step, const stc_machine *machine, bool exceeds_l3) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]);
     const int64_t depth = step->k.size * (1 + stc_is_complex(step->type[STC_C]));
     if (machine->slow_moves) return depth <= (stc_splits_lines(step) ? BUFFERED_DEPTH : ALIGNED_DEPTH);
     if (stc_has_wide_vectors(step)) return true;
     /* Tiles of narrower vectors always take a pass through a buffer. */
-    const bool is_amd = stc_is_amd_avx2(step);
-    return depth <= (is_amd ? STC_STREAMED_K : BUFFERED_DEPTH) &&
+    const bool gains_more = stc_is_amd_avx2(step) && exceeds_l3;
+    return depth <= (gains_more ? STC_STREAMED_K : BUFFERED_DEPTH) &&
            stc_run_length(&step->m, STC_C, bytes) >= step->m.size &&
-           step->mc > (is_amd ? 1 : 2) * STC_LONG_RUN_BYTES / bytes;
+           step->mc > (gains_more ? 1 : 2) * STC_LONG_RUN_BYTES / bytes;
 }
 
 /* How shallow tiles reach C. AMD's cores follow them by themselves, except from memory with the widest
- * vectors. */
+ * vectors. A step can count on two thirds of L3. */
 static void set_shallow_writes(stc_step *step, const stc_machine *machine) {
-    const double bytes = count_bytes(step, STC_C);
+    const double l3 = (double)machine->l3, bytes = count_bytes(step, STC_C);
     const double read = count_bytes(step, STC_A) + count_bytes(step, STC_B);
-    const bool is_far = stc_leaves_l3(step, machine, bytes, read), is_short = has_short_columns(step);
+    const bool is_far = bytes + read > l3 * 2 / 3 && bytes > l3 / 4, is_short = has_short_columns(step);
     step->streams = is_far && !machine->slow_streaming && step->kc >= step->k.size &&
-                    (is_short || streams_long_columns(step, machine));
+                    (is_short || streams_long_columns(step, machine, bytes + read > l3));
     step->fetches[STC_C] = machine->slow_moves ? bytes > (double)machine->l2 / 4
                                                : is_far && !is_short && stc_has_wide_vectors(step);
 }

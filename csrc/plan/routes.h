@@ -26,14 +26,6 @@ static inline bool stc_has_wide_vectors(const stc_step *step) {
     return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64;
 }
 
-/* Whether a C of so many bytes would not stay in L3 beside its operands, and is large enough for that to
- * count. A step can count on two thirds of L3. */
-static inline bool stc_leaves_l3(const stc_step *step, const stc_machine *machine, double written,
-                                 double read) {
-    const double l3 = (double)machine->l3;
-    return written + read > l3 * 2 / 3 && written > l3 / (stc_is_amd_avx2(step) ? 16 : 4);
-}
-
 /* A route fills in the spare schedule, and offers it. */
 static inline stc_schedule *stc_spare(stc_ranking *ranking) { return ranking->best[ranking->count]; }
 void stc_offer(stc_ranking *ranking);
