@@ -140,7 +140,6 @@ int64_t stc_line_slide(stc_line *line, const stc_bundle *bundle, int64_t start, 
 }
 
 int64_t stc_offset(const stc_bundle *bundle, int operand, int64_t index) {
-    if (bundle->rank == 1 && !bundle->listed[operand]) return index * bundle->axes->stride[operand];
     int64_t offset = 0;
     if (index || bundle->listed[operand]) stc_scatter(bundle, operand, index, 1, &offset);
     return offset;

@@ -241,7 +241,6 @@ static void run_direct(const stc_slice *slice, stc_scratch *scratch, stc_watch *
     char *const buffer = scratch->packed[STC_C] + 64;
     open_run run = {0};
     stc_slice entries = *slice;
-    aim_at_block(&job, slice, slice->first_entry, slice->k0);
     for (int64_t done = 0; done < slice->entries && !atomic_load(&watch->stopped); done += job.entries) {
         entries.first_entry = slice->first_entry + done;
         job.entries =

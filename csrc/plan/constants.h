@@ -106,8 +106,8 @@
 #define DIRECT_FETCHED 0.2         /* share of the traffic of an operand whose next block the tiles fetch */
 #define DIRECT_LONE_COLUMN 1.5     /* the same with no arithmetic to hide it, set high as `lanes` has more streams */
 #define DIRECT_READ 0.9            /* share for an operand that they wait for */
-#define DIRECT_WRITE 1.4           /* the same for C */
 #define DIRECT_READ_IN_PIECES 1.5  /* the same for an A whose columns several tiles take in turn: fitted on Zen 3 */
+#define DIRECT_WRITE 1.4           /* the same for C */
 #define DIRECT_STREAMED 0.56       /* the same for a C that is streamed: fitted on Zen 3 */
 #define AMD_LOAD_SHARE 0.4         /* of the cycles of loads and broadcasts, on AMD's cores with AVX2: the same */
 #define SHORT_LOAD_CYCLES 0.8      /* cycles more for them to load a lone, short vector: the same */

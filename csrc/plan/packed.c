@@ -9,8 +9,8 @@ enum {
     IN_PLACE_COLUMNS = 1024, /* in a block of B in place, for each of which A is packed anew */
     ROWS_OF_TILES = 64,      /* in a block of A in place, which needs no room */
     USUAL_ROW_KC = 256,      /* about the depth of such a block */
-    BUFFERED_DEPTH = 4,      /* real steps of k, up to which streaming stores pay: timed on Ice Lake */
-    ALIGNED_DEPTH = 12,      /* the same for columns that need no buffer */
+    BUFFERED_DEPTH = 4,      /* real steps of k: timed with AVX2 on Zen 5, and with AVX-512 on Ice Lake */
+    ALIGNED_DEPTH = 12,      /* the same for columns that need no buffer: timed on Ice Lake */
     RUN_BY_RUN_COLUMNS = 48, /* real ones, up to which zero blocks hardly pay */
     ACROSS_FROM_K = 20,      /* a shallower B that runs along n is as soon packed as read in place */
 };
