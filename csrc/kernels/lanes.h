@@ -1,7 +1,7 @@
 /* The lanes route: each lane of a vector computes an entry of C of its own. It serves products with
  * little reuse: tiny batched ones, matrix times vector, outer and elementwise products, and sums.
  * The lanes run along m, and n holds the rest of C's axes. Either operand may have any of them. */
-enum { LANE_VECTORS = STC_LANE_VECTORS, CLAIM_AHEAD = 512, ALIGNED_FROM = 16 * LINE_VECTORS };
+enum { LANE_VECTORS = STC_LANE_VECTORS, CLAIM_AHEAD = 512, ALIGNED_FROM = 1024 };
 
 /* One block of m, n and k. */
 typedef struct lane_job {
@@ -109,39 +109,114 @@ static __attribute__((noinline)) void run_narrow_job(const lane_job *job) {
                      : multiply_narrow(vectors, LANES, y_step, *job);
 }
 
-/* With few indices of k, a long column is one plain loop, whose addresses and factors stay in registers.
- * Returns how many vectors it has done. */
-INLINE int64_t add_rows(int rows, const lane_job *job, int64_t j, int64_t whole, const vec *from, char *to) {
+/* A few indices of k, whose addresses and factors stay in registers all along a column. */
+typedef struct {
     const char *x[STC_LANE_STREAMS], *y[STC_LANE_STREAMS];
+    int64_t x_at, y_at; /* of the column */
     vec factor[STC_LANE_STREAMS], turned[STC_LANE_STREAMS];
+} lane_rows;
+
+INLINE void find_rows(int rows, const lane_job *job, lane_rows *now) {
+    UNROLL for (int r = 0; r < rows; r++)
+        now->x[r] = job->x.data + job->x.k[r * job->leap], now->y[r] = job->y.data + job->y.k[r * job->leap];
+}
+
+INLINE void go_to_column(int rows, const lane_job *job, lane_rows *now, int64_t j) {
+    now->x_at = job->x.n[j], now->y_at = job->y.n[j];
     UNROLL for (int r = 0; r < rows; r++) {
-        x[r] = job->x.data + job->x.n[j] + job->x.k[r * job->leap];
-        y[r] = job->y.data + job->y.n[j] + job->y.k[r * job->leap];
-        const real imaginary = real_at(y[r] + ELEMENT_BYTES - REAL_BYTES);
-        factor[r] = splat(real_at(y[r])), turned[r] = alternate(imaginary, -imaginary);
+        const char *y = now->y[r] + now->y_at;
+        const real imaginary = real_at(y + ELEMENT_BYTES - REAL_BYTES);
+        now->factor[r] = splat(real_at(y)), now->turned[r] = alternate(imaginary, -imaginary);
     }
+}
+
+INLINE void fetch_rows(int rows, const lane_job *job, const lane_rows *now, int64_t at) {
+    if (!job->fetches) return;
+    UNROLL for (int r = 0; r < rows; r++)
+        fetch_lanes(&job->x, now->x[r] + now->x_at, at), fetch_lanes(&job->y, now->y[r] + now->y_at, at);
+}
+
+/* Adds their products for the vector that starts `at` bytes into the column. */
+INLINE vec add_rows(int rows, const lane_job *job, const lane_rows *now, int64_t at, vec sum) {
     const bool crosses = PARTS == 2 && !job->y.step && !job->y_is_one;
-    /* A store across two lines costs more than one such load, so the second line's worth starts on one. */
-    const bool aligns = rows == 1 && !from && whole >= ALIGNED_FROM;
-    const int64_t back = aligns ? (int64_t)((uintptr_t)to % 64) & -ELEMENT_BYTES : 0;
-    const int64_t end = (whole - whole % LINE_VECTORS) * VECTOR_BYTES;
-    int64_t line = 0, next = 64 - back;
-    for (; line + 64 <= end; line = next, next += 64) UNROLL
-        for (int v = 0; v < LINE_VECTORS; v++) {
-            int64_t at = line + v * VECTOR_BYTES;
-            vec sum = from ? load((const char *)from + at) : (vec){0}, crossed = {0};
-            UNROLL for (int r = 0; r < rows; r++) {
-                if (job->fetches && !v) fetch_lanes(&job->x, x[r], at), fetch_lanes(&job->y, y[r], at);
-                vec lanes = load_lanes(job->x.step, x[r], at, LANES);
-                sum = job->y.step
-                          ? add_product(sum, lanes, load_lanes(job->y.step, y[r], at, LANES), job->y_is_one)
-                          : sum + lanes * factor[r];
-                if (crosses) crossed += lanes * turned[r];
-            }
-            if (CLAIMS_LINES && job->c) prefetch_to_write(to, at + CLAIM_AHEAD);
-            store(to + at, crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum);
+    vec crossed = {0};
+    UNROLL for (int r = 0; r < rows; r++) {
+        vec x = load_lanes(job->x.step, now->x[r] + now->x_at, at, LANES);
+        if (PARTS == 2) IN_REGISTER(x);
+        if (job->y.step)
+            sum = add_product(sum, x, load_lanes(job->y.step, now->y[r] + now->y_at, at, LANES), false);
+        else
+            sum += x * now->factor[r];
+        if (crosses) crossed += x * now->turned[r];
+    }
+    return crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum;
+}
+
+/* A long column's whole cache lines, on top of any earlier sums. Returns how many vectors it has done. */
+INLINE int64_t sum_lines(int rows, const lane_job *job, int64_t j, int64_t whole, const vec *from, char *to) {
+    const int64_t done = whole - whole % LINE_VECTORS;
+    lane_rows now;
+    find_rows(rows, job, &now), go_to_column(rows, job, &now, j);
+    for (int64_t line = 0; line < done * VECTOR_BYTES; line += 64) {
+        fetch_rows(rows, job, &now, line);
+        if (CLAIMS_LINES && job->c) prefetch_to_write(to, line + CLAIM_AHEAD);
+        UNROLL for (int v = 0; v < LINE_VECTORS; v++) {
+            const int64_t at = line + v * VECTOR_BYTES;
+            store(to + at, add_rows(rows, job, &now, at, from ? load((const char *)from + at) : (vec){0}));
         }
-    return line / VECTOR_BYTES;
+    }
+    return done;
+}
+
+INLINE void fetch_line(int rows, const lane_job *job, const lane_rows *now, char *c, int64_t at) {
+    fetch_rows(rows, job, now, at);
+    if (CLAIMS_LINES) prefetch_to_write(c, at + CLAIM_AHEAD);
+    if (!CLAIMS_LINES || job->fetches_c) prefetch_far(c, at + job->c_ahead);
+}
+
+/* A direct job with few indices of k. Its columns may be so short that the work between them counts, so each
+ * just ends with a vector that overlaps the one before. */
+INLINE void write_columns(int rows, int x_step, int y_step, lane_job job) {
+    job.x.step = x_step, job.y.step = y_step;
+    const int64_t last = (job.m - LANES) * ELEMENT_BYTES;
+    lane_rows now;
+    find_rows(rows, &job, &now);
+    for (int64_t j = 0; j < job.n; j++) {
+        char *c = job.c + job.c_n[j];
+        int64_t at = 0;
+        go_to_column(rows, &job, &now, j);
+        /* A store across two lines costs more than one such load, so a long column goes on from a line. */
+        if (rows == 1 && last >= ALIGNED_FROM) {
+            UNROLL for (int v = 0; v < 64; v += VECTOR_BYTES)
+                store(c + v, add_rows(rows, &job, &now, v, (vec){0}));
+            at = 64 - ((int64_t)((uintptr_t)c % 64) & -ELEMENT_BYTES);
+        }
+        for (; at + 64 - VECTOR_BYTES < last; at += 64) {
+            fetch_line(rows, &job, &now, c, at);
+            UNROLL for (int v = 0; v < 64; v += VECTOR_BYTES)
+                store(c + at + v, add_rows(rows, &job, &now, at + v, (vec){0}));
+        }
+        fetch_line(rows, &job, &now, c, at);
+        UNROLL for (int v = 0; v < 64 - VECTOR_BYTES; v += VECTOR_BYTES)
+            if (at + v < last) store(c + at + v, add_rows(rows, &job, &now, at + v, (vec){0}));
+        store(c + last, add_rows(rows, &job, &now, last, (vec){0}));
+    }
+}
+
+static __attribute__((noinline)) void run_elementwise_job(const lane_job *job) {
+    UNROLL for (int x_step = 1; x_step <= 2; x_step++) UNROLL
+        for (int y_step = 0; y_step <= 2; y_step++)
+            if (job->x.step == x_step && job->y.step == y_step) write_columns(1, x_step, y_step, *job);
+}
+
+static __attribute__((noinline)) void run_shallow_job(const lane_job *job, int64_t depth) {
+    UNROLL for (int rows = 2; rows <= STC_LANE_STREAMS; rows++) {
+        if (depth != rows) continue;
+        if (job->x.step == 2 || job->y.step == 2)
+            write_columns(rows, job->x.step == 1 ? 1 : 2, job->y.step, *job);
+        else
+            job->y.step ? write_columns(rows, 1, 1, *job) : write_columns(rows, 1, 0, *job);
+    }
 }
 
 /* The job is a copy, so that no store can be taken to change it, and its steps can be constants. */
@@ -153,10 +228,10 @@ INLINE void multiply_lane_block(int x_step, int y_step, bool direct, lane_job jo
     const int64_t rows = stc_ceil_div(job.depth, job.leap);
     for (int64_t j = 0; j < job.n; j++, sums += direct ? 0 : whole + (rest > 0)) {
         int64_t block = 0;
-        if ((job.plain || !job.c) && !job.fetches_c && ((direct && rows == 1) || whole >= STC_LONG_COLUMN)) {
-            char *to = !job.c ? (char *)sums : job.c + job.c_n[j] + (direct ? 0 : *job.c_lanes->offsets);
+        if (!direct && (job.plain || !job.c) && whole >= STC_LONG_COLUMN) {
+            char *to = job.c ? job.c + job.c_n[j] + *job.c_lanes->offsets : (char *)sums;
             UNROLL for (int r = 1; r <= STC_LANE_STREAMS; r++)
-                if (rows == r) block = add_rows(r, &job, j, whole, !direct && job.resume ? sums : NULL, to);
+                if (rows == r) block = sum_lines(r, &job, j, whole, job.resume ? sums : NULL, to);
         }
         for (; block + LANE_VECTORS <= whole; block += LANE_VECTORS)
             multiply_lanes(LANE_VECTORS, LANES, 0, direct, &job, j, block, sums);
@@ -183,7 +258,9 @@ static __attribute__((noinline)) void run_spaced_job(const lane_job *job, bool d
 }
 
 static __attribute__((noinline)) void run_lane_job(const lane_job *job, bool direct) {
-    if (job->x.step == 2 || job->y.step == 2)
+    if (direct && job->depth <= STC_LANE_STREAMS && job->m >= LANES)
+        job->depth == 1 ? run_elementwise_job(job) : run_shallow_job(job, job->depth);
+    else if (job->x.step == 2 || job->y.step == 2)
         run_spaced_job(job, direct);
     else if (!direct && job->leap == 1 && stc_is_narrow(job->m, job->depth, LANES, PARTS == 2))
         run_narrow_job(job);
