@@ -28,6 +28,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "group.h"
 #include "plain.h"
 #include "stage.h"
+#include "lane_loops.h"
 #include "lanes.h"
 #include "dot.h"
 #include "dot_tiles.h"
