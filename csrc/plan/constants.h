@@ -139,6 +139,7 @@
 #define NARROW_SAVING 0.3          /* share of that which a narrow block's several chains save */
 #define GROUP_CYCLES 3.3           /* starting and ending a group, for each block of k */
 #define ONCE_CYCLES 1.7            /* accesses, to store a vector that sums nothing */
+#define SHALLOW_SHARE 0.75         /* of a vector's cycles, in the loop for shallow products: fitted on Zen 3 */
 #define MASKED_CYCLES 0.92         /* loading a last, partial vector */
 #define SCATTER_CYCLES 11          /* writing a vector through the scatter vector of C */
 #define COLUMN_CYCLES 10           /* starting a column of a block */

@@ -55,32 +55,40 @@ static double reread_cycles(const stc_step *s, const stc_machine *machine) {
     return both_are_far ? FAR_TERM_CYCLES : shared * REREAD_TERM_CYCLES;
 }
 
-cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
-    const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
-    double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
-    double vectors = turns(m, kernel->lanes), groups = turns(vectors, STC_LANE_VECTORS);
-    double m_turns = turns(m, (double)s->mc), n_turns = turns(n, (double)s->nc),
-           k_turns = turns(k, (double)s->kc);
-    double column = k * (vectors * term_cycles(s) + groups * GROUP_TERM_CYCLES) + 3 * index_cycles(&s->n);
+/* For all of m and k at one index of n, on whichever of the inner loops takes it. */
+static double column_cycles(const stc_step *s, const stc_kernel *kernel) {
+    const double m = (double)s->m.size, k = (double)s->k.size;
+    const double vectors = turns(m, kernel->lanes), groups = turns(vectors, STC_LANE_VECTORS);
+    const double m_turns = turns(m, (double)s->mc), k_turns = turns(k, (double)s->kc);
+    const bool is_one_run = stc_run_length(&s->m, STC_C, kernel->element_bytes) >= s->m.size;
+    if (s->k.size <= STC_LANE_STREAMS && s->m.size >= kernel->lanes && is_one_run && !stc_has_partials(s))
+        return vectors * (k * term_cycles(s) + ONCE_CYCLES) * SHALLOW_SHARE + m_turns * k * ROW_CYCLES;
+    double column = k * (vectors * term_cycles(s) + groups * GROUP_TERM_CYCLES);
     column += k_turns * (vectors * ACCESS_CYCLES + groups * GROUP_CYCLES + m_turns * COLUMN_CYCLES);
     column +=
         vectors * (stc_has_partials(s) ? ACCESS_CYCLES
                                        : access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
     if (s->kc <= STC_LANE_STREAMS && s->mc >= STC_LONG_COLUMN * kernel->lanes &&
-        (k > (double)s->kc || stc_has_partials(s) ||
-         stc_run_length(&s->m, STC_C, kernel->element_bytes) >= s->m.size))
+        (k > (double)s->kc || stc_has_partials(s)))
         column = vectors * (k * term_cycles(s) + k_turns * ROWS_VECTOR_CYCLES) +
-                 m_turns * (k * ROW_CYCLES + k_turns * ROWS_CYCLES) + 3 * index_cycles(&s->n);
+                 m_turns * (k * ROW_CYCLES + k_turns * ROWS_CYCLES);
     if (stc_is_narrow(s->mc, s->kr, kernel->lanes, stc_is_complex(s->type[STC_C])))
         column -= k * groups * GROUP_TERM_CYCLES * NARROW_SAVING;
     if (k == 1)
         column = vectors * (term_cycles(s) +
                             ONCE_CYCLES * access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes)) +
-                 m_turns * COLUMN_CYCLES + 3 * index_cycles(&s->n);
-    if (stc_run_length(&s->m, STC_C, kernel->element_bytes) < s->m.size && !stc_has_partials(s))
-        column += vectors * SCATTER_CYCLES;
-    if (s->mc % kernel->lanes) column += k * m_turns * MASKED_CYCLES;
-    column += k * vectors * reread_cycles(s, machine);
+                 m_turns * COLUMN_CYCLES;
+    if (!is_one_run && !stc_has_partials(s)) column += vectors * SCATTER_CYCLES;
+    return column + (s->mc % kernel->lanes ? k * m_turns * MASKED_CYCLES : 0);
+}
+
+cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
+    const double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
+    const double vectors = turns(m, kernel->lanes), m_turns = turns(m, (double)s->mc);
+    const double n_turns = turns(n, (double)s->nc), k_turns = turns(k, (double)s->kc);
+    const double column =
+        column_cycles(s, kernel) + 3 * index_cycles(&s->n) + k * vectors * reread_cycles(s, machine);
     double cycles = n * column + n_turns * m_turns * (LANE_BLOCK_CYCLES + LANE_DEPTH_CYCLES * k_turns);
     if (k > STC_LANES_K && s->k.rank > 1) cycles += n_turns * m_turns * 2 * k * index_cycles(&s->k);
     for (int x = STC_A; x <= STC_B; x++) {
