@@ -98,13 +98,15 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
 static void run_lanes(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
     const stc_step *step = slice->step;
     staging stage[2];
+    stc_slice block = *slice;
     for (int64_t j = 0; j < slice->n; j += step->nc) {
+        const int64_t n = stc_min(step->nc, slice->n - j);
         for (int x = STC_A; x <= STC_C; x++)
-            stc_line_set(&scratch->n[x], &step->n, slice->n0 + j, stc_min(step->nc, slice->n - j));
+            block.data[x] = slice->data[x] + stc_line_slide(&scratch->n[x], &step->n, slice->n0 + j, n);
         for (int x = STC_A; x <= STC_B; x++) stage[x].count = 0, stage[x].serves_all = false;
         for (int64_t i = 0; i < slice->m; i += step->mc) {
             if (stc_stopped(watch)) return;
-            sum_lanes(slice, scratch, stage, watch, slice->m0 + i, stc_min(step->mc, slice->m - i));
+            sum_lanes(&block, scratch, stage, watch, slice->m0 + i, stc_min(step->mc, slice->m - i));
         }
     }
 }
