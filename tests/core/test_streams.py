@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from exact import ROUTES, check
-from support import DTYPES, LAYOUTS, integers
+from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
 
 import stc
 from stc_backend import native, settings
@@ -108,6 +108,22 @@ def test_few_lanes_under_a_long_k(rng, dtype):
             assert "lanes" in check(rng, "nkm,nk->nm", a, weights).route
             assert "lanes" in check(rng, "nkm,nkm->m", a, b).route
             np.testing.assert_array_equal(stc.einsum("nkm->nm", a), a.sum(1), strict=True)
+
+
+@pytest.mark.parametrize("layouts", list(itertools.product(["sliced", "strided"], repeat=2)), ids="-".join)
+def test_every_end_of_a_shallow_column(rng, dtype, layouts):
+    """Each column of `out` starts elsewhere in a cache line, between entries that must stay."""
+    line = 64 // np.dtype(dtype).itemsize
+    for m, k in itertools.product([*range(4, 2 * line + 3), 17 * line, 17 * line + 3], range(1, 6)):
+        a, b = (LAYOUTS[layout](integers(rng, (3, k, m), dtype)) for layout in layouts)
+        for subscripts, *operands in ("nkm,nkm->nm", a, b), ("nk,nkm->nm", a[..., 0], b):
+            room = np.full((3, m + 3), 99, dtype)
+            expected = room.copy()
+            expected[:, 1:-2] = np.einsum(subscripts, *operands)
+            with settings.force(**ROUTES["lanes"]), recorded_steps() as ran:
+                stc.einsum(subscripts, *operands, out=room[:, 1:-2])
+            assert ran[0].route == "lanes"
+            assert_same(room, expected)
 
 
 def test_a_crossed_block_is_summed_a_few_rows_at_a_time(rng, dtype):
