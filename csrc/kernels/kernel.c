@@ -29,6 +29,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "plain.h"
 #include "stage.h"
 #include "lane_loops.h"
+#include "lane_rows.h"
 #include "lanes.h"
 #include "dot.h"
 #include "dot_tiles.h"

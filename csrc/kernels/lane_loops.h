@@ -1,5 +1,5 @@
-/* The inner loops of the lanes route. */
-enum { LANE_VECTORS = STC_LANE_VECTORS, CLAIM_AHEAD = 512, ALIGNED_FROM_BYTES = 1024 };
+/* The lanes route's job, and the inner loops that keep a few vectors in registers all along a block of k. */
+enum { LANE_VECTORS = STC_LANE_VECTORS };
 
 /* One block of m, n and k. */
 typedef struct lane_job {
@@ -9,6 +9,7 @@ typedef struct lane_job {
     bool resume;               /* start from `sums` */
     char *c;                   /* takes the result; if NULL, `sums` does */
     bool plain;                /* C takes the product as it is, in lanes that are neighbours */
+    bool by_rows;              /* all blocks of k take the loops of lane_rows.h */
     const int64_t *c_n;
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
@@ -107,126 +108,14 @@ static __attribute__((noinline)) void run_narrow_job(const lane_job *job) {
                      : multiply_narrow(vectors, LANES, y_step, *job);
 }
 
-/* A few indices of k, whose addresses and factors stay in registers all along a column. */
-typedef struct {
-    const char *x[STC_LANE_STREAMS], *y[STC_LANE_STREAMS];
-    int64_t x_at, y_at; /* of the column */
-    vec factor[STC_LANE_STREAMS], turned[STC_LANE_STREAMS];
-} lane_rows;
-
-INLINE void find_rows(int rows, const lane_job *job, lane_rows *now) {
-    UNROLL for (int r = 0; r < rows; r++)
-        now->x[r] = job->x.data + job->x.k[r * job->leap], now->y[r] = job->y.data + job->y.k[r * job->leap];
-}
-
-INLINE void go_to_column(int rows, const lane_job *job, lane_rows *now, int64_t j) {
-    now->x_at = job->x.n[j], now->y_at = job->y.n[j];
-    UNROLL for (int r = 0; r < rows; r++) {
-        const char *y = now->y[r] + now->y_at;
-        const real imaginary = real_at(y + ELEMENT_BYTES - REAL_BYTES);
-        now->factor[r] = splat(real_at(y)), now->turned[r] = alternate(imaginary, -imaginary);
-    }
-}
-
-INLINE void fetch_rows(int rows, const lane_job *job, const lane_rows *now, int64_t at) {
-    if (!job->fetches) return;
-    UNROLL for (int r = 0; r < rows; r++)
-        fetch_lanes(&job->x, now->x[r] + now->x_at, at), fetch_lanes(&job->y, now->y[r] + now->y_at, at);
-}
-
-/* Adds their products for the vector that starts `at` bytes into the column. */
-INLINE vec add_rows(int rows, const lane_job *job, const lane_rows *now, int64_t at, vec sum) {
-    const bool crosses = PARTS == 2 && !job->y.step && !job->y_is_one;
-    vec crossed = {0};
-    UNROLL for (int r = 0; r < rows; r++) {
-        vec x = load_lanes(job->x.step, now->x[r] + now->x_at, at, LANES);
-        if (PARTS == 2) IN_REGISTER(x);
-        if (job->y.step)
-            sum = add_product(sum, x, load_lanes(job->y.step, now->y[r] + now->y_at, at, LANES), false);
-        else
-            sum += x * now->factor[r];
-        if (crosses) crossed += x * now->turned[r];
-    }
-    return crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum;
-}
-
-/* A long column's whole cache lines, on top of any earlier sums. Returns how many vectors it has done. */
-INLINE int64_t sum_lines(int rows, const lane_job *job, int64_t j, int64_t whole, const vec *from, char *to) {
-    const int64_t done = whole - whole % LINE_VECTORS;
-    lane_rows now;
-    find_rows(rows, job, &now), go_to_column(rows, job, &now, j);
-    for (int64_t line = 0; line < done * VECTOR_BYTES; line += 64) {
-        fetch_rows(rows, job, &now, line);
-        if (CLAIMS_LINES && job->c) prefetch_to_write(to, line + CLAIM_AHEAD);
-        UNROLL for (int v = 0; v < LINE_VECTORS; v++) {
-            const int64_t at = line + v * VECTOR_BYTES;
-            store(to + at, add_rows(rows, job, &now, at, from ? load((const char *)from + at) : (vec){0}));
-        }
-    }
-    return done;
-}
-
-INLINE void fetch_line(int rows, const lane_job *job, const lane_rows *now, char *c, int64_t at) {
-    fetch_rows(rows, job, now, at);
-    if (CLAIMS_LINES) prefetch_to_write(c, at + CLAIM_AHEAD);
-    if (!CLAIMS_LINES || job->fetches_c) prefetch_far(c, at + job->c_ahead);
-}
-
-/* A direct job with few indices of k. Its columns may be so short that the work between them counts, so each
- * just ends with a vector that overlaps the one before. */
-INLINE void write_columns(int rows, int x_step, int y_step, lane_job job) {
-    job.x.step = x_step, job.y.step = y_step;
-    const int64_t last = (job.m - LANES) * ELEMENT_BYTES;
-    lane_rows now;
-    find_rows(rows, &job, &now);
-    for (int64_t j = 0; j < job.n; j++) {
-        char *c = job.c + job.c_n[j];
-        int64_t at = 0;
-        go_to_column(rows, &job, &now, j);
-        /* A store across two lines costs more than one such load, so a long column goes on from a line. */
-        if (rows == 1 && last >= ALIGNED_FROM_BYTES) {
-            UNROLL for (int v = 0; v < 64; v += VECTOR_BYTES)
-                store(c + v, add_rows(rows, &job, &now, v, (vec){0}));
-            at = 64 - ((int64_t)((uintptr_t)c % 64) & -ELEMENT_BYTES);
-        }
-        for (; at + 64 - VECTOR_BYTES < last; at += 64) {
-            fetch_line(rows, &job, &now, c, at);
-            UNROLL for (int v = 0; v < 64; v += VECTOR_BYTES)
-                store(c + at + v, add_rows(rows, &job, &now, at + v, (vec){0}));
-        }
-        fetch_line(rows, &job, &now, c, at);
-        UNROLL for (int v = 0; v < 64 - VECTOR_BYTES; v += VECTOR_BYTES)
-            if (at + v < last) store(c + at + v, add_rows(rows, &job, &now, at + v, (vec){0}));
-        store(c + last, add_rows(rows, &job, &now, last, (vec){0}));
-    }
-}
-
-static __attribute__((noinline)) void run_elementwise_job(const lane_job *job) {
-    UNROLL for (int x_step = 1; x_step <= 2; x_step++) UNROLL
-        for (int y_step = 0; y_step <= x_step; y_step++)
-            if (job->x.step == x_step && job->y.step == y_step) write_columns(1, x_step, y_step, *job);
-}
-
-static __attribute__((noinline)) void run_shallow_job(const lane_job *job) {
-    UNROLL for (int rows = 2; rows <= STC_LANE_STREAMS; rows++)
-        if (job->depth == rows)
-            job->y.step ? write_columns(rows, 1, 1, *job) : write_columns(rows, 1, 0, *job);
-}
-
 /* The job is a copy, so that no store can be taken to change it, and its steps can be constants. */
 INLINE void multiply_lane_block(int x_step, int y_step, bool direct, lane_job job) {
     job.x.step = x_step, job.y.step = y_step;
     int64_t whole = job.m / LANES;
     int rest = (int)((uint64_t)job.m % LANES);
     vec *sums = job.sums;
-    const int64_t rows = stc_ceil_div(job.depth, job.leap);
     for (int64_t j = 0; j < job.n; j++, sums += direct ? 0 : whole + (rest > 0)) {
         int64_t block = 0;
-        if (!direct && (job.plain || !job.c) && whole >= STC_LONG_COLUMN) {
-            char *to = job.c ? job.c + job.c_n[j] + *job.c_lanes->offsets : (char *)sums;
-            UNROLL for (int r = 1; r <= STC_LANE_STREAMS; r++)
-                if (rows == r) block = sum_lines(r, &job, j, whole, job.resume ? sums : NULL, to);
-        }
         for (; block + LANE_VECTORS <= whole; block += LANE_VECTORS)
             multiply_lanes(LANE_VECTORS, LANES, 0, direct, &job, j, block, sums);
         /* What is left shares one pass over k. */
@@ -252,14 +141,9 @@ static __attribute__((noinline)) void run_spaced_job(const lane_job *job, bool d
         if (job->y.step == y_step) multiply_with_steps(2, y_step, job, direct);
 }
 
-static __attribute__((noinline)) void run_lane_job(const lane_job *job, bool direct) {
-    const bool overlaps = direct && job->m >= LANES;
-    if (overlaps && job->depth == 1)
-        run_elementwise_job(job);
-    else if (job->x.step == 2)
+static __attribute__((noinline)) void run_deep_job(const lane_job *job, bool direct) {
+    if (job->x.step == 2)
         run_spaced_job(job, direct);
-    else if (overlaps && job->depth <= STC_LANE_STREAMS)
-        run_shallow_job(job);
     else if (!direct && job->leap == 1 && stc_is_narrow(job->m, job->depth, LANES, PARTS == 2))
         run_narrow_job(job);
     else

@@ -2,6 +2,18 @@
  * little reuse: tiny batched ones, matrix times vector, outer and elementwise products, and sums.
  * The lanes run along m, and n holds the rest of C's axes. Either operand may have any of them. */
 
+static void run_lane_job(const lane_job *job, bool direct) {
+    const bool overlaps = direct && job->m >= LANES;
+    if (job->by_rows)
+        run_rows_job(job);
+    else if (overlaps && job->depth == 1)
+        run_elementwise_job(job);
+    else if (overlaps && job->depth <= STC_LANE_STREAMS && job->x.step == 1)
+        run_shallow_job(job);
+    else
+        run_deep_job(job, direct);
+}
+
 /* Takes a block's indices of k a few at a time, and leaves the job the last few. */
 static void run_first_rows(lane_job *job, int64_t rows) {
     char *const c = job->c;
@@ -66,6 +78,7 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     job.c_n = scratch->n[STC_C].offsets, job.c_lanes = c_lanes, job.plain = plain;
     job.as_is = is_as_computed(slice), job.original = &job;
     job.alpha = slice->alpha, job.beta = slice->beta, job.y_is_one = step->plain_sum;
+    job.by_rows = m >= LANES && step->kr <= STC_LANE_STREAMS && slice->k > step->kr;
     job.c_ahead = step->ahead[STC_C], job.fetches_c = step->fetches[STC_C] && direct;
     job.fetches = step->fetches[STC_A] || step->fetches[STC_B];
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {

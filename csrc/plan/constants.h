@@ -139,7 +139,6 @@
 #define NARROW_SAVING 0.3          /* share of that which a narrow block's several chains save */
 #define GROUP_CYCLES 3.3           /* starting and ending a group, for each block of k */
 #define ONCE_CYCLES 1.7            /* accesses, to store a vector that sums nothing */
-#define SHALLOW_SHARE 0.75         /* of a vector's cycles, in the loop for shallow products: fitted on Zen 3 */
 #define MASKED_CYCLES 0.92         /* loading a last, partial vector */
 #define SCATTER_CYCLES 11          /* writing a vector through the scatter vector of C */
 #define COLUMN_CYCLES 10           /* starting a column of a block */
@@ -163,10 +162,11 @@
 #define DOT_BLOCK_CYCLES 180       /* setting up a stretch of k */
 #define CONVERT_CYCLES 8           /* converting one element */
 
-/* ---- The plain loop of a long column, in cycles, all fitted ---- */
+/* ---- The lanes route's loops for a few indices of k, in cycles, all fitted ---- */
 #define ROWS_VECTOR_CYCLES 0.9     /* loading and storing a vector of sums */
-#define ROWS_CYCLES 20             /* starting the loop, and what is left after it */
+#define ROWS_CYCLES 5              /* starting a column */
 #define ROW_CYCLES 5.4             /* more for each index of k in it */
+#define SHALLOW_SHARE 0.75         /* of a vector's cycles, where those are all of k */
 
 /* ---- Tiles of dots, in cycles: the first is fitted, and the others are estimated ---- */
 #define TILE_LOAD_CYCLES 0.75      /* loading a vector, mostly from L2 */

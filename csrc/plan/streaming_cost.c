@@ -68,8 +68,7 @@ static double column_cycles(const stc_step *s, const stc_kernel *kernel) {
     column +=
         vectors * (stc_has_partials(s) ? ACCESS_CYCLES
                                        : access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
-    if (s->kc <= STC_LANE_STREAMS && s->mc >= STC_LONG_COLUMN * kernel->lanes &&
-        (k > (double)s->kc || stc_has_partials(s)))
+    if (s->kc <= STC_LANE_STREAMS && s->mc >= kernel->lanes && (k > (double)s->kc || stc_has_partials(s)))
         column = vectors * (k * term_cycles(s) + k_turns * ROWS_VECTOR_CYCLES) +
                  m_turns * (k * ROW_CYCLES + k_turns * ROWS_CYCLES);
     if (stc_is_narrow(s->mc, s->kr, kernel->lanes, stc_is_complex(s->type[STC_C])))

@@ -126,6 +126,25 @@ def test_every_end_of_a_shallow_column(rng, dtype, layouts):
             assert_same(room, expected)
 
 
+@pytest.mark.parametrize("layouts", list(itertools.product(["sliced", "strided"], repeat=2)), ids="-".join)
+def test_every_end_of_a_column_that_is_summed_a_few_rows_at_a_time(rng, dtype, layouts):
+    line = 64 // np.dtype(dtype).itemsize
+    for m, k in zip(range(line, 3 * line + 2), itertools.cycle([17, 18, 19, 21, 24]), strict=False):
+        # Rows that lie far apart are not read as one stream.
+        a, b = (LAYOUTS[layout](integers(rng, (k, 200), dtype))[:, :m] for layout in layouts)
+        for subscripts, *operands in ("km,km->m", a, b), ("k,km->m", a[:, 0], b):
+            with settings.force(**ROUTES["lanes"]):
+                found = plan.of_expression(
+                    parse(subscripts, [x.shape for x in operands]), operands, a.dtype, None
+                )
+                step = found.described.nodes.choices.variants
+                assert step.m.size == m and step.kr <= 4
+                check(rng, subscripts, *operands)
+                out = np.ones(m, dtype)
+                stc.contract(subscripts, *operands, alpha=2, beta=3, out=out)
+                assert_same(out, 2 * np.einsum(subscripts, *operands) + 3)
+
+
 def test_a_crossed_block_is_summed_a_few_rows_at_a_time(rng, dtype):
     a, b = among_nan(rng, dtype, (301, 530), (530, 301))
     with settings.force(caches=SMALL_L3, **ROUTES["lanes"]):
