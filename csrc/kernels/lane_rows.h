@@ -83,13 +83,20 @@ INLINE void sum_columns_of_lanes(int rows, int x_step, int y_step, bool direct, 
 #undef SUM_AT
 }
 
-#define EACH_PAIR_OF_STEPS                                                                                   \
-    UNROLL for (int x_step = 1; x_step <= 2; x_step++) UNROLL                                                \
-        for (int y_step = 0; y_step <= x_step; y_step++)                                                     \
-            if (job->x.step == x_step && job->y.step == y_step)
+/* Each pair of steps has a loop of its own. */
+INLINE void sum_with_steps(int rows, bool direct, const lane_job *job) {
+    if (job->x.step == 1)
+        job->y.step ? sum_columns_of_lanes(rows, 1, 1, direct, *job)
+                    : sum_columns_of_lanes(rows, 1, 0, direct, *job);
+    else if (job->y.step < 2)
+        job->y.step ? sum_columns_of_lanes(rows, 2, 1, direct, *job)
+                    : sum_columns_of_lanes(rows, 2, 0, direct, *job);
+    else
+        sum_columns_of_lanes(rows, 2, 2, direct, *job);
+}
 
 static __attribute__((noinline)) void run_elementwise_job(const lane_job *job) {
-    EACH_PAIR_OF_STEPS sum_columns_of_lanes(1, x_step, y_step, true, *job);
+    sum_with_steps(1, true, job);
 }
 
 static __attribute__((noinline)) void run_shallow_job(const lane_job *job) {
@@ -120,7 +127,10 @@ static __attribute__((noinline)) void run_rows_job(const lane_job *job) {
     lane_job adding = *job;
     adding.c = job->c && job->plain ? job->c + *job->c_lanes->offsets : NULL;
     if (!job->resume) memset(job->sums, 0, (size_t)(job->n * stc_round_up(job->m, LANES) * ELEMENT_BYTES));
-    UNROLL for (int rows = 1; rows <= STC_LANE_STREAMS; rows++)
-        if (count == rows) EACH_PAIR_OF_STEPS sum_columns_of_lanes(rows, x_step, y_step, false, adding);
+    _Static_assert(STC_LANE_STREAMS == 4, "clang cannot unroll a loop over these");
+    if (count > 2)
+        count == 4 ? sum_with_steps(4, false, &adding) : sum_with_steps(3, false, &adding);
+    else
+        count == 2 ? sum_with_steps(2, false, &adding) : sum_with_steps(1, false, &adding);
     if (job->c && !job->plain) update_from_sums(job);
 }
