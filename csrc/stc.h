@@ -10,7 +10,7 @@ enum { STC_FLOAT32, STC_FLOAT64, STC_COMPLEX64, STC_COMPLEX128 };
 enum { STC_BOOL = 4, STC_FLOAT16, STC_INT8, STC_INT16, STC_INT32, STC_INT64 };
 enum { STC_UINT8 = 10, STC_UINT16, STC_UINT32, STC_UINT64, STC_OTHER_TYPE };
 enum { STC_BYTES_SWAPPED = 16, STC_UNALIGNED = 32 }; /* added to a type */
-enum { STC_PACKED, STC_LANES, STC_DOT, STC_DOT_TILES, STC_DIRECT, STC_CONVERT, STC_BLAS };
+enum { STC_PACKED, STC_LANES, STC_DOT, STC_DOT_TILES, STC_DIRECT, STC_LANE_TILES, STC_CONVERT, STC_BLAS };
 enum { STC_ABC, STC_AB, STC_NAIVE, STC_CLASSICAL, STC_AUTO };
 enum { STC_222, STC_323, STC_233, STC_332 }; /* schemes, by their blocks along m, k and n */
 enum { STC_DENSE, STC_ZERO_BLOCKS, STC_GRAM };
@@ -43,12 +43,12 @@ typedef struct stc_step {
     int isa, route;
     int type[3]; /* the packed route converts A and B to C's type, if that is no narrower */
     stc_bundle batch, m, n, k;
-    int64_t mc, nc, kc; /* the direct route takes m whole, and `mc` entries of the batch */
+    int64_t mc, nc, kc; /* direct takes m whole, and `mc` entries; lane tiles take n in columns of `nc` */
     int64_t kr;         /* lanes route: how much of a block of k is summed at a time */
-    int64_t ahead[3];   /* lanes, direct, lone dots and short ones: how far ahead to fetch in each operand */
+    int64_t ahead[3];   /* on all routes but packed and dot tiles: how far ahead to fetch in each operand */
     bool fetches_far;   /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
     bool intel_memory;  /* sets streams, fetches and groups as was timed on cores with `few_streams` */
-    bool staged[2];     /* lanes, direct and short dots: a block of A or B is copied into whole vectors */
+    bool staged[2];     /* on the same: a block of A or B is copied into whole vectors */
     bool far_apart;     /* lanes take indices of k that lie far apart, each a stream in memory's order */
     bool row_by_row;    /* the dot route takes one entry of C at a time */
     bool more_dots;     /* or else more than usual, as so many streams from memory */

@@ -20,6 +20,7 @@ ROUTES = {
     "dot": {"routes": 4},
     "dot tiles": {"routes": 8},
     "direct": {"routes": 16},
+    "lane tiles": {"routes": 32},
 }
 
 

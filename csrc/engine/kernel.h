@@ -110,6 +110,7 @@ typedef struct {
     void (*pair_rows)(const stc_panels *a, int64_t m, int64_t k, double balance);
     void (*pair_columns)(const stc_panels *wide, const stc_panels *b, int64_t n, int64_t k);
     void (*run_lanes)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
+    void (*run_lane_tiles)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_short_dots)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
     void (*run_dot_tiles)(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch);
@@ -137,6 +138,13 @@ static inline bool stc_is_amd_avx2(const stc_step *step) {
 /* Whether an operand that repeats with this period along the lanes has the same copy in every block of m. */
 static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {
     return step->k.size <= step->kc && period < step->mc && step->mc % period == 0;
+}
+
+enum { STC_LANE_TILE_ROWS = 2, STC_LANE_TILE_COLUMNS = 3 };
+
+/* Of a block of m that lane tiles stage: an odd number of cache lines, to use all sets of L1. */
+static inline int64_t stc_staged_run_bytes(const stc_step *step) {
+    return (stc_ceil_div(step->mc * stc_type_bytes(step->type[STC_C]), 64) | 1) * 64;
 }
 
 /* The direct route's tiles have up to so many vectors and columns, and no more sums than a packed one. */

@@ -1,6 +1,7 @@
 /* Runs a step: lays out the workspace, cuts the step into slices and hands each to its route. */
 #include <string.h>
 
+#include "engine.h"
 #include "loops.h"
 #include "strassen.h"
 
@@ -30,6 +31,19 @@ static void carve_lanes(const stc_step *step, stc_arena *arena, stc_scratch *scr
         scratch->packed[x] = stc_carve(arena, in_place ? 0 : columns * (column_bytes + STC_STAGED_GAP));
     }
     scratch->stored = stc_carve(arena, step->k.size > step->kr ? step->nc * column_bytes : 0);
+}
+
+/* The rows of A's view hold the places of the staged runs. */
+static void carve_lane_tiles(const stc_step *step, stc_arena *arena, stc_scratch *scratch) {
+    const int type = step->type[STC_C];
+    const int64_t depth = step->staged[STC_A] ? step->k.size : 0;
+    const int64_t runs[2] = {step->nc * depth, step->n.size / step->nc * depth};
+    for (int x = STC_A; x <= STC_C; x++) scratch->n[x] = stc_carve_line(arena, step->n.size, x, 0, type);
+    for (int x = STC_A; x <= STC_B; x++) {
+        scratch->k[x] = stc_carve_line(arena, step->k.size, x, 0, type);
+        scratch->packed[x] = stc_carve(arena, runs[x] * stc_staged_run_bytes(step));
+    }
+    scratch->view[STC_A].term->row = stc_carve_line(arena, stc_max(runs[0], runs[1]), STC_A, 0, type);
 }
 
 static void carve_dot(const stc_step *step, stc_arena *arena, stc_scratch *scratch) {
@@ -71,6 +85,7 @@ static stc_scratch *carve(const stc_step *step, stc_arena *arena) {
         scratch->view[STC_A].intel_memory = scratch->view[STC_B].intel_memory = step->intel_memory;
         if (step->route == STC_PACKED) stc_carve_packed(step, t == 0 || !step->shared, arena, scratch);
         if (step->route == STC_LANES) carve_lanes(step, arena, scratch);
+        if (step->route == STC_LANE_TILES) carve_lane_tiles(step, arena, scratch);
         if (step->route == STC_DOT || step->route == STC_DOT_TILES) carve_dot(step, arena, scratch);
         if (step->route == STC_DIRECT) carve_direct(step, arena, scratch);
     }
@@ -98,6 +113,16 @@ static int64_t take_part(int64_t *task, int64_t parts, int64_t unit, int64_t *st
     return part;
 }
 
+/* What a route's parts are multiples of. */
+static stc_sides units_of(const stc_step *step, const stc_kernel *kernel) {
+    stc_sides unit = {.m = 1, .n = 1, .k = STC_MAX_LANES};
+    if (step->route == STC_PACKED) unit.m = kernel->mr, unit.n = kernel->b_width;
+    if (step->route == STC_LANES) unit.m = kernel->lanes;
+    if (step->route == STC_LANE_TILES) unit.m = kernel->lanes, unit.n = step->nc;
+    if (step->route == STC_DIRECT) unit.k = step->kc;
+    return unit;
+}
+
 static void slice_task(void *context, int64_t task, int thread) {
     const run_job *job = context;
     const stc_step *step = job->whole.step;
@@ -106,11 +131,10 @@ static void slice_task(void *context, int64_t task, int thread) {
     stc_scratch *scratch = job->scratch + thread;
     stc_slice slice = job->whole;
     int64_t first = 0, count = step->batch.size;
-    int64_t m_unit = step->route == STC_PACKED ? kernel->mr : step->route == STC_LANES ? kernel->lanes : 1;
-    take_part(&task, step->m_parts, m_unit, &slice.m0, &slice.m);
-    take_part(&task, step->n_parts, step->route == STC_PACKED ? kernel->b_width : 1, &slice.n0, &slice.n);
-    const int64_t k_unit = step->route == STC_DIRECT ? step->kc : STC_MAX_LANES;
-    int64_t k_part = take_part(&task, step->k_parts, k_unit, &slice.k0, &slice.k);
+    const stc_sides unit = units_of(step, kernel);
+    take_part(&task, step->m_parts, unit.m, &slice.m0, &slice.m);
+    take_part(&task, step->n_parts, unit.n, &slice.n0, &slice.n);
+    int64_t k_part = take_part(&task, step->k_parts, unit.k, &slice.k0, &slice.k);
     take_part(&task, step->batch_parts, step->group, &first, &count);
     if (step->triangle && step->merge) /* which reads the skipped tiles too */
         memset(slice.data[STC_C] + k_part * step->partial_stride, 0, (size_t)step->partial_stride);
@@ -140,6 +164,7 @@ static void slice_task(void *context, int64_t task, int thread) {
                 scratch->whole_entry.m ? stc_repeat_entry(&slice, scratch)
                                        : stc_run_packed(&slice, team, scratch);
             if (step->route == STC_LANES) kernel->run_lanes(&slice, scratch, team.watch);
+            if (step->route == STC_LANE_TILES) kernel->run_lane_tiles(&slice, scratch, team.watch);
             if (step->route == STC_DOT)
                 (step->short_dots ? kernel->run_short_dots : kernel->run_dot)(&slice, scratch, team.watch);
             if (step->route == STC_DOT_TILES) kernel->run_dot_tiles(&slice, scratch, team.watch);

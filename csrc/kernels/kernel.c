@@ -31,6 +31,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "lane_loops.h"
 #include "lane_rows.h"
 #include "lanes.h"
+#include "lane_tiles.h"
 #include "dot.h"
 #include "dot_tiles.h"
 #include "short_dots.h"
@@ -67,6 +68,7 @@ const stc_kernel KERNEL = {
     .pack_group = pack_group,
     .unpack_group = unpack_group,
     .run_lanes = run_lanes,
+    .run_lane_tiles = run_lane_tiles,
     .run_dot = run_dot,
     .run_short_dots = run_short_dots,
     .run_dot_tiles = run_dot_tiles,

@@ -61,7 +61,7 @@ static void offer_all(stc_ranking *ranking, const stc_problem *problem) {
         stc_offer_packed(ranking, problem, work <= SMALL_PRODUCT);
     } else if (work > SMALL_STEP || options->forced.routes) {
         if (!problem->plain_sum) stc_offer_packed(ranking, problem, false);
-        stc_offer_lanes(ranking, problem, false);
+        stc_offer_lanes(ranking, problem, false), stc_offer_lane_tiles(ranking, problem);
         stc_offer_dot(ranking, problem), stc_offer_dot_tiles(ranking, problem);
     } else if (batch == 1 && shorter > 1) {
         stc_offer_packed(ranking, problem, true);

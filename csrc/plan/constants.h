@@ -168,6 +168,16 @@
 #define ROW_CYCLES 5.4             /* more for each index of k in it */
 #define SHALLOW_SHARE 0.75         /* of a vector's cycles, where those are all of k */
 
+/* ---- Lane tiles, fitted on Zen 3 to 1,400 contractions ---- */
+#define GRID_LOAD_CYCLES 0.9       /* cycles to load a vector */
+#define GRID_FAR_CYCLES 0.5        /* more, if the block exceeds L1 */
+#define GRID_STORE_CYCLES 1.3      /* cycles to store one */
+#define GRID_ALIASED_CYCLES 4.5    /* more for either, if the runs share a few sets of the cache */
+#define GRID_STEP_CYCLES 1.4       /* cycles for a tile to find an index of k */
+#define GRID_TILE_CYCLES 110       /* cycles to set a tile up for a block */
+#define GRID_ENTRY_CYCLES 360      /* cycles to set up an entry of the outer batch */
+#define GRID_TRAFFIC 0.82          /* share of each array's traffic */
+
 /* ---- Tiles of dots, in cycles: the first is fitted, and the others are estimated ---- */
 #define TILE_LOAD_CYCLES 0.75      /* loading a vector, mostly from L2 */
 #define TILE_RUN_CYCLES 2          /* starting and ending a run of k, for each row or column of a tile */

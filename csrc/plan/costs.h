@@ -91,6 +91,7 @@ static inline double from_memory(double bytes, const stc_machine *machine) {
 
 cost stc_packed_cost(const stc_step *step, const stc_machine *machine);
 cost stc_lanes_cost(const stc_step *step, const stc_machine *machine);
+cost stc_lane_tiles_cost(const stc_step *step, const stc_machine *machine);
 cost stc_dot_cost(const stc_step *step, const stc_machine *machine);
 cost stc_dot_tiles_cost(const stc_step *step, const stc_machine *machine);
 cost stc_direct_cost(const stc_step *step, const stc_machine *machine);

@@ -51,6 +51,7 @@ double stc_predict_blocks(const stc_step *s, const stc_machine *machine, double 
 static cost route_cost(const stc_step *s, const stc_machine *machine) {
     if (s->route == STC_PACKED) return stc_packed_cost(s, machine);
     if (s->route == STC_LANES) return stc_lanes_cost(s, machine);
+    if (s->route == STC_LANE_TILES) return stc_lane_tiles_cost(s, machine);
     if (s->route == STC_DOT) return stc_dot_cost(s, machine);
     if (s->route == STC_DOT_TILES) return stc_dot_tiles_cost(s, machine);
     if (s->route == STC_DIRECT) return stc_direct_cost(s, machine);

@@ -33,6 +33,7 @@ void stc_offer(stc_ranking *ranking);
 /* With `only_likeliest`, each offers one schedule. All are for one thread. */
 void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest);
 void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest);
+void stc_offer_lane_tiles(stc_ranking *ranking, const stc_problem *problem);
 void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem);
 void stc_offer_dot_tiles(stc_ranking *ranking, const stc_problem *problem);
 void stc_offer_direct(stc_ranking *ranking, const stc_problem *problem);
@@ -77,6 +78,11 @@ static inline bool stc_wants_one_product(const stc_options *options) {
 static inline int64_t stc_even_depth(const stc_step *step) {
     const int bytes = stc_type_bytes(step->type[STC_C]);
     return stc_min(stc_even_run(&step->k, STC_A, bytes), stc_even_run(&step->k, STC_B, bytes));
+}
+
+/* Whether neighbouring indices of k fall into the same few sets of a cache, in both operands. */
+static inline bool stc_is_aliased_along_k(const stc_step *step) {
+    return (step->k.axes->stride[STC_A] | step->k.axes->stride[STC_B]) % STC_ALIASING_BYTES == 0;
 }
 
 static inline double stc_outputs(const stc_step *step) {

@@ -91,6 +91,18 @@ static void share_streaming(stc_step *step, int threads, const stc_machine *mach
         step->m_parts = threads;
 }
 
+/* Threads that share short runs of C would fetch each other's cache lines, so they rather take columns. */
+static void share_lane_tiles(stc_step *step, int threads) {
+    const int64_t batch = step->batch.size, columns = step->n.size / step->nc;
+    const double m_room = (double)step->m.size * stc_type_bytes(step->type[STC_C]) / (2 * STC_LONG_RUN_BYTES);
+    if (batch >= 4 * threads || batch % threads == 0)
+        step->batch_parts = parts((double)batch, threads);
+    else if (m_room >= threads)
+        step->m_parts = parts(m_room / 2, threads);
+    else
+        step->n_parts = step->threads = (int)stc_min(threads, columns);
+}
+
 /* Each part of m reads all of B. */
 static void share_dot_tiles(stc_step *step, int threads) {
     const double m_room = (double)step->m.size / (double)step->n.size / 16;
@@ -120,6 +132,8 @@ void stc_share(stc_step *step, int threads, const stc_machine *machine) {
     step->batch_parts = step->m_parts = step->n_parts = step->k_parts = 1;
     if (threads > 1 && step->route == STC_DOT_TILES)
         share_dot_tiles(step, threads);
+    else if (threads > 1 && step->route == STC_LANE_TILES)
+        share_lane_tiles(step, threads);
     else if (threads > 1 && step->route == STC_DIRECT)
         share_direct(step, threads);
     else if (threads > 1)

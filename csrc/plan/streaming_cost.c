@@ -108,6 +108,39 @@ cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
     return (cost){cycles, streamed_bytes(s, machine)};
 }
 
+/* Each run that a tile reads in place is a stream of its own. */
+static double lane_tiles_traffic(const stc_step *s, const stc_machine *machine) {
+    const double entry = (double)s->batch.size * (double)s->m.size * stc_type_bytes(s->type[STC_C]);
+    const double bytes[3] = {entry * (double)(s->nc * s->k.size),
+                             entry * (double)(s->n.size / s->nc * s->k.size), entry * (double)s->n.size};
+    const bool are_many = machine->few_streams && !s->staged[STC_A] &&
+                          (STC_LANE_TILE_ROWS + STC_LANE_TILE_COLUMNS) * s->k.size > STC_FEW_STREAMS;
+    double traffic = 0;
+    for (int x = STC_A; x <= STC_C; x++)
+        traffic += bytes[x] * from_memory(bytes[x], machine) * (are_many && x != STC_C ? MANY_STREAMS : 1);
+    return traffic * GRID_TRAFFIC;
+}
+
+cost stc_lane_tiles_cost(const stc_step *s, const stc_machine *machine) {
+    const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
+    const double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
+    const double rows = (double)s->nc, columns = n / rows, runs = (rows + columns) * k;
+    const double down = turns(rows, STC_LANE_TILE_ROWS), across = turns(columns, STC_LANE_TILE_COLUMNS);
+    const double vectors = 2 - stc_is_complex(s->type[STC_C]), passes = turns(m, vectors * kernel->lanes);
+    const bool is_aliased = stc_is_aliased_along_k(s), is_staged = s->staged[STC_A];
+    const bool is_far = runs * (double)(s->mc * kernel->element_bytes) > (double)machine->l1;
+    const double load =
+        GRID_LOAD_CYCLES + is_far * GRID_FAR_CYCLES + (is_aliased && !is_staged) * GRID_ALIASED_CYCLES;
+    const double fmas = 2 * k * n / kernel->isa.fma_per_cycle;
+    const double moves = k * (rows * across + columns * down) * load + is_staged * runs * ACCESS_CYCLES +
+                         n * (GRID_STORE_CYCLES + is_aliased * GRID_ALIASED_CYCLES);
+    const double pass = fmas + vectors * moves + k * down * across * GRID_STEP_CYCLES;
+    const double entry =
+        passes * pass + turns(m, (double)s->mc) * down * across * GRID_TILE_CYCLES + GRID_ENTRY_CYCLES;
+    const double batch = (double)s->batch.size;
+    return (cost){batch * entry, lane_tiles_traffic(s, machine), .fma_cycles = batch * passes * fmas};
+}
+
 static double short_dots_cycles(const stc_step *s) {
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     const double run = (double)s->short_dots, runs = (double)s->m.size / run;

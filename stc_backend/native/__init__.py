@@ -7,7 +7,7 @@ from _stc_native import ffi, lib
 
 # In the order of their numbers in stc.h.
 TYPE_NAMES = ("float32", "float64", "complex64", "complex128")
-ROUTES = ("packed", "lanes", "dot", "dot tiles", "direct", "convert", "BLAS")
+ROUTES = ("packed", "lanes", "dot", "dot tiles", "direct", "lane tiles", "convert", "BLAS")
 SCHEMES = ("2x2x2 blocks", "3x2x3 blocks", "2x3x3 blocks", "3x3x2 blocks")  # along m, k and n
 STRUCTURES = ("", "zero blocks", "Gram")
 ALGORITHMS = ("abc", "ab", "naive", "classical", "auto")

@@ -74,6 +74,38 @@ static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, boo
     free(a), free(b), free(c), free(before);
 }
 
+/* C[z, i, j] = 2 A[z, i, .] B[z, j, .] - C, with z innermost. */
+static void check_lane_tiles(stc_step step, int64_t z, unsigned seed) {
+    enum { I = 3, J = 5, K = 4 };
+    const int type = step.type[STC_C];
+    const int64_t e = stc_type_bytes(type), run = z * e;
+    stc_axis axes[4] = {
+        {z, {e, e, e}}, {I, {run, 0, run}}, {J, {0, run, I * run}}, {K, {I * run, J * run, 0}}};
+    step.route = STC_LANE_TILES, step.mc = 32, step.nc = I, step.m_parts = 1, step.n_parts = 2;
+    step.batch = (stc_bundle){.size = 1}, step.m = (stc_bundle){axes, 1, z};
+    step.n = (stc_bundle){axes + 1, 2, I * J}, step.k = (stc_bundle){axes + 3, 1, K};
+    step.staged[STC_A] = step.staged[STC_B] = seed % 2;
+    unsigned c_seed = seed + 1, same_seed = c_seed;
+    void *a = small_integers(type, z * I * K, &seed), *b = small_integers(type, z * J * K, &seed);
+    void *c = small_integers(type, z * I * J, &c_seed), *before = small_integers(type, z * I * J, &same_seed);
+
+    stc_watch watch;
+    stc_watch_start(&watch, NULL, 16);
+    step.workspace = stc_workspace_bytes(&step);
+    bool right = stc_run(&step, a, b, c, (stc_scalar){2, 0}, (stc_scalar){-1, 0}, &watch) == STC_OK;
+    stc_watch_end(&watch);
+    for (int64_t at = 0; at < I * J * run; at += e) {
+        double complex sum = 0;
+        for (int64_t p = 0; p < K; p++)
+            sum += get(a, type, at % (I * run) + p * I * run) *
+                   get(b, type, at % run + (at / run / I + p * J) * run);
+        right &= get(c, type, at) == 2 * sum - get(before, type, at);
+    }
+    if (!right) printf("WRONG: %s, type %d, lane tiles\n", stc_describe_isa(step.isa).name, type);
+    atomic_fetch_add(right ? &passed : &failed, 1);
+    free(a), free(b), free(c), free(before);
+}
+
 /* The planner too: "ik,kj->ij" on operands with `sectors` zero blocks, or "ik,jk->ij" on one and itself. */
 static void check_planned(int isa, int type, int sectors, bool gram) {
     enum { N = 70 };
@@ -142,6 +174,7 @@ static void *check_kernel(void *argument) {
     direct.route = STC_DIRECT, direct.mc = 2, direct.m_parts = 1, direct.batch_parts = 2;
     for (int64_t x = 3; x < 70; x += 11)
         check(direct, x, 5, 7, 43, false, 0), check(direct, x, 5, 7, 24, true, 0);
+    for (unsigned z = 16; z < 80; z += 7) check_lane_tiles(tiles, z, z);
     check_planned(isa, type, 3, false), check_planned(isa, type, 1, true);
     return NULL;
 }

@@ -37,6 +37,7 @@ def test_route(request, kernel, dtype, route, threads, blocks):
         for depth in 7, 30:  # few random layouts have the long runs that some routes need
             ran.append(check(rng, "ki,kj->ij", *(integers(rng, (depth, n), dtype) for n in (250, 9))))
             ran.append(check(rng, "ik,jk->ij", *(integers(rng, (n, depth), dtype) for n in (500, 9))))
+            ran.append(check(rng, "ikz,jkz->ijz", *(integers(rng, (n, depth, 20), dtype) for n in (5, 4))))
     assert sum(route in report.route for report in ran) >= 2
     assert {report.kernel for report in ran} == {kernel}
 
@@ -50,7 +51,7 @@ def test_route(request, kernel, dtype, route, threads, blocks):
             "lanes",
             marks=pytest.mark.skipif(not KERNELS[0].startswith("avx"), reason="two entries fill a vector"),
         ),
-        ("ijn,jkn->ikn", [(6, 6, 3000), (6, 6, 3000)], "lanes"),
+        ("ijn,jkn->ikn", [(6, 6, 3000), (6, 6, 3000)], "lane tiles"),
         ("nij,njk->nik", [(5000, 12, 12), (5000, 12, 12)], "direct"),
         ("nij,njk->nik", [(16, 150, 150), (16, 150, 150)], "batched"),
         ("ij,j->i", [(500, 700), (700,)], "dot"),
