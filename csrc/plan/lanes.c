@@ -3,6 +3,7 @@
 
 enum {
     ENOUGH_LANES = 512,     /* more of C's axes along the lanes gain nothing */
+    LEAST_LEADER = 1 << 14, /* entries, of a smaller operand whose order is tried too */
     MOST_PARTIALS = 1 << 17 /* elements that lanes along summed axes may leave */
 };
 
@@ -23,9 +24,10 @@ static void bring_forward(stc_axes *list, int operand, int nearest) {
     EACH_AXIS(axis, &others) stc_add_axis(list, axis);
 }
 
-static void offer_along(stc_ranking *ranking, const stc_problem *problem, const stc_axis *axes, int count) {
+static void offer_along(stc_ranking *ranking, const stc_problem *problem, int larger, const stc_axis *axes,
+                        int count) {
     const stc_machine *machine = &ranking->options->machine;
-    const int larger = stc_larger_operand(problem), smaller = !larger, *nearest = problem->nearest;
+    const int smaller = !larger, *nearest = problem->nearest;
     const double *volume = problem->volume;
     stc_axes along, rest, summed;
     for (along.count = 0; along.count < count;) stc_add_axis(&along, axes++);
@@ -57,20 +59,22 @@ static void axes_of(stc_axes *list, const stc_axes *from, int operand) {
     stc_sort(list, operand, false);
 }
 
-/* Vectors run along C's longest axis, or along those that lie first in some operand. */
-void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
+/* Vectors run along C's longest axis, or along those that lie first in some operand. The loops follow the
+ * memory of the one that counts as `larger`. */
+static void offer_led_by(stc_ranking *ranking, const stc_problem *problem, int larger, bool only_likeliest) {
     const stc_axis *longest = problem->kept.at;
     EACH_AXIS(axis, &problem->kept) if (axis->length > longest->length) longest = axis;
-    offer_along(ranking, problem, longest, problem->kept.count > 0);
+    offer_along(ranking, problem, larger, longest, problem->kept.count > 0);
     if (only_likeliest) return;
 
-    int larger = stc_larger_operand(problem), leaders[2] = {larger, problem->free ? !larger : STC_C};
+    int leaders[2] = {larger, problem->free ? !larger : STC_C};
     stc_axes axes;
     for (int turn = 0; turn < 2; turn++) {
         axes.count = 0, axes_of(&axes, &problem->kept, leaders[turn]);
         for (int count = 1; count <= axes.count; count++) {
             if (count < axes.count && stc_fuses(&axes.at[count - 1], &axes.at[count])) continue;
-            if (count > 1 || axes.at->label != longest->label) offer_along(ranking, problem, axes.at, count);
+            if (count > 1 || axes.at->label != longest->label)
+                offer_along(ranking, problem, larger, axes.at, count);
             if (stc_size(axes.at, count) >= ENOUGH_LANES) break;
         }
     }
@@ -81,6 +85,20 @@ void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only
         const stc_axis *axis = &axes.at[count - 1];
         if (stc_find(&problem->summed, axis->label) >= 0) partials *= (double)axis->length;
         if (partials > stc_least(problem->volume[larger] / 16, MOST_PARTIALS)) break;
-        if (partials > problem->volume[STC_C]) offer_along(ranking, problem, axes.at, count);
+        if (partials > problem->volume[STC_C]) offer_along(ranking, problem, larger, axes.at, count);
     }
+}
+
+/* Whether the smaller operand's order of memory may matter as much, and repays pricing it too. */
+static bool may_lead(const stc_problem *problem, int smaller) {
+    bool differs = false;
+    for (int summed = 0; summed < 2; summed++) EACH_AXIS(axis, summed ? &problem->summed : &problem->kept)
+    differs |= axis->stride[STC_A] != axis->stride[STC_B];
+    return differs && problem->volume[smaller] >= stc_most(LEAST_LEADER, problem->volume[!smaller] / 4);
+}
+
+void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {
+    const int larger = stc_larger_operand(problem);
+    offer_led_by(ranking, problem, larger, only_likeliest);
+    if (!only_likeliest && may_lead(problem, !larger)) offer_led_by(ranking, problem, !larger, false);
 }
