@@ -47,6 +47,7 @@ typedef struct stc_step {
     int64_t kr;         /* lanes route: how much of a block of k is summed at a time */
     int64_t ahead[3];   /* on all routes but packed and dot tiles: how far ahead to fetch in each operand */
     bool fetches_far;   /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
+    bool is_near;       /* all three fit in L3, from which Zen 3 streams faster with no fetches */
     bool intel_memory;  /* sets streams, fetches and groups as was timed on cores with `few_streams` */
     bool staged[2];     /* on the same: a block of A or B is copied into whole vectors */
     bool far_apart;     /* lanes take indices of k that lie far apart, each a stream in memory's order */

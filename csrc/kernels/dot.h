@@ -26,6 +26,7 @@ typedef struct {
 } dot_sum;
 
 INLINE void add_to_dot(dot_sum *sum, vec x, vec y, bool y_is_one) {
+    if (PARTS == 2) IN_REGISTER(x);
     sum->alike += PARTS == 2 && y_is_one ? x : x * y;
     if (PARTS == 2 && !y_is_one) sum->crossed += x * SHUFFLE(y, y, PARTNER, 1);
 }
@@ -62,6 +63,7 @@ INLINE void fetch_along_k(int dots, spacing how, const char *row, const dot_sour
 
 INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
                      int64_t i, int64_t leap, int64_t k, stc_scalar *totals) {
+    const bool y_is_one = y_how == CONSTANT && y->is_one; /* so that the other loops need not ask */
     dot_sum sum[MOST_DOTS];
     const char *x_row[MOST_DOTS], *y_row[MOST_DOTS];
     UNROLL for (int d = 0; d < MOST_DOTS; d++)
@@ -72,7 +74,7 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
     }
 #define ADD_TERM(into, d, p, count)                                                                          \
     add_to_dot(&into, load_along_k(x_how, x_row[d], x, p, count),                                            \
-               load_along_k(y_how, y_row[d], y, p, count), y->is_one)
+               load_along_k(y_how, y_row[d], y, p, count), y_is_one)
 #define FETCH(d, p) (fetch_along_k(dots, x_how, x_row[d], x, p), fetch_along_k(dots, y_how, y_row[d], y, p))
     int64_t p = 0;
     if (dots == 1) { /* a lone sum still needs several chains to keep the adders busy */
@@ -101,7 +103,7 @@ INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x
 #undef ADD_TERM
 #undef FETCH
     UNROLL for (int d = 0; d < dots; d++)
-        add_to_total(&totals[i + d * leap], sum[d], y->is_one);
+        add_to_total(&totals[i + d * leap], sum[d], y_is_one);
 }
 
 /* Rows far apart are each a stream in the order of memory. */
@@ -193,11 +195,11 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
     const int64_t m = slice->m;
     dot_source source[2];
     for (int x = STC_A; x <= STC_B; x++) {
-        spacing how = spacing_of(bundle, x, k0, k);
+        const bool is_one = x == STC_B && slice->step->plain_sum;
+        const spacing how = is_one ? CONSTANT : spacing_of(bundle, x, k0, k);
         if (x == STC_B && how == CONSTANT && source[STC_A].how == CONSTANT) source[STC_A].how = SCATTERED;
         const int64_t *rows = scratch->view[x].term->row.offsets;
-        source[x] =
-            (dot_source){how, slice->data[x], rows, &scratch->k[x], x == STC_B && slice->step->plain_sum};
+        source[x] = (dot_source){how, slice->data[x], rows, &scratch->k[x], is_one};
     }
     for (int x = STC_A; x <= STC_B; x++) {
         bool gathered_once =
@@ -211,7 +213,6 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
         source[x].data +=
             scattered ? stc_line_slide(&scratch->k[x], bundle, k0, k) : stc_offset(bundle, x, k0);
     }
-    /* B first, so that the ones of a plain sum end up as y. */
     for (int x = STC_B; x >= STC_A && m > 1 && source[STC_A].how + source[STC_B].how == ADJACENT; x--)
         if (stc_has_stride(&slice->step->m, x, slice->m0, m, 0)) source[x].how = SHARED;
     bool swap = source[STC_A].how > source[STC_B].how;

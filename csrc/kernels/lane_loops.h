@@ -14,7 +14,7 @@ typedef struct lane_job {
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
     int64_t c_ahead;
-    bool as_is, y_is_one, fetches, fetches_c;
+    bool as_is, y_is_one, is_near, fetches, fetches_c;
     const struct lane_job *original; /* of a copy, whose own address must not escape */
 } lane_job;
 
@@ -33,9 +33,12 @@ INLINE void add_lanes(int vectors, int count, int back, const lane_job *job, int
                       int64_t p, vec *sum) {
     const char *x = job->x.data + job->x.n[j] + job->x.k[p] + block * VECTOR_BYTES * job->x.step;
     const char *y = job->y.data + job->y.n[j] + job->y.k[p] + block * VECTOR_BYTES * job->y.step;
+    if (!job->is_near) {
+        UNROLL for (int at = 0; at < vectors * VECTOR_BYTES; at += 64)
+            fetch_lanes(&job->x, x, at), fetch_lanes(&job->y, y, at);
+    }
     UNROLL for (int v = 0; v < vectors; v++) {
         int at = v * VECTOR_BYTES, lanes = v < vectors - 1 ? LANES : count;
-        if (at % 64 == 0) fetch_lanes(&job->x, x, at), fetch_lanes(&job->y, y, at);
         if (v == vectors - 1) at -= back;
         sum[v] = add_product(sum[v], load_lanes(job->x.step, x, at, lanes),
                              load_lanes(job->y.step, y, at, lanes), job->y_is_one);
@@ -69,7 +72,7 @@ INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const 
         int64_t at = block + v;
         if (direct) {
             char *c = job->c + job->c_n[j] + at * VECTOR_BYTES - (v == vectors - 1 ? back : 0);
-            prefetch_far(c, job->c_ahead);
+            if (!job->is_near) prefetch_far(c, job->c_ahead);
             v < vectors - 1 || count == LANES ? store(c, sum[v]) : store_first(c, sum[v], count);
         } else {
             to[v] = sum[v];

@@ -23,12 +23,6 @@ INLINE void go_to_column(int rows, const lane_job *job, lane_rows *now, int64_t 
     }
 }
 
-INLINE void fetch_rows(int rows, const lane_job *job, const lane_rows *now, int64_t at) {
-    if (!job->fetches) return;
-    UNROLL for (int r = 0; r < rows; r++)
-        fetch_lanes(&job->x, now->x[r] + now->x_at, at), fetch_lanes(&job->y, now->y[r] + now->y_at, at);
-}
-
 /* Adds their products for the vector that starts `at` bytes into the column. */
 INLINE vec add_rows(int rows, const lane_job *job, const lane_rows *now, int64_t at, vec sum) {
     const bool crosses = PARTS == 2 && !job->y.step && !job->y_is_one;
@@ -47,7 +41,10 @@ INLINE vec add_rows(int rows, const lane_job *job, const lane_rows *now, int64_t
 
 INLINE void fetch_line(int rows, bool direct, const lane_job *job, const lane_rows *now, char *to,
                        int64_t at) {
-    fetch_rows(rows, job, now, at);
+    if (job->fetches) {
+        UNROLL for (int r = 0; r < rows; r++)
+            fetch_lanes(&job->x, now->x[r] + now->x_at, at), fetch_lanes(&job->y, now->y[r] + now->y_at, at);
+    }
     if (CLAIMS_LINES && job->c) prefetch_to_write(to, at + CLAIM_AHEAD);
     if (direct && (!CLAIMS_LINES || job->fetches_c)) prefetch_far(to, at + job->c_ahead);
 }

@@ -1,7 +1,7 @@
 /* The lanes route: each lane of a vector computes an entry of C of its own. It serves products with
  * little reuse: tiny batched ones, matrix times vector, outer and elementwise products, and sums.
  * The lanes run along m, and n holds the rest of C's axes. Either operand may have any of them. */
-enum { FETCHED_BELOW_VECTORS = 8 }; /* shorter columns are fetched even from a cache, except on Zen 3 */
+enum { FETCHED_BELOW_VECTORS = 8 }; /* shorter columns are fetched unless the step `is_near` */
 
 static void run_lane_job(const lane_job *job, bool direct) {
     const bool overlaps = direct && job->m >= LANES;
@@ -80,8 +80,9 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     job.as_is = is_as_computed(slice), job.original = &job;
     job.alpha = slice->alpha, job.beta = slice->beta, job.y_is_one = step->plain_sum;
     job.by_rows = m >= LANES && step->kr <= STC_LANE_STREAMS && slice->k > step->kr;
-    job.c_ahead = step->ahead[STC_C], job.fetches_c = step->fetches[STC_C] && direct;
-    const bool fetches_anyway = m < FETCHED_BELOW_VECTORS * LANES && !stc_is_amd_avx2(step);
+    job.is_near = step->is_near, job.c_ahead = step->ahead[STC_C],
+    job.fetches_c = step->fetches[STC_C] && direct;
+    const bool fetches_anyway = m < FETCHED_BELOW_VECTORS * LANES && !step->is_near;
     job.fetches = step->fetches[STC_A] || step->fetches[STC_B] || fetches_anyway;
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {
         int64_t k = stc_min(STC_LANES_K, slice->k - k0);

@@ -28,28 +28,29 @@ INLINE vec add_across_each(vec x[LANES]) {
     return x[0];
 }
 
-INLINE void add_short_terms(bool shares_y, bool y_is_one, const short_job *job, int64_t i, int64_t p,
-                            int count, dot_sum *sum) {
+INLINE void add_short_terms(bool shares_y, bool y_is_one, bool fetches, const short_job *job, int64_t i,
+                            int64_t p, int count, dot_sum *sum) {
     const char *x = job->x + p * ELEMENT_BYTES, *y = job->y + p * ELEMENT_BYTES;
     const vec shared = shares_y ? load(y) : (vec){0};
     UNROLL for (int r = 0; r < LANES; r++) {
         const int64_t x_row = job->x_rows[i + r], y_row = shares_y ? 0 : job->y_rows[i + r];
-        prefetch_near(x, x_row + job->x_ahead);
-        if (!shares_y) prefetch_near(y, y_row + job->y_ahead);
+        if (fetches) prefetch_near(x, x_row + job->x_ahead);
+        if (fetches && !shares_y) prefetch_near(y, y_row + job->y_ahead);
         add_to_dot(&sum[r], load_spaced(x + x_row, 1, count),
                    shares_y ? shared : load_spaced(y + y_row, 1, count), y_is_one);
     }
 }
 
 /* Past the block's end, the offsets of rows repeat. */
-INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job job) {
+INLINE void sum_short_dots(bool shares_y, bool y_is_one, bool fetches, const short_job job) {
     for (int64_t i = 0; i < job.m; i += LANES) {
         dot_sum sum[LANES];
         UNROLL for (int r = 0; r < LANES; r++)
             sum[r] = (dot_sum){0};
         int64_t p = 0;
-        for (; p + LANES <= job.k; p += LANES) add_short_terms(shares_y, y_is_one, &job, i, p, LANES, sum);
-        if (p < job.k) add_short_terms(shares_y, y_is_one, &job, i, p, (int)(job.k - p), sum);
+        for (; p + LANES <= job.k; p += LANES)
+            add_short_terms(shares_y, y_is_one, fetches, &job, i, p, LANES, sum);
+        if (p < job.k) add_short_terms(shares_y, y_is_one, fetches, &job, i, p, (int)(job.k - p), sum);
         vec rows[LANES];
         UNROLL for (int r = 0; r < LANES; r++)
             rows[r] = elements_of(sum[r], y_is_one);
@@ -60,6 +61,11 @@ INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job job) {
             update_block(job.c, job.c_rows->offsets + i, job.c_rows->runs[i / LANES], dots, job.alpha,
                          job.beta);
     }
+}
+
+INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job *job) {
+    job->x_ahead ? sum_short_dots(shares_y, y_is_one, true, *job)
+                 : sum_short_dots(shares_y, y_is_one, false, *job);
 }
 
 static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
@@ -80,12 +86,13 @@ static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_wat
         if (!step->staged[y]) {
             job.y =
                 slice->data[y] + first_term + stc_line_slide(&scratch->view[y].term->row, &step->m, i, job.m);
-            take_short_dots(false, false, job);
+            take_short_dots(false, false, &job);
             continue;
         }
         job.y = scratch->packed[STC_B];
         gather_stretch(&(dot_source){SCATTERED, .k = &scratch->k[y]},
                        slice->data[y] + stc_offset(&step->m, y, i), job.k, (vec *)job.y);
-        PARTS == 2 && step->plain_sum ? take_short_dots(true, true, job) : take_short_dots(true, false, job);
+        PARTS == 2 && step->plain_sum ? take_short_dots(true, true, &job)
+                                      : take_short_dots(true, false, &job);
     }
 }

@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "engine/kernel.h"
+
 void stc_copy_axes(stc_axes *to, const stc_axes *from) {
     to->count = 0;
     EACH_AXIS(axis, from) stc_add_axis(to, axis);
@@ -102,6 +104,9 @@ void stc_begin(stc_schedule *schedule, const stc_problem *problem, const stc_mac
         machine->split_vectors &&
         problem->volume[larger] * stc_type_bytes(problem->type[larger]) > (double)machine->l3 / 2;
     step->intel_memory = machine->few_streams;
+    const double entries = problem->volume[STC_A] + problem->volume[STC_B] + problem->volume[STC_C];
+    step->is_near =
+        stc_is_amd_avx2(step) && entries * stc_type_bytes(step->type[STC_C]) <= (double)machine->l3 / 4;
     schedule->swapped = problem->swapped, schedule->axes.count = schedule->ordered = 0;
 }
 

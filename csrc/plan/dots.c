@@ -10,6 +10,7 @@ enum {
     SHARING_ROWS = 32,       /* from which they repay a block of their own */
     EVEN_ROWS = 128,         /* from which a block rather ends with their axis than lists its offsets anew */
     SHORT_DOTS_AHEAD = 2048, /* bytes, in a cache */
+    UNFETCHED_ROW_BYTES = 256, /* up to which fetches cost a step that `is_near` more than they gain */
 };
 
 /* Both operands come from memory, one row after another. With a load for each line, AMD's cores read two such
@@ -38,9 +39,10 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
     step->short_dots = axis >= EVEN_ROWS ? axis : shares ? sharing : m;
     step->mc = stc_min(m, stc_even_piece(step->short_dots, STC_MAX_DOT_MC, kernel->lanes, 1));
     const bool is_far = (double)m * (double)(k * bytes) > (double)machine->l3 / 4;
+    const bool is_fetched = !step->is_near || k * bytes > UNFETCHED_ROW_BYTES;
     const int64_t rows =
         stc_max(kernel->lanes, SHORT_DOTS_AHEAD * (is_far ? STC_FAR_FACTOR : 1) / (k * bytes));
-    for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = rows * step->m.axes->stride[x];
+    for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = is_fetched ? rows * step->m.axes->stride[x] : 0;
 }
 
 /* A stretch of k stays in L1 for the next rows, beside its scatter vector if it has one. A lone dot in place

@@ -125,7 +125,8 @@ cost stc_lane_tiles_cost(const stc_step *s, const stc_machine *machine) {
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     const double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
     const double rows = (double)s->nc, columns = n / rows, runs = (rows + columns) * k;
-    const double down = turns(rows, STC_LANE_TILE_ROWS), across = turns(columns, STC_LANE_TILE_COLUMNS);
+    const double down = turns(rows, STC_LANE_TILE_ROWS), parts = (double)s->n_parts;
+    const double across = parts * turns(columns / parts, STC_LANE_TILE_COLUMNS);
     const double vectors = 2 - stc_is_complex(s->type[STC_C]), passes = turns(m, vectors * kernel->lanes);
     const bool is_aliased = stc_is_aliased_along_k(s), is_staged = s->staged[STC_A];
     const bool is_far = runs * (double)(s->mc * kernel->element_bytes) > (double)machine->l1;

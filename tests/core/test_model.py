@@ -145,3 +145,10 @@ def test_a_bad_tuning_file_is_ignored_with_a_warning(spoil, cause):
     with pytest.warns(UserWarning, match=cause):
         found = machine.describe.__wrapped__(KERNEL)
     assert not found.tuned and found == untuned
+
+
+@pytest.mark.parametrize("shape", [(1024, 404, 6), (72, 512, 10), (235, 108, 2)])
+def test_the_order_of_two_operands_of_one_size_does_not_matter(shape):
+    a, b = np.empty(shape), np.empty(shape).swapaxes(1, 2).copy()
+    steps = stc.explain("abc,acb->", a, b).steps + stc.explain("acb,abc->", b, a).steps
+    assert steps[0].predicted_time == pytest.approx(steps[1].predicted_time)

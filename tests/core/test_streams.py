@@ -66,9 +66,10 @@ def check_short_dots(rng, subscripts, *operands):
     np.testing.assert_array_equal(stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands))
 
 
-def test_every_edge_of_short_dots(rng, dtype):
+@pytest.mark.parametrize("l3", [256, 32 << 20])  # rows in a cache may take a loop with no fetches
+def test_every_edge_of_short_dots(rng, dtype, l3):
     lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
-    with settings.force(**ROUTES["dot"]):
+    with settings.force(caches=(32 << 10, 512 << 10, l3), **ROUTES["dot"]):
         for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
             a, b, vector = among_nan(rng, dtype, (32 + turn, k), (32 + turn, k), (k,))
             check_short_dots(rng, "ik,ik->i", a, b)
@@ -89,6 +90,15 @@ def test_short_dots_in_several_blocks(rng, dtype, threads):
             check_short_dots(rng, subscripts, *among_nan(rng, dtype, *shapes))
         a, b = integers(rng, (99, 3, 4), dtype), integers(rng, (4, 3), dtype)
         check_short_dots(rng, "ikl,lk->i", a, b)
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+def test_a_long_sum_makes_no_nan_of_an_infinity_in_a_stretch_of_its_own(dtype, rows):
+    a = np.ones((rows, 4 * SMALL_CACHES[0] // np.dtype(dtype).itemsize + 1), dtype)
+    a[:, -1] = np.inf
+    with settings.force(caches=SMALL_CACHES, **ROUTES["dot"]), recorded_steps() as ran:
+        assert_same(stc.einsum("ik->i", a), a.sum(1))
+    assert ran[0].route == "dot"
 
 
 def test_short_dots_make_no_nan_of_an_infinity(dtype):
