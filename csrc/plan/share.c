@@ -1,4 +1,5 @@
 /* Shares a step's work out among threads. */
+#include "plan/constants.h"
 #include "plan/routes.h"
 
 enum {
@@ -13,15 +14,17 @@ bool stc_has_partials(const stc_step *step) {
     return step->k_parts > 1;
 }
 
-/* How many parts to cut a length into that has room for `most`: as many for each thread. */
-static int64_t parts(double most, int threads) {
-    return threads * (int64_t)stc_most(1, stc_least(STC_TASKS_PER_THREAD, most / threads));
+/* How many parts to cut a length into that has room for `most`: as many for each thread. On Zen 3, short ones
+ * cost more to set up than they even out. Sapphire Rapids needs them. */
+static int64_t parts(const stc_step *step, double most) {
+    if (stc_is_amd_avx2(step)) most = stc_least(most, step->seconds / SECONDS_PER_PART);
+    return step->threads * (int64_t)stc_most(1, stc_least(STC_TASKS_PER_THREAD, most / step->threads));
 }
 
 /* Each part of k sums into a C of its own, and the merge adds those up in order. */
 static void split_k(stc_step *step, double most) {
     int64_t fitting = (int64_t)(MAX_PARTIAL_BYTES / (stc_outputs(step) * stc_type_bytes(step->type[STC_C])));
-    step->k_parts = stc_max(1, stc_min(stc_min(parts(most, step->threads), fitting), step->k.size / 16));
+    step->k_parts = stc_max(1, stc_min(stc_min(parts(step, most), fitting), step->k.size / 16));
 }
 
 /* Threads take whole slices where that repeats little packing, and otherwise work on one together. */
@@ -34,20 +37,20 @@ static void share_packed(stc_step *step, int threads) {
     bool has_few_parts = longest == m && m < 32 * threads * second && stc_least(n, k) >= STC_SHALLOW_K;
     int64_t batch = stc_ceil_div(step->batch.size, step->group);
     if (batch >= 4 * threads || (batch % threads == 0 && m * n * k < 512.0 * 512 * 512)) {
-        step->batch_parts = parts((double)batch, threads);
+        step->batch_parts = parts(step, (double)batch);
     } else if (n >= 16 * threads * k && 4 * n >= m && !stc_needs_guard(step)) {
         /* C is most of the traffic, and whole columns of it are written in the order of memory. */
         const double repaying = (stc_is_listed(&step->m) ? 16 : 8) * k; /* columns, for gathering A anew */
-        step->n_parts = parts(n / stc_most(m / 16, stc_least(repaying, AMPLE_COLUMNS)), threads);
+        step->n_parts = parts(step, n / stc_most(m / 16, stc_least(repaying, AMPLE_COLUMNS)));
     } else if (k <= STC_SHALLOW_K && n >= 48 * threads && column_bytes < SHORT_COLUMN_BYTES * threads &&
                !stc_needs_guard(step)) {
-        step->n_parts = parts(n / 512, threads); /* or threads would fetch each other's lines of C */
+        step->n_parts = parts(step, n / 512); /* or threads would fetch each other's lines of C */
     } else if (stc_needs_guard(step) || longest < 2 * threads * second || has_few_parts) {
         step->shared = true;
     } else if (longest == m) {
-        step->m_parts = parts(m / second / 8, threads);
+        step->m_parts = parts(step, m / second / 8);
     } else if (longest == n) {
-        step->n_parts = parts(n / second / 8, threads);
+        step->n_parts = parts(step, n / second / 8);
     } else {
         split_k(step, k / stc_most(second, 16) / 16);
         if (step->k_parts < threads) step->shared = true, step->k_parts = 1;
@@ -78,11 +81,11 @@ static void share_streaming(stc_step *step, int threads, const stc_machine *mach
     for (int x = STC_A; x <= STC_B && column_work > (double)machine->l2 / 2; x++) /* each would read it all */
         keeps_columns &= !stc_lacks(&step->n, x) || stc_lacks(&step->m, x);
     if (cuts_lines(step, threads) && step->m.size >= 16 * threads * STC_MAX_LANES)
-        step->m_parts = parts(m_room, threads);
+        step->m_parts = parts(step, m_room);
     else if (n_room >= threads || keeps_columns)
-        step->n_parts = parts(n_room, threads);
+        step->n_parts = parts(step, n_room);
     else if (m_room >= threads && !keeps_rows)
-        step->m_parts = parts(m_room, threads);
+        step->m_parts = parts(step, m_room);
     else if (step->k.size >= 64 * threads)
         split_k(step, (double)step->k.size / (step->far_apart ? 128 : 64));
     else if (step->n.size >= threads)
@@ -96,9 +99,9 @@ static void share_lane_tiles(stc_step *step, int threads) {
     const int64_t batch = step->batch.size, columns = step->n.size / step->nc;
     const double m_room = (double)step->m.size * stc_type_bytes(step->type[STC_C]) / (2 * STC_LONG_RUN_BYTES);
     if (batch >= 4 * threads || batch % threads == 0)
-        step->batch_parts = parts((double)batch, threads);
+        step->batch_parts = parts(step, (double)batch);
     else if (m_room >= threads)
-        step->m_parts = parts(m_room / 2, threads);
+        step->m_parts = parts(step, m_room / 2);
     else
         step->n_parts = step->threads = (int)stc_min(threads, columns);
 }
@@ -107,11 +110,11 @@ static void share_lane_tiles(stc_step *step, int threads) {
 static void share_dot_tiles(stc_step *step, int threads) {
     const double m_room = (double)step->m.size / (double)step->n.size / 16;
     if (step->batch.size >= 4 * threads || step->batch.size % threads == 0)
-        step->batch_parts = parts((double)step->batch.size, threads);
+        step->batch_parts = parts(step, (double)step->batch.size);
     else if (m_room < threads && step->k.size >= 512 * threads)
         split_k(step, (double)(step->k.size / step->kc));
     else
-        step->m_parts = parts(m_room, threads);
+        step->m_parts = parts(step, m_room);
 }
 
 /* A matrix is never cut, so there may be work for only some of the threads. Each part of k needs a block. */
@@ -119,7 +122,7 @@ static void share_direct(stc_step *step, int threads) {
     const int64_t batch = step->batch.size, blocks = step->k.size / step->kc;
     if (batch >= 4 * threads || batch % threads == 0 || blocks < stc_min(batch, threads)) {
         step->threads = (int)stc_ceil_div(batch, stc_ceil_div(batch, threads));
-        step->batch_parts = parts((double)batch / (double)step->mc, step->threads);
+        step->batch_parts = parts(step, (double)batch / (double)step->mc);
         return;
     }
     step->threads = (int)stc_min(threads, blocks);
