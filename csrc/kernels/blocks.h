@@ -121,6 +121,20 @@ INLINE void load_slab(vec x[PIECE_LANES], const char *const rows[LANES], int64_t
     transpose(PIECE_LANES, x);
 }
 
+/* Three vectors hold a vector's worth of real triples. As three is odd, those of one place in the triples all
+ * lie in different lanes, so two blends collect them, and one permutation sorts them. */
+#define IF_IN_SECOND(i, place) (i + REALS * ((i + REALS) % 3 == place))
+#define IF_IN_THIRD(i, place) (i + REALS * ((i + 2 * REALS) % 3 == place))
+#define OF_TRIPLE(i, place) ((3 * i + place) % REALS)
+INLINE void split_triples(vec x[3]) {
+    const vec first = x[0], second = x[1], third = x[2];
+#define COLLECT(place)                                                                                       \
+    x[place] = SHUFFLE(SHUFFLE(first, second, IF_IN_SECOND, place), third, IF_IN_THIRD, place),              \
+    x[place] = SHUFFLE(x[place], x[place], OF_TRIPLE, place)
+    COLLECT(0), COLLECT(1), COLLECT(2);
+#undef COLLECT
+}
+
 INLINE void store_first(char *p, vec x, int count) {
 #ifdef STORE_WORDS
     STORE_WORDS((void *)p, x, 0, count * ELEMENT_WORDS);

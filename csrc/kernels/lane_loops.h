@@ -82,8 +82,8 @@ INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const 
 }
 
 /* See stc_is_narrow. */
-INLINE void multiply_narrow(int vectors, int count, int y_step, lane_job job) {
-    job.x.step = 1, job.y.step = y_step;
+INLINE void multiply_narrow(int vectors, int count, int y_step, bool is_near, lane_job job) {
+    job.x.step = 1, job.y.step = y_step, job.is_near = is_near;
     const int chains = LANE_VECTORS / vectors;
     for (int64_t j = 0; j < job.n; j++) {
         vec sum[LANE_VECTORS] = {0};
@@ -102,13 +102,17 @@ INLINE void multiply_narrow(int vectors, int count, int y_step, lane_job job) {
     }
 }
 
-static __attribute__((noinline)) void run_narrow_job(const lane_job *job) {
+INLINE void choose_narrow(bool is_near, const lane_job *job) {
     const int rest = (int)((uint64_t)job->m % LANES);
     UNROLL for (int vectors = 1; vectors <= 2; vectors++) UNROLL
         for (int y_step = 0; y_step <= 1; y_step++)
             if (stc_ceil_div(job->m, LANES) == vectors && job->y.step == y_step)
-                rest ? multiply_narrow(vectors, rest, y_step, *job)
-                     : multiply_narrow(vectors, LANES, y_step, *job);
+                rest ? multiply_narrow(vectors, rest, y_step, is_near, *job)
+                     : multiply_narrow(vectors, LANES, y_step, is_near, *job);
+}
+
+static __attribute__((noinline)) void run_narrow_job(const lane_job *job) {
+    job->is_near ? choose_narrow(true, job) : choose_narrow(false, job);
 }
 
 /* The job is a copy, so that no store can be taken to change it, and its steps can be constants. */

@@ -8,6 +8,7 @@ typedef struct {
     char *c;
     const stc_line *c_rows;
     bool plain; /* C takes the product as it is, in rows that are neighbours */
+    bool are_triples;
     stc_scalar alpha, beta;
 } short_job;
 
@@ -63,9 +64,34 @@ INLINE void sum_short_dots(bool shares_y, bool y_is_one, bool fetches, const sho
     }
 }
 
+/* Real rows of three that follow each other, as in a list of points, need no masks. The last vector overlaps
+ * the one before. */
+INLINE void sum_triples(bool shares_y, const short_job job) {
+    real repeated[3 * REALS];
+    for (int at = 0; shares_y && at < 3 * REALS; at++) repeated[at] = real_at(job.y + at % 3 * REAL_BYTES);
+    const char *x = job.x + *job.x_rows, *y = shares_y ? (char *)repeated : job.y + *job.y_rows;
+    char *const c = job.c + *job.c_rows->offsets;
+    for (int64_t i = 0; i < job.m; i += LANES) {
+        const int64_t row = stc_min(i, job.m - LANES) * REAL_BYTES;
+        vec terms[3];
+        UNROLL for (int v = 0; v < 3; v++) {
+            const int64_t at = 3 * row + v * VECTOR_BYTES;
+            if (v % LINE_VECTORS == 0) prefetch_near(x, at + job.x_ahead);
+            if (v % LINE_VECTORS == 0 && !shares_y) prefetch_near(y, at + job.y_ahead);
+            terms[v] = load(x + at) * load(y + (shares_y ? v * VECTOR_BYTES : at));
+        }
+        split_triples(terms);
+        store(c + row, terms[0] + terms[1] + terms[2]);
+    }
+}
+
 INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job *job) {
-    job->x_ahead ? sum_short_dots(shares_y, y_is_one, true, *job)
-                 : sum_short_dots(shares_y, y_is_one, false, *job);
+    if (PARTS == 1 && job->are_triples)
+        sum_triples(shares_y, *job);
+    else if (job->x_ahead)
+        sum_short_dots(shares_y, y_is_one, true, *job);
+    else
+        sum_short_dots(shares_y, y_is_one, false, *job);
 }
 
 static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
@@ -83,6 +109,9 @@ static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_wat
         job.x = slice->data[x] + first_term + stc_line_slide(&scratch->view[x].term->row, &step->m, i, job.m);
         job.c = slice->data[STC_C] + stc_line_slide(&scratch->view[STC_C].term->row, &step->m, i, job.m);
         job.plain = is_as_computed(slice) && stc_has_stride(&step->m, STC_C, i, job.m, ELEMENT_BYTES);
+        job.are_triples = job.k == 3 && job.plain && job.m >= LANES &&
+                          stc_has_stride(&step->m, x, i, job.m, 3 * ELEMENT_BYTES) &&
+                          (step->staged[y] || stc_has_stride(&step->m, y, i, job.m, 3 * ELEMENT_BYTES));
         if (!step->staged[y]) {
             job.y =
                 slice->data[y] + first_term + stc_line_slide(&scratch->view[y].term->row, &step->m, i, job.m);

@@ -32,10 +32,34 @@ static void find_distinct(staging *stage, const stc_line *n) {
     }
 }
 
+/* Real rows of three with no gaps. Each fetches its like in the next block. */
+static __attribute__((noinline)) void stage_triples(const stc_view *view, int64_t m, char *panel,
+                                                    int64_t step) {
+    const char *rows = view->data + *view->term->col.offsets;
+    const bool is_far = view->fetches_far || view->intel_memory;
+    for (int64_t i = 0; i < m; i += LANES) {
+        const int64_t row = stc_min(i, m - LANES) * REAL_BYTES;
+        vec x[3];
+        UNROLL for (int v = 0; v < 3; v++) {
+            if (v % LINE_VECTORS == 0)
+                prefetch_stream(is_far, rows, 3 * (row + m * REAL_BYTES) + v * VECTOR_BYTES);
+            x[v] = load(rows + 3 * row + v * VECTOR_BYTES);
+        }
+        split_triples(x);
+        UNROLL for (int v = 0; v < 3; v++)
+            store(panel + v * step + row, x[v]);
+    }
+}
+
 /* Rows that follow each other, as in a list of points or of small matrices, need no scatter vector. Each pass
  * down the block fetches its share of the next. The last vector overlaps the one before. */
 static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m, int64_t stride, char *panel,
                                                  int64_t step) {
+    if (PARTS == 1 && view->term->col.count == 3 && stride == 3 * REAL_BYTES &&
+        are_spaced(view, 0, 3, 1, REAL_BYTES)) {
+        stage_triples(view, m, panel, step);
+        return;
+    }
     move moves[STC_MAX_KC];
     const int count = cover_columns(view, 1, true, moves);
     const uintptr_t pace = (uintptr_t)(LANES * stride / count);

@@ -77,6 +77,19 @@ def test_every_edge_of_short_dots(rng, dtype, l3):
             check_short_dots(rng, "ik->i", a)
 
 
+def test_rows_of_three_with_no_gaps(rng, dtype):
+    for rows in [*range(16, 34), 257, 531]:  # every last vector, and a last block that is shorter than one
+        a, b, matrix = (integers(rng, shape, dtype) for shape in [(rows, 3), (rows, 3), (3, 3)])
+        with settings.force(**ROUTES["dot"]):
+            check_short_dots(rng, "ik,ik->i", a, b)
+            check_short_dots(rng, "ik,ik->i", a, b[::-1])
+            check_short_dots(rng, "k,ik->i", matrix[:, 0], a)
+            check_short_dots(rng, "ik->i", a)
+        with settings.force(**ROUTES["lanes"]):
+            assert check(rng, "ik,kj->ij", a, matrix).route == "lanes"
+            assert check(rng, "ik,ij->ikj", a, b[:, ::-1]).route == "lanes"
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_short_dots_in_several_blocks(rng, dtype, threads):
     with settings.override(threads=threads), settings.force(threads=True, **ROUTES["dot"]):
