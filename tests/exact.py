@@ -4,10 +4,10 @@ import math
 import string
 
 import numpy as np
-from support import integers, recorded_steps
+from support import assert_same, integers, recorded_steps
 
 import stc
-from stc_backend import native
+from stc_backend import native, settings
 
 KERNELS = native.usable_kernels()
 PAIRED_KERNELS = [kernel for kernel in KERNELS if kernel.startswith("avx")]
@@ -90,3 +90,24 @@ def check(rng, subscripts, a, b):
     np.testing.assert_array_equal(whole, before[0])
     assert all(report.algorithm != "numpy" for report in ran)
     return ran[0]
+
+
+def check_in_runs(route, rng, subscripts, a, b):
+    """On one route, and also into a C whose rows are runs of memory, as `check` gives it few of those.
+
+    Returns the route in full."""
+    with settings.force(**ROUTES[route]):
+        in_full = check(rng, subscripts, a, b).route
+        want = np.einsum(subscripts, a, b)
+        for alpha, beta in (1, 0), (1, 1), (-2, 0), (1 - 2j, 2j) if want.dtype.kind == "c" else (2, 3):
+            room = integers(rng, (*want.shape[:-1], want.shape[-1] + 2), want.dtype)
+            out, expected = room[..., 1:-1], room.copy()
+            expected[..., 1:-1] = alpha * want + beta * out
+            if not beta:
+                out[...] = np.nan
+            with recorded_steps() as ran, np.errstate(all="raise"):
+                stc.contract(subscripts, a, b, alpha=alpha, beta=beta, out=out)
+            assert_same(room, expected)
+            assert ran[-1].route.startswith(route)
+    assert in_full.startswith(route)
+    return in_full

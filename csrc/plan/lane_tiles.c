@@ -6,6 +6,7 @@ enum {
     AHEAD = 128,            /* bytes */
     LEAST_STAGED_RUN = 256, /* bytes */
 };
+enum { MOST_STAGED_BYTES = STC_KEPT_BYTES / 2 / STC_MAX_THREADS }; /* for each thread */
 
 /* The batch's first axes that are one run of memory in all three make m. */
 static int64_t take_lanes(stc_axes *along, stc_axes *batch, const stc_problem *problem) {
@@ -30,11 +31,11 @@ static void set_lane_tile_blocks(stc_step *step, const stc_problem *problem, con
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     const int64_t bytes = kernel->element_bytes, m = step->m.size;
     const int64_t sides = problem->sizes[STC_M] + problem->sizes[STC_N], runs = sides * step->k.size;
-    const bool stages = stc_is_aliased_along_k(step) && 2 * step->n.size >= 3 * sides &&
-                        runs * LEAST_STAGED_RUN <= machine->l2;
-    const int64_t run = stages
-                            ? stc_max(LEAST_STAGED_RUN, stc_min(STC_LONG_RUN_BYTES, machine->l2 / 4 / runs))
-                            : stc_max(STC_LONG_RUN_BYTES / 2, machine->l2 / runs);
+    const int64_t room = stc_min(machine->l2, MOST_STAGED_BYTES);
+    const bool stages =
+        stc_is_aliased_along_k(step) && 2 * step->n.size >= 3 * sides && runs * LEAST_STAGED_RUN <= room;
+    const int64_t run = stages ? stc_max(LEAST_STAGED_RUN, stc_min(STC_LONG_RUN_BYTES, room / 4 / runs))
+                               : stc_max(STC_LONG_RUN_BYTES / 2, machine->l2 / runs);
     step->nc = problem->sizes[STC_M], step->kc = step->k.size;
     step->mc = stc_even_piece(m, run / bytes, 2 * kernel->lanes, 1);
     step->staged[STC_A] = step->staged[STC_B] = stages;

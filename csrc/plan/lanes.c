@@ -92,8 +92,8 @@ static void offer_led_by(stc_ranking *ranking, const stc_problem *problem, int l
 /* Whether the smaller operand's order of memory may matter as much, and repays pricing it too. */
 static bool may_lead(const stc_problem *problem, int smaller) {
     bool differs = false;
-    for (int summed = 0; summed < 2; summed++) EACH_AXIS(axis, summed ? &problem->summed : &problem->kept)
-    differs |= axis->stride[STC_A] != axis->stride[STC_B];
+    EACH_AXIS(axis, &problem->kept) differs |= axis->stride[STC_A] != axis->stride[STC_B];
+    EACH_AXIS(axis, &problem->summed) differs |= axis->stride[STC_A] != axis->stride[STC_B];
     return differs && problem->volume[smaller] >= stc_most(LEAST_LEADER, problem->volume[!smaller] / 4);
 }
 

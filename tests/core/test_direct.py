@@ -1,8 +1,10 @@
 """The direct route: every shape of tile, its blocks, and an A that it stages."""
 
+from functools import partial
+
 import numpy as np
 import pytest
-from exact import ROUTES, block_pair, check
+from exact import ROUTES, block_pair, check, check_in_runs
 from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
 
 import stc
@@ -14,24 +16,7 @@ SMALL_CACHES = (4 << 10, 16 << 10, 32 << 10)
 
 pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel_strictly")]
 
-
-def check_direct(rng, subscripts, a, b):
-    """Also into a C whose rows are runs of memory, as `check` gives it few of those. Returns the route."""
-    with settings.force(**ROUTES["direct"]):
-        route = check(rng, subscripts, a, b).route
-        want = np.einsum(subscripts, a, b)
-        for alpha, beta in (1, 0), (1, 1), (-2, 0), (1 - 2j, 2j) if want.dtype.kind == "c" else (2, 3):
-            room = integers(rng, (*want.shape[:-1], want.shape[-1] + 2), want.dtype)
-            out, expected = room[..., 1:-1], room.copy()
-            expected[..., 1:-1] = alpha * want + beta * out
-            if not beta:
-                out[...] = np.nan
-            with recorded_steps() as ran:
-                stc.contract(subscripts, a, b, alpha=alpha, beta=beta, out=out)
-            assert_same(room, expected)
-            assert ran[-1].route.startswith("direct")
-    assert route.startswith("direct")
-    return route
+check_direct = partial(check_in_runs, "direct")
 
 
 def test_every_shape_of_tile(rng, dtype):

@@ -1,14 +1,15 @@
 """Lane tiles: small matrices in a batch that lies innermost in memory."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
-from exact import ROUTES, check
+from exact import ROUTES, check_in_runs
 from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
 
 import stc
-from stc_backend import settings
+from stc_backend import native, settings
 from stc_backend.core import plan
 from stc_backend.core.subscripts import parse
 
@@ -16,22 +17,7 @@ SMALL_CACHES = (4 << 10, 16 << 10, 32 << 10)
 
 pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel_strictly")]
 
-
-def check_lane_tiles(rng, subscripts, a, b):
-    """Also into a C whose batch is a run of memory, as `check` gives it few of those."""
-    with settings.force(**ROUTES["lane tiles"]):
-        assert check(rng, subscripts, a, b).route == "lane tiles"
-        want = np.einsum(subscripts, a, b)
-        for alpha, beta in (1, 0), (1, 1), (-2, 0), (1 - 2j, 2j) if want.dtype.kind == "c" else (2, 3):
-            room = integers(rng, (*want.shape[:-1], want.shape[-1] + 2), want.dtype)
-            out, expected = room[..., 1:-1], room.copy()
-            expected[..., 1:-1] = alpha * want + beta * out
-            if not beta:
-                out[...] = np.nan
-            with recorded_steps() as ran, np.errstate(all="raise"):
-                stc.contract(subscripts, a, b, alpha=alpha, beta=beta, out=out)
-            assert_same(room, expected)
-            assert ran[-1].route == "lane tiles"
+check_lane_tiles = partial(check_in_runs, "lane tiles")
 
 
 def is_staged(a, b):
@@ -73,6 +59,20 @@ def test_runs_that_share_the_sets_of_a_cache_are_staged(rng, dtype, threads, len
         assert is_staged(a, b)
         assert not is_staged(a[..., :17].copy(), b[..., :17].copy())
         check_lane_tiles(rng, "ikz,jkz->ijz", a, b)
+
+
+def test_staging_stays_within_the_cap_on_any_number_of_threads(dtype):
+    a = np.empty(1 << 20, dtype)
+    for depth in 16, 64, 128, 512:
+        x = np.lib.stride_tricks.as_strided(a, (1024, 16, depth, 1024), (1024, 4096, 1024, a.itemsize))
+        with (
+            settings.override(threads=256),
+            settings.force(caches=(48 << 10, 16 << 20, 64 << 20), threads=True, **ROUTES["lane tiles"]),
+        ):
+            step = plan.of_expression(parse("yikz,yjkz->yijz", [x.shape] * 2), (x, x), x.dtype)
+        variant = step.described.nodes.choices.variants
+        assert variant.threads == 256 and variant.workspace <= native.lib.STC_KEPT_BYTES
+        assert all(variant.staged) == (depth <= 64)
 
 
 def test_an_axis_that_both_operands_lack(rng, dtype):
