@@ -4,7 +4,7 @@
 enum {
     ENOUGH_LANES = 512,     /* more of C's axes along the lanes gain nothing */
     LEAST_LEADER = 1 << 14, /* entries, of a smaller operand whose order is tried too */
-    MOST_PARTIALS = 1 << 17 /* elements that lanes along summed axes may leave */
+    MOST_PARTIALS = 1 << 19 /* elements that lanes along summed axes may leave */
 };
 
 static void all_but(stc_axes *rest, const stc_axes *all, const stc_axes *taken) {
@@ -84,7 +84,7 @@ static void offer_led_by(stc_ranking *ranking, const stc_problem *problem, int l
     for (int count = 1; count < axes.count; count++) {
         const stc_axis *axis = &axes.at[count - 1];
         if (stc_find(&problem->summed, axis->label) >= 0) partials *= (double)axis->length;
-        if (partials > stc_least(problem->volume[larger] / 16, MOST_PARTIALS)) break;
+        if (partials > stc_least(problem->volume[larger] / 4, MOST_PARTIALS)) break;
         if (partials > problem->volume[STC_C]) offer_along(ranking, problem, larger, axes.at, count);
     }
 }
