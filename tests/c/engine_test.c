@@ -76,29 +76,29 @@ static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, boo
 
 /* C[z, i, j] = 2 A[z, i, .] B[z, j, .] - C, with z innermost. */
 static void check_lane_tiles(stc_step step, int64_t z, unsigned seed) {
-    enum { I = 3, J = 5, K = 4 };
+    enum { M = 3, N = 5, K = 4 };
     const int type = step.type[STC_C];
     const int64_t e = stc_type_bytes(type), run = z * e;
     stc_axis axes[4] = {
-        {z, {e, e, e}}, {I, {run, 0, run}}, {J, {0, run, I * run}}, {K, {I * run, J * run, 0}}};
-    step.route = STC_LANE_TILES, step.mc = 32, step.nc = I, step.m_parts = 1, step.n_parts = 2;
+        {z, {e, e, e}}, {M, {run, 0, run}}, {N, {0, run, M * run}}, {K, {M * run, N * run, 0}}};
+    step.route = STC_LANE_TILES, step.mc = 32, step.nc = M, step.m_parts = 1, step.n_parts = 2;
     step.batch = (stc_bundle){.size = 1}, step.m = (stc_bundle){axes, 1, z};
-    step.n = (stc_bundle){axes + 1, 2, I * J}, step.k = (stc_bundle){axes + 3, 1, K};
+    step.n = (stc_bundle){axes + 1, 2, M * N}, step.k = (stc_bundle){axes + 3, 1, K};
     step.staged[STC_A] = step.staged[STC_B] = seed % 2;
     unsigned c_seed = seed + 1, same_seed = c_seed;
-    void *a = small_integers(type, z * I * K, &seed), *b = small_integers(type, z * J * K, &seed);
-    void *c = small_integers(type, z * I * J, &c_seed), *before = small_integers(type, z * I * J, &same_seed);
+    void *a = small_integers(type, z * M * K, &seed), *b = small_integers(type, z * N * K, &seed);
+    void *c = small_integers(type, z * M * N, &c_seed), *before = small_integers(type, z * M * N, &same_seed);
 
     stc_watch watch;
     stc_watch_start(&watch, NULL, 16);
     step.workspace = stc_workspace_bytes(&step);
     bool right = stc_run(&step, a, b, c, (stc_scalar){2, 0}, (stc_scalar){-1, 0}, &watch) == STC_OK;
     stc_watch_end(&watch);
-    for (int64_t at = 0; at < I * J * run; at += e) {
+    for (int64_t at = 0; at < M * N * run; at += e) {
         double complex sum = 0;
         for (int64_t p = 0; p < K; p++)
-            sum += get(a, type, at % (I * run) + p * I * run) *
-                   get(b, type, at % run + (at / run / I + p * J) * run);
+            sum += get(a, type, at % (M * run) + p * M * run) *
+                   get(b, type, at % run + (at / run / M + p * N) * run);
         right &= get(c, type, at) == 2 * sum - get(before, type, at);
     }
     if (!right) printf("WRONG: %s, type %d, lane tiles\n", stc_describe_isa(step.isa).name, type);
