@@ -30,37 +30,35 @@ static void *small_integers(int type, int64_t count, unsigned *seed) {
     return data;
 }
 
-/* C[x, j, y] = 2 A[., ., .] B[., .] - C, where m is (x, y), and `transposed` puts k first in A and B. */
-static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, bool transposed, unsigned seed) {
-    int type = step.type[STC_C];
-    int64_t e = stc_type_bytes(type), m = x * y, a_m = transposed ? k * e : e, b_n = transposed ? k * e : e;
-    stc_axis axes[4] = {{x, {a_m, 0, e}},
-                        {y, {x * a_m, 0, x * n * e}},
-                        {n, {0, b_n, x * e}},
-                        {k, {transposed ? e : m * e, transposed ? e : n * e, 0}}};
-    step.batch = (stc_bundle){.size = 1}, step.k = (stc_bundle){axes + 3, 1, k};
-    step.m = step.route == STC_DOT ? (stc_bundle){axes, 3, m * n} : (stc_bundle){axes, 2, m};
-    step.n = step.route == STC_DOT ? step.batch : (stc_bundle){axes + 2, 1, n};
-    if (step.route == STC_DIRECT)
-        step.m = (stc_bundle){axes, 1, x}, step.batch = (stc_bundle){axes + 1, 1, y};
-    step.staged[STC_A] = (step.route == STC_LANES || step.route == STC_DIRECT) && transposed;
+static int64_t count_of(const stc_axis axes[4], int operand) {
+    int64_t count = 1;
+    for (int d = 0; d < 4; d++) count *= axes[d].stride[operand] ? axes[d].length : 1;
+    return count;
+}
+
+/* C = 2 A B - C, on dense arrays over the step's four axes, of which the last is summed. */
+static void check_step(stc_step step, const stc_axis axes[4], unsigned seed) {
+    const int type = step.type[STC_C];
+    const int64_t outputs = count_of(axes, STC_C);
     unsigned c_seed = seed + 1, same_seed = c_seed;
-    void *a = small_integers(type, m * k, &seed), *b = small_integers(type, k * n, &seed);
-    void *c = small_integers(type, m * n, &c_seed), *before = small_integers(type, m * n, &same_seed);
+    void *a = small_integers(type, count_of(axes, STC_A), &seed);
+    void *b = small_integers(type, count_of(axes, STC_B), &seed);
+    void *c = small_integers(type, outputs, &c_seed), *before = small_integers(type, outputs, &same_seed);
 
     stc_watch watch;
     stc_watch_start(&watch, NULL, 16);
     step.workspace = stc_workspace_bytes(&step);
     bool right = stc_run(&step, a, b, c, (stc_scalar){2, 0}, (stc_scalar){-1, 0}, &watch) == STC_OK;
-    for (int64_t i = 0; i < m; i++)
-        for (int64_t j = 0; j < n; j++) {
-            double complex sum = 0;
-            for (int64_t p = 0; p < k; p++)
-                sum += get(a, type, i * a_m + p * axes[3].stride[STC_A]) *
-                       get(b, type, j * b_n + p * axes[3].stride[STC_B]);
-            int64_t at = (i % x + j * x + i / x * x * n) * e;
-            right &= get(c, type, at) == 2 * sum - get(before, type, at);
-        }
+    for (int64_t entry = 0; entry < outputs; entry++) {
+        int64_t at[3] = {0}, rest = entry;
+        for (int d = 0; d < 3; rest /= axes[d++].length)
+            for (int x = STC_A; x <= STC_C; x++) at[x] += rest % axes[d].length * axes[d].stride[x];
+        double complex sum = 0;
+        for (int64_t p = 0; p < axes[3].length; p++)
+            sum += get(a, type, at[STC_A] + p * axes[3].stride[STC_A]) *
+                   get(b, type, at[STC_B] + p * axes[3].stride[STC_B]);
+        right &= get(c, type, at[STC_C]) == 2 * sum - get(before, type, at[STC_C]);
+    }
     if (step.levels) {
         stc_magnitudes found;
         right &= stc_scan(&step, STC_A, a, &found, NULL, &watch) == STC_OK;
@@ -74,36 +72,33 @@ static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, boo
     free(a), free(b), free(c), free(before);
 }
 
-/* C[z, i, j] = 2 A[z, i, .] B[z, j, .] - C, with z innermost. */
+/* C[x, j, y] from A[., ., .] B[., .], where m is (x, y), and `transposed` puts k first in A and B. */
+static void check(stc_step step, int64_t x, int64_t y, int64_t n, int64_t k, bool transposed, unsigned seed) {
+    const int64_t e = stc_type_bytes(step.type[STC_C]), m = x * y, row = transposed ? k * e : e;
+    stc_axis axes[4] = {{x, {row, 0, e}},
+                        {y, {x * row, 0, x * n * e}},
+                        {n, {0, row, x * e}},
+                        {k, {transposed ? e : m * e, transposed ? e : n * e, 0}}};
+    step.batch = (stc_bundle){.size = 1}, step.k = (stc_bundle){axes + 3, 1, k};
+    step.m = step.route == STC_DOT ? (stc_bundle){axes, 3, m * n} : (stc_bundle){axes, 2, m};
+    step.n = step.route == STC_DOT ? step.batch : (stc_bundle){axes + 2, 1, n};
+    if (step.route == STC_DIRECT)
+        step.m = (stc_bundle){axes, 1, x}, step.batch = (stc_bundle){axes + 1, 1, y};
+    step.staged[STC_A] = (step.route == STC_LANES || step.route == STC_DIRECT) && transposed;
+    check_step(step, axes, seed);
+}
+
+/* C[z, i, j] from A[z, i, .] B[z, j, .], with z innermost. */
 static void check_lane_tiles(stc_step step, int64_t z, unsigned seed) {
     enum { M = 3, N = 5, K = 4 };
-    const int type = step.type[STC_C];
-    const int64_t e = stc_type_bytes(type), run = z * e;
+    const int64_t e = stc_type_bytes(step.type[STC_C]), run = z * e;
     stc_axis axes[4] = {
         {z, {e, e, e}}, {M, {run, 0, run}}, {N, {0, run, M * run}}, {K, {M * run, N * run, 0}}};
     step.route = STC_LANE_TILES, step.mc = 32, step.nc = M, step.m_parts = 1, step.n_parts = 2;
     step.batch = (stc_bundle){.size = 1}, step.m = (stc_bundle){axes, 1, z};
     step.n = (stc_bundle){axes + 1, 2, M * N}, step.k = (stc_bundle){axes + 3, 1, K};
     step.staged[STC_A] = step.staged[STC_B] = seed % 2;
-    unsigned c_seed = seed + 1, same_seed = c_seed;
-    void *a = small_integers(type, z * M * K, &seed), *b = small_integers(type, z * N * K, &seed);
-    void *c = small_integers(type, z * M * N, &c_seed), *before = small_integers(type, z * M * N, &same_seed);
-
-    stc_watch watch;
-    stc_watch_start(&watch, NULL, 16);
-    step.workspace = stc_workspace_bytes(&step);
-    bool right = stc_run(&step, a, b, c, (stc_scalar){2, 0}, (stc_scalar){-1, 0}, &watch) == STC_OK;
-    stc_watch_end(&watch);
-    for (int64_t at = 0; at < M * N * run; at += e) {
-        double complex sum = 0;
-        for (int64_t p = 0; p < K; p++)
-            sum += get(a, type, at % (M * run) + p * M * run) *
-                   get(b, type, at % run + (at / run / M + p * N) * run);
-        right &= get(c, type, at) == 2 * sum - get(before, type, at);
-    }
-    if (!right) printf("WRONG: %s, type %d, lane tiles\n", stc_describe_isa(step.isa).name, type);
-    atomic_fetch_add(right ? &passed : &failed, 1);
-    free(a), free(b), free(c), free(before);
+    check_step(step, axes, seed);
 }
 
 /* The planner too: "ik,kj->ij" on operands with `sectors` zero blocks, or "ik,jk->ij" on one and itself. */
