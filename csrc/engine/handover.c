@@ -56,18 +56,13 @@ void stc_set_blas_blocks(stc_step *step) {
     step->kc = in_place ? step->k.size : piece_of(step->k.size, DEPTH);
 }
 
-/* Odd in cache lines, for the cache sets. */
-static int64_t column_bytes(const stc_step *step, int64_t rows) {
-    return (stc_ceil_div(rows * stc_type_bytes(step->type[STC_C]), 64) | 1) * 64;
-}
-
 static void carve(const stc_step *step, stc_arena *arena, block blocks[3]) {
     int lanes = stc_kernel_for(step->isa, step->type[STC_C])->lanes;
     for (int x = STC_A; x <= STC_C; x++) {
         blocks[x] = block_of(step, x);
         if (x != STC_C && stc_is_matrix(step, x)) continue;
         int64_t rows = x == STC_B ? step->nc : step->mc, cols = x == STC_C ? step->nc : step->kc;
-        blocks[x].copy = stc_carve(arena, column_bytes(step, rows) * cols);
+        blocks[x].copy = stc_carve(arena, stc_run_bytes(step, rows) * cols);
         stc_view unused, *views = blocks[x].views = stc_carve(arena, step->threads * (int64_t)sizeof *views);
         for (int t = 0; t < step->threads; t++) {
             stc_view *view = views ? &views[t] : &unused;
@@ -88,7 +83,7 @@ int64_t stc_blas_workspace_bytes(const stc_step *step) {
 static void copy_task(void *context, int64_t index, int thread) {
     const block *x = context;
     const stc_kernel *kernel = stc_kernel_for(x->step->isa, x->step->type[STC_C]);
-    int64_t row_tasks = stc_ceil_div(x->count[0], TASK_ROWS), column = column_bytes(x->step, x->count[0]);
+    int64_t row_tasks = stc_ceil_div(x->count[0], TASK_ROWS), column = stc_run_bytes(x->step, x->count[0]);
     int64_t i = index % row_tasks * TASK_ROWS, j = index / row_tasks * TASK_COLUMNS;
     stc_view *view = &x->views[thread];
     view->data = x->tensor, view->type = x->step->type[x->operand], view->terms = 1;
@@ -111,7 +106,7 @@ static void multiply(const block blocks[3]) {
     char *data[3];
     for (const block *x = blocks; x < blocks + 3; x++) {
         int64_t down = x->copy ? stc_type_bytes(step->type[STC_C]) : stride_along(x, 0);
-        int64_t across = x->copy ? column_bytes(step, x->count[0]) : stride_along(x, 1);
+        int64_t across = x->copy ? stc_run_bytes(step, x->count[0]) : stride_along(x, 1);
         data[x->operand] = x->copy ? x->copy : x->tensor + x->start[0] * down + x->start[1] * across;
         intptr_t *pair = strides + 3 + 2 * x->operand;
         pair[x->operand == STC_B] = down, pair[x->operand != STC_B] = across;

@@ -142,9 +142,9 @@ static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {
 
 enum { STC_LANE_TILE_ROWS = 2, STC_LANE_TILE_COLUMNS = 3 };
 
-/* Of a block of m that lane tiles stage: an odd number of cache lines, to use all sets of L1. */
-static inline int64_t stc_staged_run_bytes(const stc_step *step) {
-    return (stc_ceil_div(step->mc * stc_type_bytes(step->type[STC_C]), 64) | 1) * 64;
+/* Room for a copied run: an odd number of cache lines, so that runs use all of a cache's sets. */
+static inline int64_t stc_run_bytes(const stc_step *step, int64_t length) {
+    return (stc_ceil_div(length * stc_type_bytes(step->type[STC_C]), 64) | 1) * 64;
 }
 
 /* The direct route's tiles have up to so many vectors and columns, and no more sums than a packed one. */

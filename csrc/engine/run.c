@@ -41,7 +41,7 @@ static void carve_lane_tiles(const stc_step *step, stc_arena *arena, stc_scratch
     for (int x = STC_A; x <= STC_C; x++) scratch->n[x] = stc_carve_line(arena, step->n.size, x, 0, type);
     for (int x = STC_A; x <= STC_B; x++) {
         scratch->k[x] = stc_carve_line(arena, step->k.size, x, 0, type);
-        scratch->packed[x] = stc_carve(arena, runs[x] * stc_staged_run_bytes(step));
+        scratch->packed[x] = stc_carve(arena, runs[x] * stc_run_bytes(step, step->mc));
     }
     scratch->view[STC_A].term->row = stc_carve_line(arena, stc_max(runs[0], runs[1]), STC_A, 0, type);
 }

@@ -175,7 +175,7 @@ static void take_direct_block(direct_job *job, const stc_slice *block, const stc
 static void stage_direct(direct_job *job, stc_slice *block, stc_scratch *scratch) {
     stc_view *view = &scratch->view[STC_A];
     const int64_t rows = block->m * job->runs * job->entries, stride = block->step->m.axes->stride[STC_A];
-    const int64_t step = (stc_ceil_div(rows * ELEMENT_BYTES, 64) | 1) * 64; /* odd, to use all sets of L1 */
+    const int64_t step = stc_run_bytes(block->step, rows);
     view->data = block->data[STC_A], view->type = TYPE, view->terms = 1;
     stc_line_set(&view->term->col, &block->step->k, 0, job->depth);
     block->data[STC_A] = scratch->packed[STC_A], job->stride[STC_A] = step;

@@ -213,7 +213,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
         source[x].data +=
             scattered ? stc_line_slide(&scratch->k[x], bundle, k0, k) : stc_offset(bundle, x, k0);
     }
-    for (int x = STC_B; x >= STC_A && m > 1 && source[STC_A].how + source[STC_B].how == ADJACENT; x--)
+    for (int x = STC_A; x <= STC_B && m > 1 && source[STC_A].how + source[STC_B].how == ADJACENT; x++)
         if (stc_has_stride(&slice->step->m, x, slice->m0, m, 0)) source[x].how = SHARED;
     bool swap = source[STC_A].how > source[STC_B].how;
     const dot_source *x = &source[swap], *y = &source[!swap];

@@ -138,7 +138,7 @@ static void run_lane_tiles(const stc_slice *slice, stc_scratch *scratch, stc_wat
     for (int x = STC_A; x <= STC_C; x++) stc_line_set(&scratch->n[x], &step->n, slice->n0, slice->n);
     for (int x = STC_A; x <= STC_B; x++) stc_line_set(&scratch->k[x], &step->k, 0, slice->k);
     for (int64_t run = 0; step->staged[STC_A] && run < stc_max(counts[0], counts[1]) * slice->k; run++)
-        places[run] = run * stc_staged_run_bytes(step);
+        places[run] = run * stc_run_bytes(step, step->mc);
     lane_tile tile = {slice, .to = start, .last = end - VECTOR_BYTES, .as_is = is_as_computed(slice)};
     do {
         tile.from = tile.to, tile.to = stc_min(end, tile.from + step->mc * ELEMENT_BYTES);

@@ -33,10 +33,9 @@ static void find_distinct(staging *stage, const stc_line *n) {
 }
 
 /* Real rows of three with no gaps. Each fetches its like in the next block. */
-static __attribute__((noinline)) void stage_triples(const stc_view *view, int64_t m, char *panel,
+static __attribute__((noinline)) void stage_triples(const stc_view *view, int64_t m, bool is_far, char *panel,
                                                     int64_t step) {
     const char *rows = view->data + *view->term->col.offsets;
-    const bool is_far = view->fetches_far || view->intel_memory;
     for (int64_t i = 0; i < m; i += LANES) {
         const int64_t row = stc_min(i, m - LANES) * REAL_BYTES;
         vec x[3];
@@ -55,15 +54,15 @@ static __attribute__((noinline)) void stage_triples(const stc_view *view, int64_
  * down the block fetches its share of the next. The last vector overlaps the one before. */
 static __attribute__((noinline)) void stage_rows(const stc_view *view, int64_t m, int64_t stride, char *panel,
                                                  int64_t step) {
+    const bool is_far = view->fetches_far || view->intel_memory; /* where L1 has no room for the next block */
     if (PARTS == 1 && view->term->col.count == 3 && stride == 3 * REAL_BYTES &&
         are_spaced(view, 0, 3, 1, REAL_BYTES)) {
-        stage_triples(view, m, panel, step);
+        stage_triples(view, m, is_far, panel, step);
         return;
     }
     move moves[STC_MAX_KC];
     const int count = cover_columns(view, 1, true, moves);
     const uintptr_t pace = (uintptr_t)(LANES * stride / count);
-    const bool is_far = view->fetches_far || view->intel_memory; /* where L1 has no room for the next block */
     uintptr_t next = (uintptr_t)view->data + (uintptr_t)(m * stride);
     for (int now = 0; now < count; now++) {
         const int64_t p = moves[now].first, width = moves[now].width;

@@ -91,10 +91,11 @@ static void offer_led_by(stc_ranking *ranking, const stc_problem *problem, int l
 
 /* Whether the smaller operand's order of memory may matter as much, and repays pricing it too. */
 static bool may_lead(const stc_problem *problem, int smaller) {
+    if (problem->volume[smaller] < stc_most(LEAST_LEADER, problem->volume[!smaller] / 4)) return false;
     bool differs = false;
     EACH_AXIS(axis, &problem->kept) differs |= axis->stride[STC_A] != axis->stride[STC_B];
     EACH_AXIS(axis, &problem->summed) differs |= axis->stride[STC_A] != axis->stride[STC_B];
-    return differs && problem->volume[smaller] >= stc_most(LEAST_LEADER, problem->volume[!smaller] / 4);
+    return differs;
 }
 
 void stc_offer_lanes(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest) {

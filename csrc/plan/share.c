@@ -94,11 +94,13 @@ static void share_streaming(stc_step *step, int threads, const stc_machine *mach
         step->m_parts = threads;
 }
 
+static bool splits_evenly(int64_t batch, int threads) { return batch >= 4 * threads || batch % threads == 0; }
+
 /* Threads that share short runs of C would fetch each other's cache lines, so they rather take columns. */
 static void share_lane_tiles(stc_step *step, int threads) {
     const int64_t batch = step->batch.size, columns = step->n.size / step->nc;
     const double m_room = (double)step->m.size * stc_type_bytes(step->type[STC_C]) / (2 * STC_LONG_RUN_BYTES);
-    if (batch >= 4 * threads || batch % threads == 0)
+    if (splits_evenly(batch, threads))
         step->batch_parts = parts(step, (double)batch);
     else if (m_room >= threads)
         step->m_parts = parts(step, m_room / 2);
@@ -109,7 +111,7 @@ static void share_lane_tiles(stc_step *step, int threads) {
 /* Each part of m reads all of B. */
 static void share_dot_tiles(stc_step *step, int threads) {
     const double m_room = (double)step->m.size / (double)step->n.size / 16;
-    if (step->batch.size >= 4 * threads || step->batch.size % threads == 0)
+    if (splits_evenly(step->batch.size, threads))
         step->batch_parts = parts(step, (double)step->batch.size);
     else if (m_room < threads && step->k.size >= 512 * threads)
         split_k(step, (double)(step->k.size / step->kc));
@@ -120,7 +122,7 @@ static void share_dot_tiles(stc_step *step, int threads) {
 /* A matrix is never cut, so there may be work for only some of the threads. Each part of k needs a block. */
 static void share_direct(stc_step *step, int threads) {
     const int64_t batch = step->batch.size, blocks = step->k.size / step->kc;
-    if (batch >= 4 * threads || batch % threads == 0 || blocks < stc_min(batch, threads)) {
+    if (splits_evenly(batch, threads) || blocks < stc_min(batch, threads)) {
         step->threads = (int)stc_ceil_div(batch, stc_ceil_div(batch, threads));
         step->batch_parts = parts(step, (double)batch / (double)step->mc);
         return;
