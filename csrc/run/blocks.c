@@ -5,9 +5,9 @@
 
 #include "plan/choice.h"
 #include "run/components.h"
+#include "run/probe.h"
 #include "run/product.h"
 
-static const double WORTHWHILE = 0.9;        /* of the dense time, that blocks must come in under */
 static const double ENTRY_SECONDS = 0.5e-3;  /* from here on, each entry of a batch has its own pattern */
 static const double SHARED_SECONDS = 0.2e-3; /* a shorter block goes to one thread */
 enum { WHOLE = -1 };                         /* in place of a root */
@@ -241,9 +241,8 @@ static int run_listed(search *s) {
 /* Sets about the share of work that blocks would leave. */
 static bool is_promising(const search *s, double seconds, double *left) {
     const stc_options *options = s->job.options;
-    *left = options->forced.structure ? 1 : stc_probe(&s->whole, s->job.data, seconds);
-    return options->forced.structure || (*left < 1 && stc_predict_blocks(&s->whole, &options->machine, *left,
-                                                                         seconds) < WORTHWHILE * seconds);
+    *left = options->forced.structure ? 1 : stc_probe(&s->whole, s->job.data, seconds, &options->machine);
+    return options->forced.structure || *left < 1;
 }
 
 /* Whether one block with all the work that is left would ask the guard. */

@@ -12,6 +12,8 @@ typedef struct {
 } stc_graph;
 
 enum { STC_ROWS, STC_COLUMNS, STC_DEPTHS };
+#define STC_NEARLY_ALL 0.8 /* of both sides of an operand: if one component takes as much, the search ends   \
+                            */
 
 stc_graph stc_carve_graph(stc_arena *arena, int64_t m, int64_t n, int64_t k, bool weighs);
 void stc_clear_graph(stc_graph *graph);
@@ -37,10 +39,6 @@ static inline bool stc_is_live(const stc_graph *graph, int64_t node) {
  * `sizes` has an entry for each row. Leaves each node's root as its parent. Returns the multiplications that
  * are left. */
 double stc_measure_components(stc_graph *graph, int32_t (*sizes)[3]);
-
-/* Looks at a few entries, and more if some are zero. Returns about the share of work that blocks would leave.
- */
-double stc_probe(const stc_step *step, char *const data[2], double seconds);
 
 int64_t stc_pattern_bytes(const stc_step *step, bool weighs);
 

@@ -17,7 +17,6 @@ enum {
     TASK_WORDS = 512,
     EXAMPLES = 8, /* joined lines that the next is compared with: one for each sector */
 };
-static const double HOPELESS = 0.8; /* the share of both sides that one component takes */
 
 /* One side of an operand, in the order of its own memory. */
 typedef struct {
@@ -226,9 +225,9 @@ static bool is_hopeless(const reader *r, stc_graph *graph) {
     for (int64_t group = 0, groups = groups_in(r, r->band_count); group < groups; group++)
         for (int64_t first = first_line(r, group), j = 0; j < lines_from(r, first); j++)
             lines++, its_lines += stc_root(graph, r->outer.nodes[first + j]) == leader;
-    if ((double)its_lines < HOPELESS * (double)lines) return false;
+    if ((double)its_lines < STC_NEARLY_ALL * (double)lines) return false;
     for (int64_t i = 0; i < r->inner.bundle.size; i++) inner += stc_root(graph, r->inner.nodes[i]) == leader;
-    return (double)inner >= HOPELESS * (double)r->inner.bundle.size;
+    return (double)inner >= STC_NEARLY_ALL * (double)r->inner.bundle.size;
 }
 
 static void add_up_parts(const reader *r, stc_graph *graph) {

@@ -9,6 +9,7 @@
 
 #include "engine/engine.h"
 #include "engine/kernel.h"
+#include "run/probe.h"
 
 static atomic_int passed, failed;
 
@@ -136,6 +137,25 @@ static void check_planned(int isa, int type, int sectors, bool gram) {
     free(a), free(c);
 }
 
+/* Sparse non-zeros call for a scan only if they keep to sectors. Both kinds break up a square sample. */
+static void check_probe(int isa, int type, int sectors) {
+    enum { N = 400 };
+    const int64_t e = stc_type_bytes(type);
+    stc_axis axes[3] = {{N, {N * e, 0, e}}, {N, {0, e, N * e}}, {N, {e, N * e, 0}}};
+    stc_step step = {isa, STC_PACKED, {type, type, type}, .threads = 2, .batch = {.size = 1}};
+    step.m = (stc_bundle){axes, 1, N}, step.n = (stc_bundle){axes + 1, 1, N};
+    step.k = (stc_bundle){axes + 2, 1, N};
+    unsigned seed = 3;
+    char *a = small_integers(type, N * N, &seed);
+    for (int i = 0; i < N * N; i++)
+        if ((i / N + i % N) % sectors || rand_r(&seed) % 24 >= sectors) memset(a + i * e, 0, (size_t)e);
+    const stc_machine machine = {isa, 1536, 8192, 16384, 3e9, 1e11, 1e10};
+    const bool right = (stc_probe(&step, (char *[]){a, a}, 1e-3, &machine) < 1) == (sectors > 1);
+    if (!right) printf("WRONG: the probe of type %d, %d sectors\n", type, sectors);
+    atomic_fetch_add(right ? &passed : &failed, 1);
+    free(a);
+}
+
 static void *check_kernel(void *argument) {
     int isa = (int)(intptr_t)argument / 4, type = (int)(intptr_t)argument % 4;
     for (unsigned turn = 0; turn < 2; turn++) {
@@ -171,6 +191,7 @@ static void *check_kernel(void *argument) {
         check(direct, x, 5, 7, 43, false, 0), check(direct, x, 5, 7, 24, true, 0);
     for (unsigned z = 16; z < 80; z += 7) check_lane_tiles(tiles, z, z);
     check_planned(isa, type, 3, false), check_planned(isa, type, 1, true);
+    for (int sectors = 1; sectors <= 3; sectors++) check_probe(isa, type, sectors);
     return NULL;
 }
 

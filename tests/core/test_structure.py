@@ -194,6 +194,17 @@ def test_scattered_zeros_stay_dense(rng):
         assert product(a, b)[1].structure == ""
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("density", [0.03, 0.1])
+def test_sparse_blocks_are_not_taken_for_scattered_zeros(rng, dtype, order, density):
+    a, b = (np.asarray(x * (rng.random(x.shape) < density), dtype, order) for x in block_pair(rng, 900, 3))
+    with np.errstate(all="raise"):
+        result, step = product(a.reshape(30, 30, 900), b, "hik,kj->ihj")
+    assert step.structure and step.work_left < 0.15
+    assert_same(result, (a @ b).reshape(30, 30, 900).swapaxes(0, 1))
+
+
 def test_each_entry_of_a_batch_has_its_own_pattern(rng):
     a, b = map(np.stack, zip(*(block_pair(rng, 500, sectors) for sectors in (4, 3, 5, 1, 2)), strict=True))
     with settings.force(structure=True):
