@@ -141,25 +141,33 @@ EACH_SHAPE(DIRECT_TILE)
 static void (*const DIRECT_TILES[][9])(direct_job *) = {EACH_SHAPE(LISTED_TILE)};
 
 /* Tiles are as nearly of one size as can be, so a vector is short only if all of m is. The first few
- * fetch A's next block, and the others B's. */
+ * fetch A's next block, and the others B's. In a triangle, each row of tiles ends at the diagonal. */
 static void take_direct_block(direct_job *job, const stc_slice *block, const stc_line *n) {
-    const stc_tiling tiling = stc_direct_tiling(block->m, block->n, LANES, NR, PARTS);
-    const int64_t *ahead = block->step->ahead, tiles = tiling.down * tiling.across;
+    stc_tiling tiling = stc_direct_tiling(block->m, block->n, LANES, NR, PARTS);
+    const bool is_triangle = block->step->triangle;
+    const int64_t *ahead = block->step->ahead;
+    const int64_t tiles = is_triangle ? (tiling.down + 1) * tiling.across / 2 : tiling.down * tiling.across;
     const int64_t share = (2 * tiles * ahead[STC_A] / (ahead[STC_A] + ahead[STC_B] + 1) + 1) / 2;
     const int64_t for_a = stc_max(1, stc_min(share, tiles - 1));
     const int64_t steps = job->entries * job->runs * job->depth;
     const int64_t height = stc_ceil_div(block->m, LANES);
     const int64_t least_vectors = height / tiling.down, taller = height % tiling.down;
-    const int64_t least_columns = block->n / tiling.across, wider = block->n % tiling.across;
+    int64_t least_columns = block->n / tiling.across, wider = block->n % tiling.across;
     for (int64_t i = 0, down = tiling.down, taken = 0; down; down--, i += job->rows) {
         const int64_t vectors = least_vectors + (down <= taller);
         job->rows = stc_min(vectors * LANES, block->m - i);
+        if (is_triangle) {
+            const int64_t width = i + job->rows;
+            tiling.across = stc_direct_tiling(job->rows, width, LANES, NR, PARTS).across;
+            least_columns = width / tiling.across, wider = width % tiling.across;
+        }
         job->data[STC_A] = block->data[STC_A] + i * ELEMENT_BYTES;
         job->data[STC_C] = block->data[STC_C] + i * ELEMENT_BYTES;
         for (int64_t j = 0, across = tiling.across, columns; across; across--, j += columns, taken++) {
             if (taken == 0 || taken == for_a) {
                 const int x = taken ? STC_B : STC_A;
-                const int64_t pace = stc_ceil_div(ahead[x], steps * (taken ? tiles - for_a : for_a));
+                const int64_t pace =
+                    stc_ceil_div(ahead[x], steps * (taken ? stc_max(1, tiles - for_a) : for_a));
                 const int lines = step_lines((int)vectors, (int)least_columns + (wider > 0));
                 job->wanted = job->next[x], job->pace = (uintptr_t)stc_min(pace, 64 * lines);
             }

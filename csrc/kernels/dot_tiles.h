@@ -30,7 +30,7 @@ INLINE void add_to_tile(int columns, dot_sum sum[][STC_DOT_COLUMNS], const char 
 
 /* Past the block's end, the offsets of rows repeat, and `totals` has room for those. */
 INLINE void add_dot_tile(int columns, const char *const *rows, const char *const *cols, const runs_of_k *runs,
-                         stc_scalar *totals, int64_t leap, bool is_far) {
+                         stc_scalar *totals, int64_t leap, int64_t height, bool is_far) {
     const int64_t ahead = is_far ? STC_FAR_FACTOR * DOT_ROW_AHEAD : DOT_ROW_AHEAD;
     dot_sum sum[DOT_ROWS][STC_DOT_COLUMNS] = {0};
     for (int run = 0; run < runs->count; run++) {
@@ -48,22 +48,28 @@ INLINE void add_dot_tile(int columns, const char *const *rows, const char *const
         if (left) add_to_tile(columns, sum, rows, x, cols, y, (int)left);
     }
     UNROLL for (int j = 0; j < columns; j++) UNROLL
-        for (int i = 0; i < DOT_ROWS; i++) add_to_total(&totals[(j * DOT_ROWS + i) * leap], sum[i][j], false);
+        for (int i = 0; i < DOT_ROWS; i++) add_to_total(&totals[j * height + i * leap], sum[i][j], false);
 }
 
+/* A tile's rows lie far apart, so that each is a stream in the order of memory. A triangle's are neighbours.
+ */
 INLINE void walk_dot_tiles(bool is_far, const stc_slice *block, stc_scratch *scratch, const runs_of_k *runs) {
-    const int64_t *offsets = scratch->view[STC_A].term->row.offsets, m = block->m, n = block->n;
-    const int64_t leap = stc_ceil_div(m, DOT_ROWS); /* so that each row is a stream in the order of memory */
-    for (int64_t i = 0; i < leap; i++) {
+    const bool is_triangle = block->step->triangle;
+    const int64_t *offsets = scratch->view[STC_A].term->row.offsets,
+                  height = stc_round_up(block->m, DOT_ROWS);
+    const int64_t leap = is_triangle ? 1 : height / DOT_ROWS;
+    for (int64_t tile = 0; tile < height / DOT_ROWS; tile++) {
+        const int64_t i = is_triangle ? tile * DOT_ROWS : tile;
+        const int64_t n = is_triangle ? stc_min(block->n, i + DOT_ROWS) : block->n;
         const char *rows[DOT_ROWS], *cols[STC_DOT_COLUMNS];
         UNROLL for (int r = 0; r < DOT_ROWS; r++)
             rows[r] = block->data[STC_A] + offsets[i + r * leap];
         for (int64_t j = 0, columns; j < n; j += columns) {
             columns = n - j == 2 || n - j == 4 ? 2 : STC_DOT_COLUMNS; /* never one alone */
             for (int c = 0; c < columns; c++) cols[c] = block->data[STC_B] + scratch->n[STC_B].offsets[j + c];
-            stc_scalar *totals = (stc_scalar *)scratch->stored + j * DOT_ROWS * leap + i;
-            columns == 2 ? add_dot_tile(2, rows, cols, runs, totals, leap, is_far)
-                         : add_dot_tile(STC_DOT_COLUMNS, rows, cols, runs, totals, leap, is_far);
+            stc_scalar *totals = (stc_scalar *)scratch->stored + j * height + i;
+            columns == 2 ? add_dot_tile(2, rows, cols, runs, totals, leap, height, is_far)
+                         : add_dot_tile(STC_DOT_COLUMNS, rows, cols, runs, totals, leap, height, is_far);
         }
     }
 }

@@ -3,18 +3,22 @@
 #include <math.h>
 
 #include "plan/constants.h"
+#include "plan/gram.h"
 
 enum {
     STRASSEN_FROM = 128, /* no shorter side of a block is worth pricing */
     THIRDS_FROM = 256,
     LEAST_KC = 96,
-    GRAM_FROM_SIDE = 48, /* below these, mirroring costs more than the tiles that it saves */
+    GRAM_FROM_SIDE = 48, /* from these on, a triangle saves more than mirroring costs, on any route */
     GRAM_FROM_DEPTH = 48,
     BLAS_FROM_SIDE = 16,  /* a thinner product only streams */
     SMALL_STEP = 1 << 13, /* multiplications, on which pricing a second schedule would not repay itself */
     SMALL_PRODUCT = 1 << 16,
     SMALL_FACTOR = 16, /* entries, as in a gate on two qubits, which tiles take too long to set up for */
 };
+
+/* Below those, the model must find a triangle this much faster, on a step that repays asking it. */
+static const double GRAM_SHARE = 0.9, GRAM_FROM_SECONDS = 20e-6;
 
 /* How rounding errors grow beyond a classical real product's. tests/core/test_guard_limit.py holds them. */
 static const double GROWTH_PER_LEVEL[] = {[STC_222] = 3, [STC_323] = 7, [STC_233] = 4, [STC_332] = 4};
@@ -37,7 +41,7 @@ static bool is_favoured(const stc_step *step, const stc_forced *forced) {
            (!forced->runs || stc_shares_b(step));
 }
 
-static bool is_better(const stc_step *step, const stc_step *other, const stc_forced *forced) {
+bool stc_is_better(const stc_step *step, const stc_step *other, const stc_forced *forced) {
     if (is_favoured(step, forced) != is_favoured(other, forced)) return is_favoured(step, forced);
     return step->seconds < other->seconds;
 }
@@ -46,7 +50,7 @@ void stc_offer(stc_ranking *ranking) {
     stc_schedule **best = ranking->best, *offered = stc_spare(ranking);
     offered->step.seconds = stc_predict(&offered->step, &ranking->options->machine, false);
     int place = ranking->count;
-    for (; place && is_better(&offered->step, &best[place - 1]->step, &ranking->options->forced); place--)
+    for (; place && stc_is_better(&offered->step, &best[place - 1]->step, &ranking->options->forced); place--)
         best[place] = best[place - 1];
     best[place] = offered;
     if (ranking->count < STC_RANKED) ranking->count++;
@@ -282,53 +286,24 @@ stc_choice stc_choose_part(stc_step *room, const stc_step *part, const stc_optio
     return sorted_into(room, &list, options);
 }
 
-/* Under a long k, each thread sums triangles of its own, and a merge adds them up. A task clears the whole
- * buffer of its part of k, so nothing else may be split. */
-static stc_step classical_gram(stc_store *store, const stc_step *gram, const stc_options *options) {
-    stc_step step = *gram;
-    step.variant = STC_ABC;
-    stc_share(&step, step.threads, &options->machine);
-    if (step.k_parts == 1) return *gram;
-    add_merge(store, &step, options);
-    step.workspace = stc_workspace_bytes(&step), step.seconds = stc_predict(&step, &options->machine, false);
-    return step;
-}
-
-/* If A's m and B's n are the same axes of memory, the variants with both walked alike. */
+/* The variants for a triangle, unless mirroring it would cost more than it saves of the dense `seconds`. */
 static const stc_choice *plan_gram(stc_store *store, const stc_step *whole, const stc_problem *problem,
-                                   bool swapped, const stc_options *options) {
-    int64_t side = whole->m.size;
-    bool pays = side >= GRAM_FROM_SIDE && whole->k.size >= GRAM_FROM_DEPTH;
-    /* A real product comes out symmetric anyway, and a complex one only nearly. */
-    if (!(pays || stc_is_complex(whole->type[STC_C]) || options->forced.structure)) return NULL;
-    if (side != whole->n.size || side < 2 || whole->type[STC_A] != whole->type[STC_B]) return NULL;
-    stc_axes sides[3];
-    stc_split_by_role(sides, problem);
-    for (int summed = 0; summed < 2; summed++) EACH_AXIS(axis, summed ? &problem->summed : &sides[STC_BATCH])
-    if (axis->stride[STC_A] != axis->stride[STC_B]) return NULL;
-    stc_sort(&sides[STC_M], STC_A, false), stc_sort(&sides[STC_N], STC_B, false);
-    int rank = sides[STC_M].count;
-    if (rank != sides[STC_N].count) return NULL;
-    for (int d = 0; d < rank; d++) {
-        const stc_axis *row = &sides[STC_M].at[d], *col = &sides[STC_N].at[d];
-        if (row->length != col->length || row->stride[STC_A] != col->stride[STC_B]) return NULL;
-    }
-    stc_step *gram = STC_NEW(store, stc_step, 1);
-    *gram = *whole, gram->triangle = true;
-    if (!problem->free) { /* a free C has them in this order already */
-        stc_axis *axes = STC_NEW(store, stc_axis, 2 * rank);
-        for (int d = 0; d < 2 * rank; d++) {
-            const stc_axis *axis = &sides[(d < rank) != swapped ? STC_M : STC_N].at[d % rank];
-            axes[d] = (stc_axis){axis->length,
-                                 {axis->stride[swapped], axis->stride[!swapped], axis->stride[STC_C]}};
-        }
-        gram->m = (stc_bundle){axes, rank, side}, gram->n = (stc_bundle){axes + rank, rank, side};
-    }
+                                   bool swapped, double seconds, bool must, const stc_options *options) {
+    must |=
+        options->forced.structure || (whole->m.size >= GRAM_FROM_SIDE && whole->k.size >= GRAM_FROM_DEPTH);
+    if (!must && (whole->k.size < GRAM_FROM_DEPTH || seconds < GRAM_FROM_SECONDS)) return NULL;
+    stc_step *gram = stc_lay_out_gram(store, whole, problem, swapped);
+    if (!gram) return NULL;
     stc_plan_part(gram, gram->threads, options);
+    stc_step classical = stc_fastest_triangle(gram, options);
+    if (!must && classical.seconds + stc_predict_mirror(gram, &options->machine) > GRAM_SHARE * seconds)
+        return NULL;
+    if (stc_has_partials(&classical)) add_merge(store, &classical, options);
+    classical.workspace = stc_workspace_bytes(&classical);
     variant_list list;
     list.count = 0;
     if (options->algorithm == STC_AUTO) list_fast(&list, gram, options);
-    list.at[list.count++] = classical_gram(store, gram, options);
+    list.at[list.count++] = classical;
     stc_choice *choice = STC_NEW(store, stc_choice, 1);
     *choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options), choice->whole = gram;
     return choice;
@@ -375,14 +350,18 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
     stc_choice choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options);
     choice.swapped = schedule->swapped;
     memcpy(choice.sizes, problem->sizes, sizeof choice.sizes);
-    if (!packed && whole.route != STC_DIRECT) return choice;
-    stc_step product = whole; /* blocks and triangles are always packed */
+    const bool is_thin = whole.route == STC_DOT_TILES;
+    if (!packed && whole.route != STC_DIRECT && !is_thin) return choice;
+    stc_step product = whole; /* blocks are always packed, and triangles start from that */
     product.route = STC_PACKED;
-    if (options->algorithm == STC_AUTO && !options->levels)
+    if (options->algorithm == STC_AUTO && !options->levels && !is_thin)
         choice.blas = plan_blas(store, product, choice.variants->seconds, options);
     if (!options->structure || options->algorithm < STC_CLASSICAL) return choice;
-    choice.whole = plan_search(store, &product, stc_dense_seconds(&choice), options);
-    choice.gram = plan_gram(store, &product, problem, schedule->swapped, options);
+    const double seconds = stc_dense_seconds(&choice);
+    if (!is_thin) choice.whole = plan_search(store, &product, seconds, options);
+    /* A real product comes out symmetric anyway, and a complex one only nearly. */
+    const bool must = stc_is_complex(whole.type[STC_C]) && !is_thin;
+    choice.gram = plan_gram(store, &product, problem, schedule->swapped, seconds, must, options);
     return choice;
 }
 

@@ -121,6 +121,12 @@
 #define BLAS_FROM_SECONDS 20e-6    /* s: a shorter step has too little to gain */
 #define BLAS_THREADS_FROM 0x1p18   /* multiplications up to which OpenBLAS stays on one thread */
 
+/* ---- Gram products ---- */
+#define MIRROR_CYCLES 500          /* cycles to start mirroring a matrix: estimated */
+#define MIRRORED_ENTRY_CYCLES 1    /* cycles for each of its entries: estimated */
+#define DOT_TRIANGLE_SLOWDOWN 1.1  /* factor on tiles of dots, whose rows are then no streams: fitted on Zen 3 */
+#define WIDE_TRIANGLE_SLOWDOWN 1.4 /* the same if they are real and not thin, so that loads from L2 hold them up */
+
 /* ---- Zero blocks, fitted on Skylake to 440 random contractions with 2 to 8 sectors ---- */
 #define SEARCH_SECONDS 35e-6       /* s: the barriers of the shortest search */
 #define NODE_CYCLES 46             /* cycles to join one index to its component and to sort it there, on one thread */

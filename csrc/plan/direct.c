@@ -41,7 +41,7 @@ static int64_t following(const stc_bundle *bundle, int64_t stride, int64_t most)
 /* A block fills about half of L1, and with a long side at most about a quarter of L2. */
 static void set_direct_blocks(stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), m = step->m.size, n = step->n.size;
-    const int64_t room = machine->l1 / 2 / bytes, sides = m * (1 + step->staged[STC_A]) + n;
+    const int64_t room = machine->l1 / 2 / bytes, sides = m * (1 + step->staged[STC_A]) + n * !step->triangle;
     const bool is_long = stc_max(m, n) > LONGEST_SIDE && !step->staged[STC_A];
     const int64_t most = is_long ? stc_max(1, machine->l2 / 4 / bytes / sides) : STC_MAX_KC;
     const int64_t deepest = stc_min(stc_min(most, STC_MAX_KC), stc_max(LEAST_KC, room / sides));
@@ -143,6 +143,16 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     set_direct_blocks(step, machine);
     set_direct_fetches(step), set_direct_writes(step, problem, machine);
     if (!crowds_l1(step, machine)) stc_offer(ranking);
+}
+
+bool stc_fit_direct_triangle(stc_step *step, const stc_machine *machine) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]), m = step->m.size;
+    if (m > LONGEST_SIDE || !step->k.rank) return false;
+    if (stc_run_length(&step->m, STC_A, bytes) < m || stc_run_length(&step->m, STC_C, bytes) < m)
+        return false;
+    step->route = STC_DIRECT, set_direct_blocks(step, machine), set_direct_fetches(step);
+    step->ahead[STC_B] = 0; /* which is A */
+    return true;
 }
 
 void stc_offer_direct(stc_ranking *ranking, const stc_problem *problem) {

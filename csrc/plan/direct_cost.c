@@ -41,7 +41,8 @@ cost stc_direct_cost(const stc_step *s, const stc_machine *machine) {
                                  tiles * LEAST_STEP_CYCLES);
     const double loads = (vectors * across * DIRECT_LOAD_CYCLES + parts * n * down * BROADCAST_CYCLES) *
                          (stc_is_amd_avx2(s) ? AMD_LOAD_SHARE : 1);
-    const bool is_busy = s->ahead[STC_A] && s->ahead[STC_B] && parts * vectors * n >= HIDING_SUMS * tiles;
+    const bool is_busy =
+        s->ahead[STC_A] && (s->ahead[STC_B] || s->triangle) && parts * vectors * n >= HIDING_SUMS * tiles;
     const double hidden = is_busy ? HIDDEN_LOADS : 0;
     const bool is_short = stc_is_amd_avx2(s) && s->m.size < kernel->lanes;
     const double entry = is_short * (k * across * SHORT_LOAD_CYCLES + k_turns * n * SHORT_STORE_CYCLES) +
@@ -50,7 +51,8 @@ cost stc_direct_cost(const stc_step *s, const stc_machine *machine) {
     const double block =
         DIRECT_BLOCK_CYCLES + tiles * DIRECT_TILE_CYCLES + (s->staged[STC_A] ? staging_cycles(s, kernel) : 0);
     double traffic = 0;
-    for (int x = STC_A; x <= STC_C; x++) traffic += traffic_of(s, machine, x);
-    return (cost){batch * entry + turns(batch, (double)s->mc) * k_turns * block, traffic,
-                  .fma_cycles = batch * k * fmas * DIRECT_FMA_SHARE};
+    for (int x = STC_A; x <= STC_C; x++) traffic += x == STC_B && s->triangle ? 0 : traffic_of(s, machine, x);
+    const double computed = s->triangle ? (down + 1) / (2 * down) : 1;
+    return (cost){batch * entry * computed + turns(batch, (double)s->mc) * k_turns * block, traffic,
+                  .fma_cycles = batch * k * fmas * computed * DIRECT_FMA_SHARE};
 }

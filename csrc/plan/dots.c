@@ -10,6 +10,7 @@ enum {
     SHARING_ROWS = 32,       /* from which they repay a block of their own */
     EVEN_ROWS = 128,         /* from which a block rather ends with their axis than lists its offsets anew */
     SHORT_DOTS_AHEAD = 2048, /* bytes, in a cache */
+    TRIANGLE_SIDE = 64,      /* up to which tiles of dots may beat packing on a Gram product */
     UNFETCHED_ROW_BYTES = 256, /* up to which fetches cost a step that `is_near` more than they gain */
 };
 
@@ -91,6 +92,21 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     stc_offer(ranking);
 }
 
+/* B stays in L2. Long runs of A gain more than keeping its rows in L1 would. */
+static void set_tile_blocks(stc_step *step, const stc_machine *machine) {
+    step->mc = stc_min(step->m.size, STC_MAX_DOT_MC), step->nc = step->n.size;
+    const int64_t run_bytes = stc_min(machine->l1, machine->l2 / 2 / step->nc);
+    step->kc = stc_min(step->k.size, stc_max(1, run_bytes / stc_type_bytes(step->type[STC_C])));
+}
+
+bool stc_fit_dot_triangle(stc_step *step, const stc_machine *machine) {
+    if (step->m.size > TRIANGLE_SIDE || !step->k.rank ||
+        step->k.axes->stride[STC_A] != stc_type_bytes(step->type[STC_C]))
+        return false;
+    step->route = STC_DOT_TILES, set_tile_blocks(step, machine);
+    return true;
+}
+
 static void offer_tall_tiles(stc_ranking *ranking, const stc_problem *problem) {
     const stc_machine *machine = &ranking->options->machine;
     const int64_t bytes = stc_type_bytes(problem->type[STC_C]);
@@ -104,9 +120,7 @@ static void offer_tall_tiles(stc_ranking *ranking, const stc_problem *problem) {
     stc_split_by_role(kept, problem), stc_place_as_product(schedule, problem, kept);
     step->batch = stc_merge(schedule, &kept[STC_BATCH]), step->k = stc_merge(schedule, &summed);
     step->m = stc_merge(schedule, &kept[STC_M]), step->n = stc_merge(schedule, &kept[STC_N]);
-    step->mc = stc_min(step->m.size, STC_MAX_DOT_MC), step->nc = step->n.size;
-    /* B stays in L2. Long runs of A gain more than keeping its rows in L1 would. */
-    step->kc = stc_min(step->k.size, stc_max(1, stc_min(machine->l1, machine->l2 / 2 / step->nc) / bytes));
+    set_tile_blocks(step, machine);
     stc_offer(ranking);
 }
 

@@ -21,6 +21,14 @@ double stc_predict_blas(const stc_step *s, const stc_machine *machine) {
            (BLAS_CALL_SECONDS + seconds / (m * n * k > BLAS_THREADS_FROM ? s->threads : 1));
 }
 
+double stc_predict_mirror(const stc_step *s, const stc_machine *machine) {
+    const double cycles = (double)s->batch.size * MIRROR_CYCLES + stc_outputs(s) * MIRRORED_ENTRY_CYCLES;
+    const double bytes = stc_outputs(s) * stc_type_bytes(s->type[STC_C]);
+    const double seconds =
+        cycles / machine->cycles + bytes * from_memory(bytes, machine) / machine->memory_bytes;
+    return seconds / s->threads + (s->threads > 1) * BARRIER_SECONDS;
+}
+
 /* The runs of neighbours in which the search reads one batch entry of an operand. */
 static double count_runs(const stc_step *s, int operand) {
     stc_axes room;

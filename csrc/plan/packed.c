@@ -156,6 +156,7 @@ static void set_fetches(stc_step *step, const stc_machine *machine, int64_t dept
                                         : stc_max(2 * machine->l2, thin * machine->l3 / 2);
         if (step->unpacked_a) near_bytes = machine->l2;
         step->fetches[x] = count_bytes(step, x) > (double)near_bytes && !is_gathered_in_order(step, x);
+        if (x == STC_B && step->triangle && step->unpacked_b) step->fetches[x] = false; /* as it is A */
         if (x == STC_C) continue;
         step->in_order[x] = is_packed_in_order(step, machine, x, thin);
         step->fetches[x] &= !step->in_order[x] && !is_packed_as_one_stream(step, machine, x);

@@ -148,9 +148,10 @@ static cost entry_cost(const stc_step *s, const stc_machine *machine) {
     double traffic = block_reads(table.blocks[STC_A] * a_packs, blocks[STC_A]) * a *
                      byte_cost(s, machine, STC_A, a, blocks[STC_A], m_side, k_side) *
                      in_place_share(s, machine, STC_A) * stream_penalty(s, machine, STC_A);
-    traffic += block_reads(table.blocks[STC_B] * b_packs, blocks[STC_B]) * b *
-               byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) *
-               in_place_share(s, machine, STC_B) * stream_penalty(s, machine, STC_B);
+    if (!s->triangle || s->shared)
+        traffic += block_reads(table.blocks[STC_B] * b_packs, blocks[STC_B]) * b *
+                   byte_cost(s, machine, STC_B, b, blocks[STC_B], n_side, k_side) *
+                   in_place_share(s, machine, STC_B) * stream_penalty(s, machine, STC_B);
     const bool keeps_c_near = s->unpacked_a && stc_count_streams(s, machine, STC_A) > STC_FEW_STREAMS;
     traffic += computed * (keeps_c_near ? 1 : c_passes) * c * stream_penalty(s, machine, STC_C) *
                byte_cost(s, machine, STC_C, c, blocks[STC_C], m_side, (side){&s->n, kernel->nr}) *

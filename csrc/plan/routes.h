@@ -29,6 +29,7 @@ static inline bool stc_has_wide_vectors(const stc_step *step) {
 /* A route fills in the spare schedule, and offers it. */
 static inline stc_schedule *stc_spare(stc_ranking *ranking) { return ranking->best[ranking->count]; }
 void stc_offer(stc_ranking *ranking);
+bool stc_is_better(const stc_step *step, const stc_step *other, const stc_forced *forced);
 
 /* With `only_likeliest`, each offers one schedule. All are for one thread. */
 void stc_offer_packed(stc_ranking *ranking, const stc_problem *problem, bool only_likeliest);
@@ -37,6 +38,10 @@ void stc_offer_lane_tiles(stc_ranking *ranking, const stc_problem *problem);
 void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem);
 void stc_offer_dot_tiles(stc_ranking *ranking, const stc_problem *problem);
 void stc_offer_direct(stc_ranking *ranking, const stc_problem *problem);
+
+/* These put a Gram product's triangle on their route, if it fits. The step has only its bundles so far. */
+bool stc_fit_dot_triangle(stc_step *step, const stc_machine *machine);
+bool stc_fit_direct_triangle(stc_step *step, const stc_machine *machine);
 
 /* Derives the packed route's blocking from the caches, with blocks of k no deeper than `deepest`. */
 void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest);
@@ -94,6 +99,8 @@ double stc_predict(const stc_step *step, const stc_machine *machine, bool guarde
 
 /* Seconds on the BLAS route. */
 double stc_predict_blas(const stc_step *step, const stc_machine *machine);
+
+double stc_predict_mirror(const stc_step *step, const stc_machine *machine);
 
 /* Seconds to search a step for zero blocks, and to run those, if they leave this share of the work. */
 double stc_predict_blocks(const stc_step *step, const stc_machine *machine, double left,

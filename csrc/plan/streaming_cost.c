@@ -202,18 +202,25 @@ cost stc_dot_tiles_cost(const stc_step *s, const stc_machine *machine) {
     const double run = (double)stc_min(s->k.axes->length, s->kc), runs = k / run;
     const double k_turns = turns(runs, stc_least(STC_DOT_RUNS, (double)s->kc / run));
     const double m_turns = turns(m / (double)s->m_parts, (double)s->mc) * (double)s->m_parts;
-    const double rows = turns(m, kernel->dot_rows) * kernel->dot_rows;
+    const double height = turns(m, kernel->dot_rows) * kernel->dot_rows;
+    const double rows = s->triangle ? (height + kernel->dot_rows) / 2 : height; /* of a column, on average */
     const double loads = rows * (turns(n, STC_DOT_COLUMNS) + n / kernel->dot_rows);
     const double fmas = rows * n * (1 + stc_is_complex(s->type[STC_C])) / kernel->isa.fma_per_cycle;
     double cycles = runs * turns(run, kernel->lanes) * (fmas + loads * TILE_LOAD_CYCLES);
     cycles +=
         runs * (loads * TILE_RUN_CYCLES + m_turns * LIST_RUN_CYCLES) + k_turns * rows * n * TILE_SUM_CYCLES;
     cycles += m * n * DOT_ENTRY_CYCLES + m_turns * TILE_BLOCK_CYCLES;
+    const bool is_wide = m >= STC_THIN_SIDE && !stc_is_complex(s->type[STC_C]);
+    if (s->triangle) cycles *= is_wide ? WIDE_TRIANGLE_SLOWDOWN : DOT_TRIANGLE_SLOWDOWN;
 
     const side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
-    const double b_reads = n * k * kernel->element_bytes > (double)machine->l2 / 2 ? m_turns : 1;
+    const double b_reads = s->triangle                                               ? 0
+                           : n * k * kernel->element_bytes > (double)machine->l2 / 2 ? m_turns
+                                                                                     : 1;
     const double read = tile_traffic(s, machine, STC_A, m_side, k_side) +
                         b_reads * tile_traffic(s, machine, STC_B, n_side, k_side);
+    const bool hides_reads = !s->triangle || runs == 1 || run * kernel->element_bytes >= STC_LONG_RUN_BYTES;
     return (cost){(double)s->batch.size * cycles,
-                  read * TILE_READ + tile_traffic(s, machine, STC_C, m_side, n_side) * STREAMED_WRITE};
+                  read * (hides_reads ? TILE_READ : 1) +
+                      tile_traffic(s, machine, STC_C, m_side, n_side) * STREAMED_WRITE};
 }

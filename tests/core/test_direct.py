@@ -124,6 +124,6 @@ def test_a_gram_product_is_symmetric(rng, dtype, subscripts, shape):
     with settings.force(**ROUTES["direct"]), recorded_steps() as ran:
         gram, general = stc.einsum(subscripts, x, x), stc.einsum(subscripts, x, x.copy())
     assert ran[1].route == "direct"
-    assert (ran[0].structure == "Gram") == (parts == 2 or len(shape) == 3)
+    assert ran[0].structure == "Gram" or (parts == 1 and len(shape) == 2)  # which is left to the model
     assert_same(gram, gram.swapaxes(-1, -2))
     np.testing.assert_allclose(gram, general, atol=1e-2)

@@ -139,7 +139,7 @@ def test_a_gram_product_reads_a_in_place(rng, dtype):
 @pytest.mark.parametrize("route", PACKED)
 @pytest.mark.usefixtures("kernel")
 def test_a_small_gram_product_is_symmetric_without_mirroring(rng, dtype, route):
-    with settings.force(**ROUTES[route]), recorded_steps() as ran:
+    with settings.force(**ROUTES[route]), stc.options(structure="dense"), recorded_steps() as ran:
         for side in range(10, 48):
             a = rng.standard_normal((77, side)).astype(dtype)
             gram = stc.einsum("ki,kj->ij", a, a)
