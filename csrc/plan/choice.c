@@ -83,14 +83,23 @@ static int threads_for(double seconds, const stc_options *options) {
     return (int)stc_most(1, stc_least(seconds / SECONDS_PER_THREAD, options->threads));
 }
 
-void stc_rank(stc_ranking *ranking, const stc_problem *problem, const stc_options *options) {
+static void rank(stc_ranking *ranking, const stc_problem *problem, const stc_options *options,
+                 bool only_packed) {
     ranking->options = options, ranking->count = 0;
     for (int place = 0; place <= STC_RANKED; place++) ranking->best[place] = &ranking->room[place];
-    offer_all(ranking, problem);
+    only_packed ? stc_offer_packed(ranking, problem, false) : offer_all(ranking, problem);
     int threads = threads_for(ranking->best[0]->step.seconds, options), count = ranking->count;
     if (threads == 1) return;
     for (ranking->count = 0; ranking->count < count; stc_offer(ranking))
         stc_share(&stc_spare(ranking)->step, threads, &options->machine);
+}
+
+void stc_rank(stc_ranking *ranking, const stc_problem *problem, const stc_options *options) {
+    rank(ranking, problem, options, false);
+}
+
+void stc_rank_packed(stc_ranking *ranking, const stc_problem *problem, const stc_options *options) {
+    rank(ranking, problem, options, true);
 }
 
 static stc_step stored_step(stc_store *store, const stc_schedule *schedule) {

@@ -44,10 +44,8 @@ static bool is_mixed(const stc_problem *problem) {
 
 /* Only packing converts, so mixed types must take that route. */
 static void rank_again(planner *p, const stc_tensor *a, const stc_tensor *b, const stc_tensor *result) {
-    stc_options options = *p->options;
     stc_lower(&p->problem, &p->network, a, b, result);
-    if (is_mixed(&p->problem)) options.forced.routes = 1 << STC_PACKED;
-    stc_rank(&p->ranking, &p->problem, &options);
+    (is_mixed(&p->problem) ? stc_rank_packed : stc_rank)(&p->ranking, &p->problem, p->options);
 }
 
 static void place_result(planner *p, stc_tensor *result, const stc_schedule *schedule) {

@@ -188,3 +188,15 @@ def test_long_columns_over_few_rows(rng, kernel, dtype, length):
                 assert "lanes" in check(rng, "nki,nk->ni", x, b[..., 0]).route
                 assert "lanes" in check(rng, "nki,nki->ni", x, b).route
                 np.testing.assert_array_equal(stc.einsum("nki->ni", x), a.sum(1), strict=True)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("threads", [1, 5])
+@pytest.mark.usefixtures("tiny_threads")
+def test_a_short_last_slice_of_mixed_types_is_packed_whichever_route_is_favoured(rng, route, threads):
+    """Only packing converts, and the last slice's shape is planned apart from the others'."""
+    x = integers(rng, (3, 3, 674, 11), "f8").swapaxes(0, 1)[::-1]
+    out = np.empty((3, 3, 3, 11), "c16")
+    with settings.override(kernel="portable", threads=threads), settings.force(**ROUTES[route]):
+        stc.einsum("zcky,zCky->Cczy", x, x, out=out)
+    assert_same(out, np.einsum("zcky,zCky->Cczy", x, x).astype("c16"))
