@@ -51,6 +51,9 @@ double stc_predict_blocks(const stc_step *s, const stc_machine *machine, double 
         if (x != STC_C)
             cycles += batch * (count_runs(s, x) * MARK_CYCLES + sqrt(left) * entries[x] * PICK_CYCLES);
     }
+    if (stc_is_amd_avx2(s))
+        cycles += batch * ((m + n) * k * SCANNED_ENTRY_CYCLES + sqrt(left) * m * n * PUT_CYCLES +
+                           (left > 0 ? 1 / sqrt(left) : 1) * BLOCK_ENTRY_CYCLES);
     cycles = (cycles / s->threads + (m + n + k) * NODE_CYCLES) * (machine->slow_moves ? SLOW_MOVES : 1);
     return SEARCH_SECONDS + traffic / machine->memory_bytes / s->threads + cycles / machine->cycles +
            left * dense_seconds;
