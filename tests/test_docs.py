@@ -73,6 +73,8 @@ def test_pages(page, tmp_path, monkeypatch):
         "circuit.py --qubits 8 --steps 2 --rounds 1",
         "single_calls.py",
         "zero_blocks.py --basis sto-3g --rounds 1",
+        "search_cost.py --seconds 0",
+        "gram_products.py --entries 20000 --rounds 1",
     ],
 )
 def test_programs_agree_with_their_unpatched_results(command):

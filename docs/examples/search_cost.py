@@ -1,11 +1,17 @@
 """What the search for zero blocks costs where it finds none, as a share of the time without it."""
 
+import argparse
 import time
 from statistics import median
 
 import numpy as np
+from numpy.testing import assert_allclose
 
 import stc
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--seconds", type=float, default=3, help="for each figure")
+args = parser.parse_args()
 
 rng = np.random.default_rng(0)
 PATTERNS = {
@@ -26,9 +32,10 @@ def seconds(structure, a, b):
 
 
 def loss(a, b):
-    assert not stc.explain("ik,kj->ij", a, b).steps[0].structure
-    ratios, end = [], time.perf_counter() + 3
-    while time.perf_counter() < end:
+    assert_allclose(stc.matmul(a, b), a @ b, atol=1e-9)
+    time.sleep(0.12)  # lets OpenBLAS's threads stop spinning
+    ratios, end = [], time.perf_counter() + args.seconds
+    while not ratios or time.perf_counter() < end:
         turns = [seconds(structure, a, b) for structure in ("dense", "auto", "auto", "dense")]
         ratios.append((turns[1] + turns[2]) / (turns[0] + turns[3]))
     return median(ratios) - 1
