@@ -51,12 +51,11 @@ INLINE void add_dot_tile(int columns, const char *const *rows, const char *const
         for (int i = 0; i < DOT_ROWS; i++) add_to_total(&totals[j * height + i * leap], sum[i][j], false);
 }
 
-/* A tile's rows lie far apart, so that each is a stream in the order of memory. A triangle's are neighbours.
- */
+/* A tile's rows lie far apart, so that each is a stream in the order of memory, except in a triangle. */
 INLINE void walk_dot_tiles(bool is_far, const stc_slice *block, stc_scratch *scratch, const runs_of_k *runs) {
     const bool is_triangle = block->step->triangle;
-    const int64_t *offsets = scratch->view[STC_A].term->row.offsets,
-                  height = stc_round_up(block->m, DOT_ROWS);
+    const int64_t *offsets = scratch->view[STC_A].term->row.offsets;
+    const int64_t height = stc_round_up(block->m, DOT_ROWS);
     const int64_t leap = is_triangle ? 1 : height / DOT_ROWS;
     for (int64_t tile = 0; tile < height / DOT_ROWS; tile++) {
         const int64_t i = is_triangle ? tile * DOT_ROWS : tile;

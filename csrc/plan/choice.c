@@ -9,7 +9,7 @@ enum {
     STRASSEN_FROM = 128, /* no shorter side of a block is worth pricing */
     THIRDS_FROM = 256,
     LEAST_KC = 96,
-    GRAM_FROM_SIDE = 48, /* from these on, a triangle saves more than mirroring costs, on any route */
+    GRAM_FROM_SIDE = 48, /* from these on, a triangle is not priced against the full product */
     GRAM_FROM_DEPTH = 48,
     BLAS_FROM_SIDE = 16,  /* a thinner product only streams */
     SMALL_STEP = 1 << 13, /* multiplications, on which pricing a second schedule would not repay itself */
@@ -17,7 +17,7 @@ enum {
     SMALL_FACTOR = 16, /* entries, as in a gate on two qubits, which tiles take too long to set up for */
 };
 
-/* Below those, the model must find a triangle this much faster, on a step that repays asking it. */
+/* With a shorter side, it must come in under this share of the time, on a step that repays the pricing. */
 static const double GRAM_SHARE = 0.9, GRAM_FROM_SECONDS = 20e-6;
 
 /* How rounding errors grow beyond a classical real product's. tests/core/test_guard_limit.py holds them. */

@@ -5,6 +5,7 @@
 
 /* The classical ways, fastest first. They may differ in the layout that they give a free C. */
 void stc_rank(stc_ranking *ranking, const stc_problem *problem, const stc_options *options);
+/* The same for mixed types, which only packing converts. */
 void stc_rank_packed(stc_ranking *ranking, const stc_problem *problem, const stc_options *options);
 
 /* The variants of one schedule, copied into the store. */

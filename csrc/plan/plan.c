@@ -42,7 +42,6 @@ static bool is_mixed(const stc_problem *problem) {
     return problem->type[STC_A] != problem->type[STC_C] || problem->type[STC_B] != problem->type[STC_C];
 }
 
-/* Only packing converts, so mixed types must take that route. */
 static void rank_again(planner *p, const stc_tensor *a, const stc_tensor *b, const stc_tensor *result) {
     stc_lower(&p->problem, &p->network, a, b, result);
     (is_mixed(&p->problem) ? stc_rank_packed : stc_rank)(&p->ranking, &p->problem, p->options);

@@ -214,11 +214,9 @@ cost stc_dot_tiles_cost(const stc_step *s, const stc_machine *machine) {
     if (s->triangle) cycles *= is_wide ? WIDE_TRIANGLE_SLOWDOWN : DOT_TRIANGLE_SLOWDOWN;
 
     const side m_side = {&s->m, s->mc}, n_side = {&s->n, s->nc}, k_side = {&s->k, s->kc};
-    const double b_reads = s->triangle                                               ? 0
-                           : n * k * kernel->element_bytes > (double)machine->l2 / 2 ? m_turns
-                                                                                     : 1;
-    const double read = tile_traffic(s, machine, STC_A, m_side, k_side) +
-                        b_reads * tile_traffic(s, machine, STC_B, n_side, k_side);
+    const double b_reads = n * k * kernel->element_bytes > (double)machine->l2 / 2 ? m_turns : 1;
+    double read = tile_traffic(s, machine, STC_A, m_side, k_side);
+    if (!s->triangle) read += b_reads * tile_traffic(s, machine, STC_B, n_side, k_side);
     const bool hides_reads = !s->triangle || runs == 1 || run * kernel->element_bytes >= STC_LONG_RUN_BYTES;
     return (cost){(double)s->batch.size * cycles,
                   read * (hides_reads ? TILE_READ : 1) +
