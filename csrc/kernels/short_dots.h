@@ -8,7 +8,7 @@ typedef struct {
     char *c;
     const stc_line *c_rows;
     bool plain; /* C takes the product as it is, in rows that are neighbours */
-    bool are_triples;
+    bool are_triples, row_by_row;
     stc_scalar alpha, beta;
 } short_job;
 
@@ -42,6 +42,15 @@ INLINE void add_short_terms(bool shares_y, bool y_is_one, bool fetches, const sh
     }
 }
 
+INLINE void write_short_dots(const short_job *job, int64_t i, vec rows[LANES]) {
+    const vec dots = add_across_each(rows);
+    if (job->plain && i + LANES <= job->m)
+        store(job->c + job->c_rows->offsets[i], dots);
+    else
+        update_block(job->c, job->c_rows->offsets + i, job->c_rows->runs[i / LANES], dots, job->alpha,
+                     job->beta);
+}
+
 /* Past the block's end, the offsets of rows repeat. */
 INLINE void sum_short_dots(bool shares_y, bool y_is_one, bool fetches, const short_job job) {
     for (int64_t i = 0; i < job.m; i += LANES) {
@@ -55,12 +64,32 @@ INLINE void sum_short_dots(bool shares_y, bool y_is_one, bool fetches, const sho
         vec rows[LANES];
         UNROLL for (int r = 0; r < LANES; r++)
             rows[r] = elements_of(sum[r], y_is_one);
-        const vec dots = add_across_each(rows);
-        if (job.plain && i + LANES <= job.m)
-            store(job.c + job.c_rows->offsets[i], dots);
-        else
-            update_block(job.c, job.c_rows->offsets + i, job.c_rows->runs[i / LANES], dots, job.alpha,
-                         job.beta);
+        write_short_dots(&job, i, rows);
+    }
+}
+
+INLINE void add_row_term(bool shares_y, bool y_is_one, const short_job *job, const char *x, const char *y,
+                         int count, dot_sum *sum) {
+    prefetch_far(x, job->x_ahead);
+    if (!shares_y) prefetch_far(y, job->y_ahead);
+    add_to_dot(sum, load_spaced(x, 1, count), shares_y ? load(y) : load_spaced(y, 1, count), y_is_one);
+}
+
+/* The same, but each row is finished before the next, so that memory is read strictly in order. */
+INLINE void sum_short_rows(bool shares_y, bool y_is_one, const short_job job) {
+    const int64_t whole = job.k / LANES * VECTOR_BYTES;
+    const int rest = (int)((uint64_t)job.k % LANES);
+    for (int64_t i = 0; i < job.m; i += LANES) {
+        vec rows[LANES];
+        UNROLL for (int r = 0; r < LANES; r++) {
+            const char *x = job.x + job.x_rows[i + r], *y = job.y + (shares_y ? 0 : job.y_rows[i + r]);
+            dot_sum sum = {0};
+            for (int64_t at = 0; at < whole; at += VECTOR_BYTES)
+                add_row_term(shares_y, y_is_one, &job, x + at, y + at, LANES, &sum);
+            if (rest) add_row_term(shares_y, y_is_one, &job, x + whole, y + whole, rest, &sum);
+            rows[r] = elements_of(sum, y_is_one);
+        }
+        write_short_dots(&job, i, rows);
     }
 }
 
@@ -88,6 +117,8 @@ INLINE void sum_triples(bool shares_y, const short_job job) {
 INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job *job) {
     if (PARTS == 1 && job->are_triples)
         sum_triples(shares_y, *job);
+    else if (VECTOR_BYTES == 64 && job->row_by_row)
+        sum_short_rows(shares_y, y_is_one, *job);
     else if (job->x_ahead)
         sum_short_dots(shares_y, y_is_one, true, *job);
     else
@@ -100,7 +131,7 @@ static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_wat
     const stc_line *x_rows = &scratch->view[x].term->row, *y_rows = &scratch->view[y].term->row;
     short_job job = {.x_rows = x_rows->offsets, .y_rows = y_rows->offsets, .k = slice->k};
     job.x_ahead = step->ahead[x], job.y_ahead = step->ahead[y], job.c_rows = &scratch->view[STC_C].term->row;
-    job.alpha = slice->alpha, job.beta = slice->beta;
+    job.alpha = slice->alpha, job.beta = slice->beta, job.row_by_row = step->row_by_row;
     if (step->staged[y]) stc_line_set(&scratch->k[y], &step->k, slice->k0, slice->k);
     const int64_t first_term = slice->k0 * ELEMENT_BYTES;
     for (int64_t i = slice->m0, end = i + slice->m, blocks = 0; i < end; i += job.m) {

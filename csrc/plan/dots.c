@@ -40,6 +40,9 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
     step->short_dots = axis >= EVEN_ROWS ? axis : shares ? sharing : m;
     step->mc = stc_min(m, stc_even_piece(step->short_dots, STC_MAX_DOT_MC, kernel->lanes, 1));
     const bool is_far = (double)m * (double)(k * bytes) > (double)machine->l3 / 4;
+    /* Zen 4 loses up to half its speed on rows that take turns, unless a cache holds them. */
+    const double near_bytes = shares ? (double)machine->l3 / 2 : (double)machine->l2;
+    step->row_by_row = machine->split_vectors && (double)m * (double)(k * bytes) > near_bytes;
     const bool is_fetched = !step->is_near || k * bytes > UNFETCHED_ROW_BYTES;
     const int64_t rows =
         stc_max(kernel->lanes, SHORT_DOTS_AHEAD * (is_far ? STC_FAR_FACTOR : 1) / (k * bytes));

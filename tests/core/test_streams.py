@@ -57,17 +57,19 @@ def test_a_gram_product_in_tiles_of_dots_is_symmetric(rng, dtype):
     np.testing.assert_array_equal(gram, gram.T)
 
 
-def check_short_dots(rng, subscripts, *operands):
+def check_short_dots(rng, subscripts, *operands, row_by_row=None):
     expression = parse(subscripts, [x.shape for x in operands])
     found = plan.of_expression(expression, operands, operands[0].dtype, None)
     assert found.described.nodes.choices.variants.short_dots
+    assert row_by_row in (None, found.described.nodes.choices.variants.row_by_row)
     if len(operands) == 2:
         return check(rng, subscripts, *operands)
     np.testing.assert_array_equal(stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands))
 
 
 @pytest.mark.parametrize("l3", [256, 32 << 20])  # rows in a cache may take a loop with no fetches
-def test_every_edge_of_short_dots(rng, dtype, l3):
+def test_every_edge_of_short_dots(rng, pretend, dtype, l3):
+    pretend(split_vectors=False)
     lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
     with settings.force(caches=(32 << 10, 512 << 10, l3), **ROUTES["dot"]):
         for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
@@ -75,6 +77,19 @@ def test_every_edge_of_short_dots(rng, dtype, l3):
             check_short_dots(rng, "ik,ik->i", a, b)
             check_short_dots(rng, "k,ik->i", vector, a)
             check_short_dots(rng, "ik->i", a)
+
+
+def test_split_vectors_take_short_rows_from_memory_one_by_one(rng, pretend, dtype):
+    pretend(split_vectors=True)
+    lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
+    for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
+        a, b, vector = among_nan(rng, dtype, (33 + turn, k), (33 + turn, k), (k,))
+        with settings.force(caches=(32 << 10, 256, 256), **ROUTES["dot"]):
+            check_short_dots(rng, "ik,ik->i", a, b, row_by_row=True)
+            check_short_dots(rng, "k,ik->i", vector, a, row_by_row=True)
+            check_short_dots(rng, "ik->i", a, row_by_row=True)
+    with settings.force(**ROUTES["dot"]):
+        check_short_dots(rng, "ik,ik->i", a, b, row_by_row=False)
 
 
 def test_rows_of_three_with_no_gaps(rng, dtype):
