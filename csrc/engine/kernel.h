@@ -135,6 +135,11 @@ static inline bool stc_is_amd_avx2(const stc_step *step) {
     return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 32 && !step->intel_memory;
 }
 
+/* Those, and Zen 4 with AVX-512, which also moves 32 bytes at a time. */
+static inline bool stc_is_like_zen_3(const stc_step *step, const stc_machine *machine) {
+    return stc_is_amd_avx2(step) || machine->split_vectors;
+}
+
 /* Whether an operand that repeats with this period along the lanes has the same copy in every block of m. */
 static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {
     return step->k.size <= step->kc && period < step->mc && step->mc % period == 0;

@@ -14,13 +14,16 @@ typedef struct {
     int64_t runs, depth, stride[2];
     stc_scalar alpha, beta;
     bool as_is, adds;       /* C takes the product with no factors, in place of what it held or on top */
+    bool is_far;            /* see fetches_far in stc_step */
     uintptr_t next[2];      /* where the next block starts */
     uintptr_t wanted, pace; /* how far one operand's has been fetched, and each step's share */
     int64_t blocks;         /* so far */
 } direct_job;
 
 /* The cache lines that a tile can fetch in each step. */
-INLINE int step_lines(int vectors, int columns) { return VECTOR_BYTES == 64 || vectors > columns ? 2 : 1; }
+INLINE int step_lines(int vectors, int columns) {
+    return VECTOR_BYTES == 64 ? (int)stc_max(2, vectors) : 1 + (vectors > columns);
+}
 
 typedef vec direct_tile[DIRECT_COLUMNS][DIRECT_VECTORS];
 
@@ -115,7 +118,7 @@ INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
             do {
                 if (vectors * columns * PARTS >= FETCHING_SUMS) {
                     UNROLL for (int line = 0; line < step_lines(vectors, columns); line++)
-                        prefetch_near((char *)wanted, 64 * line);
+                        prefetch_stream(job->is_far, (char *)wanted, 64 * line);
                     wanted += job->pace;
                 }
                 add_direct_step(vectors, columns, sum, column, rows, row, cols);
@@ -238,6 +241,7 @@ static void sum_direct(direct_job *job, const stc_slice *slice, const stc_slice 
 static void run_direct(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
     const stc_step *step = slice->step;
     direct_job job = {.run = {scratch->k[STC_A].offsets, scratch->k[STC_B].offsets}, .alpha = slice->alpha};
+    job.is_far = step->fetches_far;
     for (int x = STC_A; x <= STC_C; x++) job.entry[x] = scratch->view[x].term->row.offsets;
     for (int x = STC_B; x <= STC_C; x++) stc_line_set(&scratch->n[x], &step->n, 0, slice->n);
     if (step->staged[STC_A]) {

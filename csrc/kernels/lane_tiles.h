@@ -2,7 +2,8 @@
  * the vectors run along m, which is that batch. But n is a grid, of `nc` rows that only A has by columns that
  * only B has, so a tile of it shares its loads. Each entry has two vectors of sums: neighbours if it is real,
  * and else its products with B's real and imaginary parts. */
-enum { PASS_VECTORS = 2 / PARTS };
+enum { PASS_VECTORS = 2 / PARTS, C_AHEAD = 256 };
+typedef enum { UNFETCHED, FETCHED_NEAR, FETCHED_FAR } fetching;
 
 /* A's rows or B's columns. The lanes of number i at index p of k start at data + n[i * leap] + k[p]. */
 typedef struct {
@@ -35,19 +36,20 @@ static __attribute__((noinline)) void update_lane_vector(const stc_slice *slice,
     store(c, x);
 }
 
-INLINE void add_to_lane_tile(int rows, int columns, bool fetches, const lane_tile *tile, int64_t p,
+INLINE void add_to_lane_tile(int rows, int columns, fetching how, const lane_tile *tile, int64_t p,
                              const int64_t *at, vec sum[][STC_LANE_TILE_COLUMNS][2]) {
     UNROLL for (int v = 0; v < PASS_VECTORS; v++) {
         const int64_t a_at = tile->side[STC_A].k[p] + at[v], b_at = tile->side[STC_B].k[p] + at[v];
+        const bool fetches = how != UNFETCHED && v % LINE_VECTORS == 0, is_far = how == FETCHED_FAR;
         vec a[STC_LANE_TILE_ROWS];
         UNROLL for (int i = 0; i < rows; i++) {
             a[i] = load(tile->a[i] + a_at);
             IN_REGISTER(a[i]);
-            if (fetches && !v) prefetch_near(tile->a[i], a_at + tile->side[STC_A].ahead);
+            if (fetches) prefetch_stream(is_far, tile->a[i], a_at + tile->side[STC_A].ahead);
         }
         UNROLL for (int j = 0; j < columns; j++) {
             const vec both = load(tile->b[j] + b_at);
-            if (fetches && !v) prefetch_near(tile->b[j], b_at + tile->side[STC_B].ahead);
+            if (fetches) prefetch_stream(is_far, tile->b[j], b_at + tile->side[STC_B].ahead);
             UNROLL for (int part = 0; part < PARTS; part++) {
                 vec b = PARTS == 1 ? both
                         : part     ? SHUFFLE(both, both, PART_OF_PAIR, 1)
@@ -62,19 +64,21 @@ INLINE void add_to_lane_tile(int rows, int columns, bool fetches, const lane_til
 
 /* Vectors that would pass the end move back, and overlap those before. The tile is a copy, so that no store
  * can be taken to change it. */
-INLINE void sum_lane_tile(int rows, int columns, bool fetches, const lane_tile tile) {
+INLINE void sum_lane_tile(int rows, int columns, fetching how, const lane_tile tile) {
     const int64_t depth = tile.slice->k, height = tile.side[STC_A].count;
     char *const c = tile.slice->data[STC_C];
     for (int64_t from = tile.from; from < tile.to; from += PASS_VECTORS * VECTOR_BYTES) {
         const int64_t at[2] = {stc_min(from, tile.last), stc_min(from + VECTOR_BYTES, tile.last)};
         vec sum[STC_LANE_TILE_ROWS][STC_LANE_TILE_COLUMNS][2] = {0};
         int64_t p = 0;
-        do add_to_lane_tile(rows, columns, fetches, &tile, p, at, sum);
+        do add_to_lane_tile(rows, columns, how, &tile, p, at, sum);
         while (++p < depth);
         vec finished[STC_LANE_TILE_ROWS][STC_LANE_TILE_COLUMNS][PASS_VECTORS];
         UNROLL for (int j = 0; j < columns; j++) UNROLL
             for (int i = 0; i < rows; i++) {
                 char *const to = c + tile.c_n[i + j * height];
+                UNROLL for (int v = 0; v < PASS_VECTORS; v++)
+                    if (how == FETCHED_FAR) prefetch_far(to, at[v] + C_AHEAD);
                 if (PARTS == 2) sum[i][j][0] += times_i(sum[i][j][1]);
                 UNROLL for (int v = 0; v < PASS_VECTORS; v++)
                     store(tile.as_is ? to + at[v] : (char *)&finished[i][j][v], sum[i][j][v]);
@@ -90,7 +94,12 @@ INLINE void sum_lane_tile(int rows, int columns, bool fetches, const lane_tile t
 #define EACH_LANE_TILE(f) f(1, 1) f(1, 2) f(1, 3) f(2, 1) f(2, 2) f(2, 3)
 #define LANE_TILE(i, j)                                                                                      \
     static void lane_tile_##i##_by_##j(const lane_tile *tile) {                                              \
-        tile->fetches ? sum_lane_tile(i, j, true, *tile) : sum_lane_tile(i, j, false, *tile);                \
+        if (!tile->fetches)                                                                                  \
+            sum_lane_tile(i, j, UNFETCHED, *tile);                                                           \
+        else if (VECTOR_BYTES == 64 && tile->slice->step->fetches_far)                                       \
+            sum_lane_tile(i, j, FETCHED_FAR, *tile);                                                         \
+        else                                                                                                 \
+            sum_lane_tile(i, j, FETCHED_NEAR, *tile);                                                        \
     }
 #define LISTED_LANE_TILE(i, j) [i][j] = lane_tile_##i##_by_##j,
 EACH_LANE_TILE(LANE_TILE)

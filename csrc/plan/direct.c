@@ -4,7 +4,7 @@
 #include "plan/routes.h"
 
 enum {
-    LONGEST_SIDE = 256, /* or twice that on AMD's cores with AVX2 */
+    LONGEST_SIDE = 256, /* or twice that on cores like Zen 3 */
     MOST_ENTRIES = 256, /* in a block */
     LEAST_KC = 64,      /* that repays a pass over C, even if the block then exceeds L1 */
     WHOLE_K = 128,      /* up to which it is not cut, as a short last block would cost more than L1 gains */
@@ -74,7 +74,7 @@ static void set_direct_fetches(stc_step *step) {
 }
 
 /* Tiles store to C in no order that the CPU could follow. If it is one run of memory, a block's part is
- * streamed from a buffer, or else fetched whole. With AVX-512, AMD's cores gain by streaming under a shallow
+ * streamed from a buffer, or else fetched whole. With AVX-512, Zen 5 gains by streaming under a shallow
  * k, and Intel's mostly wait for it. */
 static void set_direct_writes(stc_step *step, const stc_problem *problem, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), column = step->m.size * bytes;
@@ -83,11 +83,12 @@ static void set_direct_writes(stc_step *step, const stc_problem *problem, const 
         return;
     const double written = problem->volume[STC_C] * (double)bytes, l3 = (double)machine->l3;
     const double read = (problem->volume[STC_A] + problem->volume[STC_B]) * (double)bytes;
-    const bool gains = stc_is_amd_avx2(step) ||
+    const bool gains = stc_is_like_zen_3(step, machine) ||
                        (stc_has_wide_vectors(step) && !machine->slow_moves && step->k.size <= STC_SHALLOW_K);
     step->streams = gains && step->mc * step->nc * column <= MOST_BUFFERED_BYTES && written > l3 / 16 &&
                     written + read > l3;
-    step->fetches[STC_C] = stc_is_amd_avx2(step) && written > (double)machine->l2 && written + read > l3 / 4;
+    step->fetches[STC_C] =
+        stc_is_like_zen_3(step, machine) && written > (double)machine->l2 && written + read > l3 / 4;
 }
 
 /* A's first axes that are evenly spaced, and one run in C, make m. Its others join the batch. */
@@ -128,7 +129,7 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;
     stc_begin(schedule, problem, machine, STC_DIRECT);
-    const int64_t longest = LONGEST_SIDE << stc_is_amd_avx2(step);
+    const int64_t longest = LONGEST_SIDE << stc_is_like_zen_3(step, machine);
     stc_axes kept[3], summed;
     stc_split_by_role(kept, problem);
     if (n > longest || take_rows(kept, problem, longest) < 2) return;

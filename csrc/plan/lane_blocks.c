@@ -191,7 +191,7 @@ static void set_columns(stc_step *step, const stc_machine *machine, bool transpo
 }
 
 /* Whether a C that is written once, in long runs, would not stay in L3 beside the operands. Reading and
- * streaming take turns, so large operands must be fetched meanwhile. */
+ * streaming take turns, so large operands must be fetched meanwhile, which Zen 4 does by itself. */
 static bool is_streamed(const stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), column_bytes = step->mc * bytes;
     const double written = stc_outputs(step) * (double)bytes, l3 = (double)machine->l3;
@@ -199,7 +199,8 @@ static bool is_streamed(const stc_step *step, const stc_machine *machine) {
     const double read = (entries_of(step, STC_A) + entries_of(step, STC_B)) * (double)bytes;
     const bool follow =
         step->mc == step->m.size && step->n.rank && step->n.axes->stride[STC_C] == column_bytes;
-    return written + read > l3 && (read < written / 2 || fetches_long_runs(step, machine)) &&
+    return written + read > l3 &&
+           (read < written / 2 || machine->split_vectors || fetches_long_runs(step, machine)) &&
            column_bytes * (follow ? stc_min(step->nc, step->n.axes->length) : 1) >= STC_LONG_RUN_BYTES / 2;
 }
 

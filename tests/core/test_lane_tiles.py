@@ -20,9 +20,13 @@ pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures(
 check_lane_tiles = partial(check_in_runs, "lane tiles")
 
 
-def is_staged(a, b):
+def plan_of(a, b):
     with settings.force(**ROUTES["lane tiles"]):
-        found = plan.of_expression(parse("ikz,jkz->ijz", [a.shape, b.shape]), (a, b), a.dtype)
+        return plan.of_expression(parse("ikz,jkz->ijz", [a.shape, b.shape]), (a, b), a.dtype)
+
+
+def is_staged(a, b):
+    found = plan_of(a, b)
     return all(found.described.nodes.choices.variants.staged)
 
 
@@ -59,6 +63,17 @@ def test_runs_that_share_the_sets_of_a_cache_are_staged(rng, dtype, threads, len
         assert is_staged(a, b)
         assert not is_staged(a[..., :17].copy(), b[..., :17].copy())
         check_lane_tiles(rng, "ikz,jkz->ijz", a, b)
+
+
+@pytest.mark.parametrize("split_vectors", [False, True])
+def test_only_split_vectors_fetch_from_further_ahead(rng, pretend, dtype, split_vectors):
+    pretend(split_vectors=split_vectors)
+    for i, j in (2, 3), (3, 4), (5, 2):
+        a, b = (integers(rng, (side, 2, 301), dtype) for side in (i, j))
+        with settings.force(caches=SMALL_CACHES):
+            found = plan_of(a, b)
+            assert found.described.nodes.choices.variants.fetches_far == split_vectors
+            check_lane_tiles(rng, "ikz,jkz->ijz", a, b)
 
 
 def test_staging_stays_within_the_cap_on_any_number_of_threads(dtype):

@@ -116,9 +116,11 @@ def test_streamed_columns_in_several_runs(rng, pretend, order, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("threads", [1, 3])
-def test_the_direct_route_streams_a_result_that_is_one_run(rng, pretend, each_kernel, threads, dtype):
-    pretend(**STREAMING)
+@pytest.mark.parametrize(("threads", "split_vectors"), [(1, False), (3, False), (3, True)])
+def test_the_direct_route_streams_a_result_that_is_one_run(
+    rng, pretend, each_kernel, threads, split_vectors, dtype
+):
+    pretend(**STREAMING, split_vectors=split_vectors)
     for (subscripts, *shapes), (start, gap) in itertools.product(
         [
             ("zki,zkj->zji", (1501, 2, 3), (1501, 2, 2)),
@@ -131,7 +133,7 @@ def test_the_direct_route_streams_a_result_that_is_one_run(rng, pretend, each_ke
     ):
         a, b = (integers(rng, shape, dtype) for shape in shapes)
         want = np.einsum(subscripts, a, b)
-        gains = each_kernel.vector_bytes == 32 or (each_kernel.vector_bytes == 64 and a.shape[1] != 300)
+        gains = split_vectors or {16: False, 32: True, 64: a.shape[1] != 300}[each_kernel.vector_bytes]
         for alpha, beta in (1, 0), (2, 0), (1, 1):
             room, out = room_for((*want.shape[:-1], want.shape[-1] + gap), dtype, start)
             out = out[..., : want.shape[-1]]
