@@ -245,6 +245,8 @@ typedef struct stc_call {
 
 /* `data` has the operands and then the result, in the plan's layouts. */
 int stc_execute(const stc_plan *plan, char *const *data, stc_call *call);
+/* Where a node's two operands lie, or NULL for an intermediate. */
+void stc_find_operands(const stc_plan *plan, int node, char *const *data, const char **found);
 void stc_release_workspace(void);
 void stc_prefer_huge_pages(uintptr_t start, int64_t bytes);
 

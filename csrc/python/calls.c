@@ -113,23 +113,22 @@ STC_METHOD(stc_py_run) {
     bool recounts = plan->seconds >= RECOUNT_CPUS_SECONDS && !python.call.only_scans;
     if (recounts && stc_affinity() != plan->options.affinity) Py_RETURN_NONE;
 
-    PyObject *result = out != Py_None || python.call.only_scans
-                           ? Py_NewRef(out)
-                           : stc_new_result(plan, &python.call.zeros_from);
-    if (!result) return NULL;
     char *few[FEW_OPERANDS + 1];
     char **data =
         plan->operands <= FEW_OPERANDS ? few : PyMem_Malloc((size_t)(plan->operands + 1) * sizeof *data);
-    if (!data) return Py_DECREF(result), PyErr_NoMemory();
+    if (!data) return PyErr_NoMemory();
     for (int number = 0; number < plan->operands; number++)
         data[number] = PyArray_DATA((PyArrayObject *)PyTuple_GetItem(operands, number));
-    data[plan->operands] = result == Py_None ? NULL : PyArray_DATA((PyArrayObject *)result);
-    int status = execute(plan, data, &python);
+    PyObject *result = out != Py_None || python.call.only_scans
+                           ? Py_NewRef(out)
+                           : stc_new_result(plan, data, &python.call.zeros_from);
+    data[plan->operands] = !result || result == Py_None ? NULL : PyArray_DATA((PyArrayObject *)result);
+    int status = result ? execute(plan, data, &python) : STC_NO_MEMORY;
     if (data != few) PyMem_Free(data);
 
     PyObject *flags = status ? NULL : PyLong_FromLong(python.call.flags);
     PyObject *both = flags ? PyTuple_Pack(2, result, flags) : NULL;
-    Py_DECREF(result), Py_XDECREF(flags);
+    Py_XDECREF(result), Py_XDECREF(flags);
     return both;
 }
 

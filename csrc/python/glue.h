@@ -48,7 +48,7 @@ void stc_note_refusal(uint64_t call, PyObject *reason, PyObject *lasting);
 
 /* results.c */
 int stc_set_up_results(void);
-PyObject *stc_new_result(const stc_plan *plan, const char **zeros_from);
+PyObject *stc_new_result(const stc_plan *plan, char *const *operands, const char **zeros_from);
 
 /* allocator.c */
 STC_METHOD(stc_py_recycle_large_arrays);

@@ -107,14 +107,23 @@ static bool reads_data(const stc_plan *plan, char *const *data, const stc_node *
     return node->choices->scans || node->choices->whole || node->choices->blas || gram;
 }
 
+void stc_find_operands(const stc_plan *plan, int node, char *const *data, const char **found) {
+    const int *tensor = plan->nodes[node].tensor;
+    for (int x = STC_A; x <= STC_B; x++) found[x] = tensor[x] < plan->operands ? data[tensor[x]] : NULL;
+}
+
 int stc_execute(const stc_plan *plan, char *const *data, stc_call *call) {
     execution run = {.plan = plan, .data = data, .call = call, .last_scan = -1};
     for (int number = 0; call->only_scans && number < plan->node_count; number++)
         if (reads_data(plan, data, &plan->nodes[number])) run.last_scan = number;
     if (call->only_scans && run.last_scan < 0) return STC_OK;
-    if (plan->intermediate_bytes && !(run.intermediates = stc_workspace_take(plan->intermediate_bytes))) {
+    char *block = NULL;
+    if (plan->intermediate_bytes) {
         call->wanted_bytes = plan->intermediate_bytes;
-        return STC_NO_MEMORY;
+        if (!(block = stc_workspace_take(plan->intermediate_bytes + STC_MOST_SHIFT))) return STC_NO_MEMORY;
+        const char *operands[2];
+        stc_find_operands(plan, 0, data, operands);
+        run.intermediates = block + stc_shift_from(block + *plan->offsets, operands);
     }
     stc_watch_start(&run.watch, call, plan->options.cpus);
     int status = STC_OK;
@@ -124,6 +133,6 @@ int stc_execute(const stc_plan *plan, char *const *data, stc_call *call) {
         number += loop ? loop->nodes : 1;
     }
     stc_watch_end(&run.watch);
-    if (run.intermediates) stc_workspace_give(run.intermediates);
+    if (block) stc_workspace_give(block);
     return status;
 }

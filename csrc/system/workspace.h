@@ -29,6 +29,19 @@ static inline bool stc_is_mapped(const void *memory) {
 #define STC_MAPS true
 #endif
 
+/* A load waits for any store on its way whose address ends in the same 12 bits. So a loop that writes just
+ * ahead of where it reads, but for whole pages, runs up to four times slower. This is how far into a block an
+ * array starts clear of both operands: whole cache lines, and at least one. */
+enum { STC_CLEAR_BYTES = STC_MAPS ? 1024 : 0, STC_MOST_SHIFT = 64 + 2 * STC_CLEAR_BYTES };
+static inline int64_t stc_shift_from(const void *block, const char *const operands[2]) {
+    int64_t shift = 64;
+    for (int turn = 0; turn < 3; turn++) {
+        const int lead = (int)(((uintptr_t)block + (uintptr_t)shift - (uintptr_t)operands[turn % 2]) % 4096);
+        if (0 < lead && lead <= STC_CLEAR_BYTES) shift += STC_CLEAR_BYTES;
+    }
+    return shift;
+}
+
 /* Hands out pieces of a workspace. With no memory it only adds up their sizes. */
 typedef struct {
     char *memory;
