@@ -15,6 +15,7 @@ typedef struct lane_job {
     stc_scalar alpha, beta;
     int64_t c_ahead;
     bool as_is, y_is_one, is_near, fetches, fetches_c;
+    bool streams;                    /* whole lines of C go from the registers past the caches */
     const struct lane_job *original; /* of a copy, whose own address must not escape */
 } lane_job;
 

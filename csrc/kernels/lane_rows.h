@@ -39,12 +39,15 @@ INLINE vec add_rows(int rows, const lane_job *job, const lane_rows *now, int64_t
     return crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum;
 }
 
+INLINE void fetch_operands(int rows, const lane_job *job, const lane_rows *now, int64_t at) {
+    if (!job->fetches) return;
+    UNROLL for (int r = 0; r < rows; r++)
+        fetch_lanes(&job->x, now->x[r] + now->x_at, at), fetch_lanes(&job->y, now->y[r] + now->y_at, at);
+}
+
 INLINE void fetch_line(int rows, bool direct, const lane_job *job, const lane_rows *now, char *to,
                        int64_t at) {
-    if (job->fetches) {
-        UNROLL for (int r = 0; r < rows; r++)
-            fetch_lanes(&job->x, now->x[r] + now->x_at, at), fetch_lanes(&job->y, now->y[r] + now->y_at, at);
-    }
+    fetch_operands(rows, job, now, at);
     if (CLAIMS_LINES && job->c) prefetch_to_write(to, at + CLAIM_AHEAD);
     if (direct && (!CLAIMS_LINES || job->fetches_c)) prefetch_far(to, at + job->c_ahead);
 }
@@ -66,6 +69,12 @@ INLINE void sum_columns_of_lanes(int rows, int x_step, int y_step, bool direct, 
             UNROLL for (int v = 0; v < 64; v += VECTOR_BYTES)
                 store(to + v, SUM_AT(v, v));
             at = 64 - ((int64_t)((uintptr_t)to % 64) & -ELEMENT_BYTES);
+            const bool streams = HAS_STREAMS && job.streams && (uintptr_t)(to + at) % 64 == 0;
+            for (; streams && at + 64 <= last; at += 64) {
+                fetch_operands(rows, &job, &now, at);
+                UNROLL for (int v = 0; v < 64; v += VECTOR_BYTES)
+                    STREAM(to + at + v, SUM_AT(at + v, at + v));
+            }
         }
         for (; at + 64 - VECTOR_BYTES < last; at += 64) {
             fetch_line(rows, direct, &job, &now, to, at);

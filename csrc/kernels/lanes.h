@@ -26,8 +26,8 @@ static void run_first_rows(lane_job *job, int64_t rows) {
     job->depth = left, job->c = c;
 }
 
-/* A direct job whose result bypasses the caches: a few short columns, or a piece of a long one, at a time. */
-static __attribute__((noinline)) void stream_lanes(const lane_job *job) {
+/* Through a buffer: a few short columns, or a piece of a long one, at a time. */
+static void stream_pieces(const lane_job *job) {
     enum { PIECE_BYTES = 4096 };
     vec room[(64 + PIECE_BYTES) / VECTOR_BYTES];
     char *const buffer = (char *)room + 64;
@@ -52,6 +52,12 @@ static __attribute__((noinline)) void stream_lanes(const lane_job *job) {
         }
     }
     close_run(&run, buffer);
+}
+
+/* A direct job whose result bypasses the caches. Long columns that sum nothing need no buffer. */
+static __attribute__((noinline)) void stream_lanes(lane_job *job) {
+    job->streams = job->depth == 1 && job->m * ELEMENT_BYTES >= STC_LONG_RUN_BYTES;
+    job->streams ? run_elementwise_job(job) : stream_pieces(job);
     END_STREAMS();
 }
 

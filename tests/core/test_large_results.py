@@ -85,6 +85,26 @@ def test_long_columns_are_streamed_in_pieces(rng, pretend, route, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("order", ["c", "strided"])
+@pytest.mark.usefixtures("each_kernel")
+def test_long_columns_that_sum_nothing_are_streamed_from_anywhere(rng, pretend, order, dtype):
+    pretend(**STREAMING, split_vectors=True)
+    real = np.finfo(dtype).dtype
+    for start, other in itertools.product(range(17), ["ji", "j", "i"]):
+        rows = 600 + start
+        a = LAYOUTS[order](integers(rng, (9, rows), dtype))
+        b = integers(rng, {"ji": a.shape, "j": 9, "i": rows}[other], dtype)
+        # A complex result may start half an entry into a line, and then no vector of it is aligned.
+        room, out = room_for((9, (rows + 1) * a.itemsize // real.itemsize), real, start)
+        out = out.view(dtype)[:, :rows]
+        with settings.force(caches=SMALL_L3, **ROUTES["lanes"]):
+            _, step = step_of(f"ji,{other}->ji", a, b, out)
+            assert step.streams and step.mc == rows
+            stc.einsum(f"ji,{other}->ji", a, b, out=out)
+        assert_holds_only(room, out.view(real), np.einsum(f"ji,{other}->ji", a, b, order="C").view(real))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("order", ["c", "strided"])
 @pytest.mark.parametrize("rows", [37, 64, 301])
 def test_short_columns_of_lanes_are_streamed_together(rng, pretend, each_kernel, rows, order, dtype):
     pretend(**STREAMING, split_vectors=False)
