@@ -135,7 +135,7 @@
 #define PICK_CYCLES 1.6            /* cycles to gather one entry of a block */
 #define BLOCKS_PASS 0.78           /* share of a byte from memory, for each pass over an array */
 #define SEARCH_FROM_SECONDS 250e-6 /* s: a glance at 48 entries takes 1% of this */
-/* On top of those on AMD's cores with AVX2, fitted on Zen 3 to 800 more. */
+/* On top of those on cores like Zen 3, fitted on Zen 3 to 800 more. */
 #define SCANNED_ENTRY_CYCLES 0.9   /* cycles for the scan to look at an entry */
 #define PUT_CYCLES 1.5             /* cycles to scatter one entry of a block over C */
 #define BLOCK_ENTRY_CYCLES 5000    /* cycles to start on a block, in each entry of a batch */

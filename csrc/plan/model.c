@@ -51,9 +51,10 @@ double stc_predict_blocks(const stc_step *s, const stc_machine *machine, double 
         if (x != STC_C)
             cycles += batch * (count_runs(s, x) * MARK_CYCLES + sqrt(left) * entries[x] * PICK_CYCLES);
     }
-    if (stc_is_amd_avx2(s))
-        cycles += batch * ((m + n) * k * SCANNED_ENTRY_CYCLES + sqrt(left) * m * n * PUT_CYCLES +
-                           (left > 0 ? 1 / sqrt(left) : 1) * BLOCK_ENTRY_CYCLES);
+    if (stc_is_like_zen_3(s, machine)) /* Zen 4's clock counts half */
+        cycles += batch / (1 + machine->split_vectors) *
+                  ((m + n) * k * SCANNED_ENTRY_CYCLES + sqrt(left) * m * n * PUT_CYCLES +
+                   (left > 0 ? 1 / sqrt(left) : 1) * BLOCK_ENTRY_CYCLES);
     cycles = (cycles / s->threads + (m + n + k) * NODE_CYCLES) * (machine->slow_moves ? SLOW_MOVES : 1);
     return SEARCH_SECONDS + traffic / machine->memory_bytes / s->threads + cycles / machine->cycles +
            left * dense_seconds;
@@ -69,7 +70,8 @@ static cost route_cost(const stc_step *s, const stc_machine *machine) {
     return (cost){stc_outputs(s) * CONVERT_CYCLES, stc_outputs(s) * stc_type_bytes(s->type[STC_C])};
 }
 
-/* The guard's pass over one operand, behind which nothing hides. */
+/* The guard's pass over one operand, behind which nothing hides. Only Zen 4 was seen to gain by pricing a
+ * cache as such. */
 static double scan_seconds(const stc_step *s, int operand, const stc_machine *machine) {
     stc_axes room;
     const stc_bundle *rows = operand == STC_A ? &s->m : &s->n, k = stc_in_order(&s->k, operand, &room);
@@ -78,7 +80,8 @@ static double scan_seconds(const stc_step *s, int operand, const stc_machine *ma
               lanes = stc_kernel_for(s->isa, s->type[operand])->lanes;
     const double entries = (double)s->batch.size * (double)rows->size * (double)k.size;
     const double cycles = entries / lanes * (SCAN_CYCLES + access_cycles(inner, operand, bytes, lanes));
-    return cycles / machine->cycles + entries * bytes / machine->memory_bytes;
+    const double share = machine->split_vectors ? from_memory(entries * bytes, machine) : 1;
+    return cycles / machine->cycles + entries * bytes * share / machine->memory_bytes;
 }
 
 double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) {
