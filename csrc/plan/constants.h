@@ -201,5 +201,6 @@
 #define OWN_TERM_SHARE 1.4         /* the same where they do not */
 #define OWN_ROW_CYCLES 4           /* cycles more for each such row */
 #define FOLD_CYCLES 2              /* cycles for a real row's part in the sum across the lanes */
+#define TRIPLES_CYCLES 10       /* cycles for a vector's worth of rows of three that share one: timed on Zen 4 */
 #define SHORT_BLOCK_CYCLES 200     /* cycles to set up a block */
 #define SHORT_DOTS_TRAFFIC 0.8     /* share of the other streaming routes' traffic, as they fetch further ahead */

@@ -142,6 +142,16 @@ cost stc_lane_tiles_cost(const stc_step *s, const stc_machine *machine) {
     return (cost){batch * entry, lane_tiles_traffic(s, machine), .fma_cycles = batch * passes * fmas};
 }
 
+/* See sum_triples. */
+static bool has_triples(const stc_step *s) {
+    const int bytes = stc_type_bytes(s->type[STC_C]);
+    bool has = s->k.size == 3 && !stc_is_complex(s->type[STC_C]);
+    for (int x = STC_A; x <= STC_C; x++)
+        has &= (x != STC_C && s->staged[x]) ||
+               stc_run_length(&s->m, x, x == STC_C ? bytes : 3 * bytes) >= s->short_dots;
+    return has;
+}
+
 static double short_dots_cycles(const stc_step *s) {
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     const double run = (double)s->short_dots, runs = (double)s->m.size / run;
@@ -150,6 +160,9 @@ static double short_dots_cycles(const stc_step *s) {
     const bool shares = s->staged[STC_A] || s->staged[STC_B];
     const double row = vectors * term_cycles(s) * (shares ? SHARED_TERM_SHARE : OWN_TERM_SHARE) +
                        FOLD_CYCLES * (1 + stc_is_complex(s->type[STC_C])) + !shares * OWN_ROW_CYCLES;
+    if (has_triples(s))
+        return groups * TRIPLES_CYCLES * (shares ? 1 : OWN_TERM_SHARE) +
+               blocks * (1 + shares) * SHORT_BLOCK_CYCLES;
     double cycles =
         groups * (kernel->lanes * row + access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
     if (s->short_dots > s->m.axes->length) cycles += (3 - shares) * (double)s->m.size * index_cycles(&s->m);
