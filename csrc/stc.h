@@ -49,6 +49,7 @@ typedef struct stc_step {
     bool fetches_far;   /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
     bool is_near;       /* all three fit in L3, from which Zen 3 streams faster with no fetches */
     bool intel_memory;  /* sets streams, fetches and groups as was timed on cores with `few_streams` */
+    bool split_vectors; /* see stc_isa */
     bool staged[2];     /* lanes, lane tiles, direct and short dots: a block of A or B is copied first */
     bool far_apart;     /* lanes take indices of k that lie far apart, each a stream in memory's order */
     bool row_by_row;    /* the dot route takes one entry of C at a time */

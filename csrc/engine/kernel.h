@@ -136,8 +136,8 @@ static inline bool stc_is_amd_avx2(const stc_step *step) {
 }
 
 /* Those, and Zen 4 with AVX-512, which also moves 32 bytes at a time. */
-static inline bool stc_is_like_zen_3(const stc_step *step, const stc_machine *machine) {
-    return stc_is_amd_avx2(step) || machine->split_vectors;
+static inline bool stc_is_like_zen_3(const stc_step *step) {
+    return stc_is_amd_avx2(step) || step->split_vectors;
 }
 
 /* Whether an operand that repeats with this period along the lanes has the same copy in every block of m. */

@@ -103,10 +103,10 @@ void stc_begin(stc_schedule *schedule, const stc_problem *problem, const stc_mac
     step->fetches_far =
         machine->split_vectors &&
         problem->volume[larger] * stc_type_bytes(problem->type[larger]) > (double)machine->l3 / 2;
-    step->intel_memory = machine->few_streams;
+    step->intel_memory = machine->few_streams, step->split_vectors = machine->split_vectors;
     const double entries = problem->volume[STC_A] + problem->volume[STC_B] + problem->volume[STC_C];
-    step->is_near = stc_is_like_zen_3(step, machine) &&
-                    entries * stc_type_bytes(step->type[STC_C]) <= (double)machine->l3 / 4;
+    step->is_near =
+        stc_is_like_zen_3(step) && entries * stc_type_bytes(step->type[STC_C]) <= (double)machine->l3 / 4;
     schedule->swapped = problem->swapped, schedule->axes.count = schedule->ordered = 0;
 }
 

@@ -83,12 +83,12 @@ static void set_direct_writes(stc_step *step, const stc_problem *problem, const 
         return;
     const double written = problem->volume[STC_C] * (double)bytes, l3 = (double)machine->l3;
     const double read = (problem->volume[STC_A] + problem->volume[STC_B]) * (double)bytes;
-    const bool gains = stc_is_like_zen_3(step, machine) ||
+    const bool gains = stc_is_like_zen_3(step) ||
                        (stc_has_wide_vectors(step) && !machine->slow_moves && step->k.size <= STC_SHALLOW_K);
     step->streams = gains && step->mc * step->nc * column <= MOST_BUFFERED_BYTES && written > l3 / 16 &&
                     written + read > l3;
     step->fetches[STC_C] =
-        stc_is_like_zen_3(step, machine) && written > (double)machine->l2 && written + read > l3 / 4;
+        stc_is_like_zen_3(step) && written > (double)machine->l2 && written + read > l3 / 4;
 }
 
 /* A's first axes that are evenly spaced, and one run in C, make m. Its others join the batch. */
@@ -129,7 +129,7 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;
     stc_begin(schedule, problem, machine, STC_DIRECT);
-    const int64_t longest = LONGEST_SIDE << stc_is_like_zen_3(step, machine);
+    const int64_t longest = LONGEST_SIDE << stc_is_like_zen_3(step);
     stc_axes kept[3], summed;
     stc_split_by_role(kept, problem);
     if (n > longest || take_rows(kept, problem, longest) < 2) return;

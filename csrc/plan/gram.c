@@ -59,7 +59,8 @@ stc_step stc_fastest_triangle(const stc_step *gram, const stc_options *options) 
     step =
         (stc_step){gram->isa, .batch = gram->batch, gram->m, gram->n, gram->k, .group = 1, .triangle = true};
     memcpy(step.type, gram->type, sizeof step.type);
-    step.intel_memory = gram->intel_memory, step.fetches_far = gram->fetches_far;
+    step.intel_memory = gram->intel_memory, step.split_vectors = gram->split_vectors;
+    step.fetches_far = gram->fetches_far;
     if (stc_fit_direct_triangle(&step, &options->machine) || stc_fit_dot_triangle(&step, &options->machine))
         offer(&best, step, gram->threads, options);
     return best;

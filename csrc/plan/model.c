@@ -51,7 +51,7 @@ double stc_predict_blocks(const stc_step *s, const stc_machine *machine, double 
         if (x != STC_C)
             cycles += batch * (count_runs(s, x) * MARK_CYCLES + sqrt(left) * entries[x] * PICK_CYCLES);
     }
-    if (stc_is_like_zen_3(s, machine)) /* Zen 4's clock counts half */
+    if (stc_is_like_zen_3(s)) /* Zen 4's clock counts half */
         cycles += batch / (1 + machine->split_vectors) *
                   ((m + n) * k * SCANNED_ENTRY_CYCLES + sqrt(left) * m * n * PUT_CYCLES +
                    (left > 0 ? 1 / sqrt(left) : 1) * BLOCK_ENTRY_CYCLES);
