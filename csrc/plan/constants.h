@@ -13,7 +13,7 @@
 #define SECONDS_PER_THREAD 11e-6   /* s: less work does not repay another thread: timed on products of 10 to 30 us */
 #define SLOW_MOVES 2.0             /* factor on all cycles but the FMAs' where moves are slow: fitted on Skylake */
 #define SLOW_PLAIN_LANES 1.5       /* the same for lanes that sum nothing: fitted on Ice Lake to 1,512 contractions */
-#define SPLIT_SHALLOW_LANES 0.8    /* factor on lanes under a shallow k where vectors are split: fitted on Zen 4 */
+#define SPLIT_SHALLOW_TILES 1.3    /* factor on packed tiles that do little but store to a cache: fitted on Zen 4 */
 #define FRESH_FROM_BYTES 0x1p28    /* bytes: STC_KEPT_BYTES, past which a result's pages are always new */
 
 /* ---- Memory, in shares of the cost of a byte from main memory ---- */
@@ -111,9 +111,10 @@
 #define DIRECT_READ_IN_PIECES 1.5  /* the same for an A whose columns several tiles take in turn: fitted on Zen 3 */
 #define DIRECT_WRITE 1.4           /* the same for C */
 #define DIRECT_STREAMED 0.56       /* the same for a C that is streamed: fitted on Zen 3 */
-#define AMD_LOAD_SHARE 0.4         /* of the cycles of loads and broadcasts, on cores like Zen 3: the same */
-#define SHORT_LOAD_CYCLES 0.8      /* cycles more for AMD's cores with AVX2 to load a lone, short vector: the same */
+#define AMD_LOAD_SHARE 0.4         /* of the cycles of loads and broadcasts, on AMD's cores with AVX2: the same */
+#define SHORT_LOAD_CYCLES 0.8      /* cycles more for them to load a lone, short vector: the same */
 #define SHORT_STORE_CYCLES 6       /* and to store one, piece by piece */
+#define SPLIT_LOAD_SHARE 0.7       /* as AMD_LOAD_SHARE, where vectors are split: fitted on Zen 4 */
 
 /* ---- The BLAS route ---- */
 #define BLAS_LEAD 1.15             /* factor on our kernel's rate: a smaller lead is within the noise of `tune` */
