@@ -46,13 +46,13 @@ typedef struct stc_step {
     int64_t mc, nc, kc; /* direct takes m whole, and `mc` entries; lane tiles take n in columns of `nc` */
     int64_t kr;         /* lanes route: how much of a block of k is summed at a time */
     int64_t ahead[3];   /* lanes, lane tiles, direct and dots: how far ahead to fetch in each operand */
-    bool fetches_far;   /* copies, scans and tiles of dots fetch from further ahead, and only into L2 */
-    bool is_near;       /* all three fit in L3, from which Zen 3 streams faster with no fetches */
+    bool fetches_far;   /* copies, scans and unpacked tiles fetch only into L2, most from further ahead */
+    bool is_near;       /* all three fit in L3, from which Zen 3 and 4 stream faster with no fetches */
     bool intel_memory;  /* sets streams, fetches and groups as was timed on cores with `few_streams` */
     bool split_vectors; /* see stc_isa */
     bool staged[2];     /* lanes, lane tiles, direct and short dots: a block of A or B is copied first */
     bool far_apart;     /* lanes take indices of k that lie far apart, each a stream in memory's order */
-    bool row_by_row;    /* the dot route takes one entry of C at a time */
+    bool row_by_row;    /* the dot route reads one row of its operands at a time */
     bool more_dots;     /* or else more than usual, as so many streams from memory */
     int64_t short_dots; /* unless 0, it takes a vector's worth at a time, within runs of so many */
 

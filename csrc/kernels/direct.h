@@ -99,7 +99,7 @@ INLINE void add_direct_step(int vectors, int columns, direct_tile sum[PARTS], co
         EACH_VECTOR sum[part][j][v] += x[v] * splat(real_at(row + cols[j] + part * REAL_BYTES));
 }
 
-INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
+INLINE void take_direct_tile(int vectors, int columns, bool is_far, direct_job *job) {
     const int64_t rows = job->rows;
     int64_t cols[DIRECT_COLUMNS];
     UNROLL for (int j = 0; j < columns; j++)
@@ -118,7 +118,7 @@ INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
             do {
                 if (vectors * columns * PARTS >= FETCHING_SUMS) {
                     UNROLL for (int line = 0; line < step_lines(vectors, columns); line++)
-                        prefetch_stream(job->is_far, (char *)wanted, 64 * line);
+                        prefetch_stream(is_far, (char *)wanted, 64 * line);
                     wanted += job->pace;
                 }
                 add_direct_step(vectors, columns, sum, column, rows, row, cols);
@@ -136,8 +136,9 @@ INLINE void take_direct_tile(int vectors, int columns, direct_job *job) {
 #define EACH_SHAPE(f) EACH_WIDTH(f, 1) EACH_WIDTH(f, 2) EACH_WIDTH(f, 3) EACH_WIDTH(f, 4)
 #define DIRECT_TILE(v, j)                                                                                    \
     static void direct_##v##_by_##j(direct_job *job) {                                                       \
-        if (v <= DIRECT_VECTORS && j <= DIRECT_COLUMNS && v * j * PARTS <= TILE_VECTORS * NR)                \
-            take_direct_tile(v, j, job);                                                                     \
+        if (v > DIRECT_VECTORS || j > DIRECT_COLUMNS || v * j * PARTS > TILE_VECTORS * NR) return;           \
+        const bool is_far = VECTOR_BYTES == 64 && v * j * PARTS >= FETCHING_SUMS && job->is_far;             \
+        is_far ? take_direct_tile(v, j, true, job) : take_direct_tile(v, j, false, job);                     \
     }
 #define LISTED_TILE(v, j) [v][j] = direct_##v##_by_##j,
 EACH_SHAPE(DIRECT_TILE)

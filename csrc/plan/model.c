@@ -91,7 +91,8 @@ double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) 
     if (s->workspace > STC_KEPT_BYTES) fresh += (double)s->workspace;
     const double slowdown = s->route == STC_LANES && s->k.size == 1 ? SLOW_PLAIN_LANES : SLOW_MOVES;
     if (machine->slow_moves) work.cycles += (work.cycles - work.fma_cycles) * (slowdown - 1);
-    if (s->split_vectors && s->route == STC_PACKED && s->k.size <= STC_LANE_STREAMS && !s->streams)
+    const bool is_shallow = s->route == STC_PACKED && s->k.size <= STC_LANE_STREAMS;
+    if (s->split_vectors && is_shallow && !s->streams && result <= (double)machine->l3 * L3_SHARE)
         work.cycles *= SPLIT_SHALLOW_TILES;
     double computing = work.cycles / machine->cycles, waiting = work.memory_bytes / machine->memory_bytes;
     double hidden =

@@ -158,11 +158,11 @@ static double short_dots_cycles(const stc_step *s) {
     const double blocks = runs * turns(run, (double)s->mc), groups = runs * turns(run, kernel->lanes);
     const double vectors = turns((double)s->k.size, kernel->lanes);
     const bool shares = s->staged[STC_A] || s->staged[STC_B];
-    const double row = vectors * term_cycles(s) * (shares ? SHARED_TERM_SHARE : OWN_TERM_SHARE) +
-                       FOLD_CYCLES * (1 + stc_is_complex(s->type[STC_C])) + !shares * OWN_ROW_CYCLES;
-    if (has_triples(s))
+    if (has_triples(s)) /* a shared row is also spread over three vectors, in each block */
         return groups * TRIPLES_CYCLES * (shares ? 1 : OWN_TERM_SHARE) +
                blocks * (1 + shares) * SHORT_BLOCK_CYCLES;
+    const double row = vectors * term_cycles(s) * (shares ? SHARED_TERM_SHARE : OWN_TERM_SHARE) +
+                       FOLD_CYCLES * (1 + stc_is_complex(s->type[STC_C])) + !shares * OWN_ROW_CYCLES;
     double cycles =
         groups * (kernel->lanes * row + access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
     if (s->short_dots > s->m.axes->length) cycles += (3 - shares) * (double)s->m.size * index_cycles(&s->m);

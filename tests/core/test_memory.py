@@ -190,7 +190,8 @@ def test_a_dead_results_pages_serve_the_next_and_then_go_back():
         first = stc.einsum("ik,jk->ij", a, a)
         address, expected = first.ctypes.data, first.copy()
         second = stc.einsum("ik,jk->ij", a, -a)
-        assert abs(second.ctypes.data - address) > first.nbytes and (first == expected).all() and first.flags.owndata
+        assert abs(second.ctypes.data - address) > first.nbytes
+        assert (first == expected).all() and first.flags.owndata
         del first
         third = stc.einsum("ik,jk->ij", a, 2 * a, order="C")
         assert abs(third.ctypes.data - address) < 4096

@@ -105,6 +105,11 @@ def test_rows_of_three_with_no_gaps(rng, dtype):
             assert check(rng, "ik,ij->ikj", a, b[:, ::-1]).route == "lanes"
 
 
+def test_the_model_gives_a_list_of_points_to_the_dots_that_need_no_masks(rng, dtype):
+    a = integers(rng, (20_000, 3), np.finfo(dtype).dtype)
+    assert stc.explain("ik,ik->i", a, -a).steps[0].route == "dot"
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_short_dots_in_several_blocks(rng, dtype, threads):
     with settings.override(threads=threads), settings.force(threads=True, **ROUTES["dot"]):
