@@ -222,19 +222,6 @@ def test_slow_moves_stream_long_columns_only_under_the_shallowest_k(rng, pretend
 
 
 @pytest.mark.usefixtures("each_kernel")
-@pytest.mark.parametrize("length", [1 << 14, 1 << 19])
-def test_a_result_does_not_start_just_past_an_operand_within_a_page(rng, length):
-    """Each load would wait for the store before it."""
-    room = integers(rng, 2 * length + 1024)
-    for first, second in rng.integers(0, 512, (60, 2)):
-        a, b = room[first:][:length], room[length + second :][:length]
-        result = stc.einsum("i,i->i", a, b)
-        assert not any(0 < (result.ctypes.data - x.ctypes.data) % 4096 <= 1024 for x in (a, b))
-        assert result.ctypes.data % 64 == 0 and result.flags.owndata
-        result.resize(length + 999, refcheck=False)
-        assert (result[:length] == a * b).all() and not result[length:].any()
-
-
 def test_the_operands_count_towards_the_room_that_a_result_needs(pretend):
     def streams(rows, depth):
         a, b = (layout.placeholder(shape, np.dtype(float)) for shape in [(rows, depth), (depth, 24)])

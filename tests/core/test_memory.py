@@ -1,9 +1,11 @@
-"""Limits on memory. Each test has its own process, whose use it reads from /proc."""
+"""Limits on memory, and where results lie. A limit has its own process, whose use it reads from /proc."""
 
 import sys
 
 import pytest
-from support import PEAK_TOOLS, run_script
+from support import PEAK_TOOLS, integers, run_script
+
+import stc
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -181,6 +183,19 @@ def test_zero_blocks_leave_new_pages_alone_and_clear_used_ones():
         assert result.ctypes.data == address
         assert (result[:100] == expected).all() and not result[100:].any()
     """)
+
+
+@pytest.mark.parametrize("length", [1 << 14, 1 << 19])
+def test_a_result_does_not_start_just_past_an_operand_within_a_page(rng, length):
+    """Each load would wait for the store before it."""
+    room = integers(rng, 2 * length + 1024)
+    for first, second in rng.integers(0, 512, (60, 2)):
+        a, b = room[first:][:length], room[length + second :][:length]
+        result = stc.einsum("i,i->i", a, b)
+        assert not any(0 < (result.ctypes.data - x.ctypes.data) % 4096 <= 1024 for x in (a, b))
+        assert result.ctypes.data % 64 == 0 and result.flags.owndata
+        result.resize(length + 999, refcheck=False)
+        assert (result[:length] == a * b).all() and not result[length:].any()
 
 
 def test_a_dead_results_pages_serve_the_next_and_then_go_back():
