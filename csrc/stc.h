@@ -139,10 +139,10 @@ typedef struct stc_choice {
     bool scans;            /* the guard must see the data first */
     bool swapped;          /* the step's second operand is A */
     const stc_step *whole; /* if a search for zero blocks may pay: a classical variant that writes C itself */
-    const struct stc_choice
-        *gram;            /* for the lower triangle, if A and B lie alike. Its `whole` has C's layout. */
-    const stc_step *blas; /* if NumPy's BLAS would be faster than any variant */
-    int64_t sizes[4];     /* batch, m, n and k, as the caller wrote the step */
+    const stc_step *mirror;        /* C's layout, if A and B lie alike and C is then mirrored */
+    const struct stc_choice *gram; /* for the lower triangle alone, if that is faster */
+    const stc_step *blas;          /* if NumPy's BLAS would be faster than any variant */
+    int64_t sizes[4];              /* batch, m, n and k, as the caller wrote the step */
 } stc_choice;
 
 /* One label of a loop, which takes it a piece at a time. */
@@ -222,6 +222,7 @@ typedef struct {
     bool short_of_memory, scanned;
     bool borrowed;    /* OpenBLAS's threads */
     bool handed_over; /* to BLAS */
+    bool searched;    /* the search for zero blocks went on to its scan */
     bool weighed;     /* the search for zero blocks has filled in `found`, so the guard reads nothing */
     bool scaled;      /* by stc_step's `scales` */
     stc_magnitudes found[2], when_scaled[2];

@@ -295,18 +295,8 @@ stc_choice stc_choose_part(stc_step *room, const stc_step *part, const stc_optio
     return sorted_into(room, &list, options);
 }
 
-/* The variants for a triangle, unless mirroring it would cost more than it saves of the dense `seconds`. */
-static const stc_choice *plan_gram(stc_store *store, const stc_step *whole, const stc_problem *problem,
-                                   bool swapped, double seconds, bool must, const stc_options *options) {
-    must |=
-        options->forced.structure || (whole->m.size >= GRAM_FROM_SIDE && whole->k.size >= GRAM_FROM_DEPTH);
-    if (!must && (whole->k.size < GRAM_FROM_DEPTH || seconds < GRAM_FROM_SECONDS)) return NULL;
-    stc_step *gram = stc_lay_out_gram(store, whole, problem, swapped);
-    if (!gram) return NULL;
-    stc_plan_part(gram, gram->threads, options);
-    stc_step classical = stc_fastest_triangle(gram, options);
-    if (!must && classical.seconds + stc_predict_mirror(gram, &options->machine) > GRAM_SHARE * seconds)
-        return NULL;
+static const stc_choice *choose_triangle(stc_store *store, const stc_step *gram, stc_step classical,
+                                         const stc_options *options) {
     if (stc_has_partials(&classical)) add_merge(store, &classical, options);
     classical.workspace = stc_workspace_bytes(&classical);
     variant_list list;
@@ -314,8 +304,27 @@ static const stc_choice *plan_gram(stc_store *store, const stc_step *whole, cons
     if (options->algorithm == STC_AUTO) list_fast(&list, gram, options);
     list.at[list.count++] = classical;
     stc_choice *choice = STC_NEW(store, stc_choice, 1);
-    *choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options), choice->whole = gram;
+    *choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options);
     return choice;
+}
+
+/* Adds a triangle, unless it saves too little. A full product that is only nearly symmetric is mirrored too.
+ */
+static void plan_gram(stc_choice *choice, stc_store *store, const stc_step *whole, const stc_problem *problem,
+                      bool is_symmetric, const stc_options *options) {
+    const double seconds = stc_dense_seconds(choice);
+    const bool is_sure =
+        options->forced.structure || (whole->m.size >= GRAM_FROM_SIDE && whole->k.size >= GRAM_FROM_DEPTH);
+    if (!is_sure && is_symmetric && (whole->k.size < GRAM_FROM_DEPTH || seconds < GRAM_FROM_SECONDS)) return;
+    stc_step *gram = stc_lay_out_gram(store, whole, problem, choice->swapped);
+    if (!gram) return;
+    stc_plan_part(gram, gram->threads, options);
+    const stc_step classical = stc_fastest_triangle(gram, options);
+    const double limit =
+        is_symmetric ? GRAM_SHARE * seconds - stc_predict_mirror(gram, &options->machine) : seconds;
+    if (is_sure || classical.seconds <= limit)
+        choice->gram = choose_triangle(store, gram, classical, options);
+    if (choice->gram || !is_symmetric) choice->mirror = gram;
 }
 
 static const stc_step *plan_search(stc_store *store, const stc_step *whole, double seconds,
@@ -366,11 +375,9 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
     if (options->algorithm == STC_AUTO && !options->levels && !is_thin)
         choice.blas = plan_blas(store, product, choice.variants->seconds, options);
     if (!options->structure || options->algorithm < STC_CLASSICAL) return choice;
-    const double seconds = stc_dense_seconds(&choice);
-    if (!is_thin) choice.whole = plan_search(store, &product, seconds, options);
+    if (!is_thin) choice.whole = plan_search(store, &product, stc_dense_seconds(&choice), options);
     /* A real product comes out symmetric anyway, and a complex one only nearly. */
-    const bool must = stc_is_complex(whole.type[STC_C]) && !is_thin;
-    choice.gram = plan_gram(store, &product, problem, schedule->swapped, seconds, must, options);
+    plan_gram(&choice, store, &product, problem, !stc_is_complex(whole.type[STC_C]) || is_thin, options);
     return choice;
 }
 

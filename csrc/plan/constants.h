@@ -124,7 +124,7 @@
 #define BLAS_THREADS_FROM 0x1p18   /* multiplications up to which OpenBLAS stays on one thread */
 
 /* ---- Gram products ---- */
-#define MIRROR_CYCLES 500          /* cycles to start mirroring a matrix: estimated */
+#define MIRROR_CYCLES 100          /* cycles to start mirroring a matrix: estimated */
 #define MIRRORED_ENTRY_CYCLES 1    /* cycles for each of its entries: estimated */
 #define DOT_TRIANGLE_SLOWDOWN 1.1  /* factor on tiles of dots, whose rows are then no streams: fitted on Zen 3 */
 #define WIDE_TRIANGLE_SLOWDOWN 1.4 /* the same if they are real and not thin, so that loads from L2 hold them up */
@@ -203,6 +203,6 @@
 #define OWN_TERM_SHARE 1.4         /* the same where they do not */
 #define OWN_ROW_CYCLES 4           /* cycles more for each such row */
 #define FOLD_CYCLES 2              /* cycles for a real row's part in the sum across the lanes */
-#define TRIPLES_CYCLES 10       /* cycles for a vector's worth of rows of three that share one: timed on Zen 4 */
+#define TRIPLES_CYCLES 10          /* cycles for a vector's worth of rows of three that share one: timed on Zen 4 */
 #define SHORT_BLOCK_CYCLES 200     /* cycles to set up a block */
 #define SHORT_DOTS_TRAFFIC 0.8     /* share of the other streaming routes' traffic, as they fetch further ahead */

@@ -43,7 +43,7 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
     /* Zen 4 loses up to half its speed on rows that take turns, unless a cache holds them. */
     const double near_bytes = shares ? (double)machine->l3 / 2 : (double)machine->l2;
     step->row_by_row = machine->split_vectors && (double)m * (double)(k * bytes) > near_bytes;
-    const bool is_fetched = !step->is_near || k * bytes > UNFETCHED_ROW_BYTES;
+    const bool is_fetched = !step->is_near || step->row_by_row || k * bytes > UNFETCHED_ROW_BYTES;
     const int64_t rows =
         stc_max(kernel->lanes, SHORT_DOTS_AHEAD * (is_far ? STC_FAR_FACTOR : 1) / (k * bytes));
     for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = is_fetched ? rows * step->m.axes->stride[x] : 0;

@@ -146,9 +146,9 @@ cost stc_lane_tiles_cost(const stc_step *s, const stc_machine *machine) {
 static bool has_triples(const stc_step *s) {
     const int bytes = stc_type_bytes(s->type[STC_C]);
     bool has = s->k.size == 3 && !stc_is_complex(s->type[STC_C]);
-    for (int x = STC_A; x <= STC_C; x++)
-        has &= (x != STC_C && s->staged[x]) ||
-               stc_run_length(&s->m, x, x == STC_C ? bytes : 3 * bytes) >= s->short_dots;
+    for (int x = STC_A; has && x <= STC_C; x++)
+        has = (x != STC_C && s->staged[x]) ||
+              stc_run_length(&s->m, x, x == STC_C ? bytes : 3 * bytes) >= s->short_dots;
     return has;
 }
 

@@ -16,6 +16,7 @@ static const stc_scalar ZERO = {0, 0}, ONE = {1, 0};
 typedef struct {
     stc_job job;
     stc_step whole; /* one entry of the batch, or all */
+    stc_prospect prospect;
     stc_graph graph;
     int32_t (*sizes)[3], (*starts)[3]; /* for each root */
     int64_t *offsets[3][3];            /* of each side in each operand, block by block */
@@ -121,7 +122,8 @@ static void plan_block(part *block, const search *s, int32_t root, int threads) 
 /* Lists the blocks. Returns their time by the model. */
 static double list_blocks(search *s) {
     int32_t rows = (int32_t)s->whole.m.size, threads = s->whole.threads;
-    double total = 0, work = 0;
+    double total = 0, work = 0, seconds = 0;
+    const int32_t *priced = NULL;
     s->count = s->small = 0;
     for (int32_t root = 0; root < rows; root++)
         if (is_block(s->sizes[root]))
@@ -129,9 +131,12 @@ static double list_blocks(search *s) {
     for (int32_t root = 0; root < rows; root++) {
         const int32_t *size = s->sizes[root];
         if (!is_block(size)) continue;
-        part block;
-        plan_block(&block, s, root, 1);
-        double seconds = block.step.seconds, share = (double)size[0] * size[1] * size[2] / work;
+        if (!priced || memcmp(size, priced, sizeof *s->sizes)) { /* a diagonal has hundreds of one size */
+            part block;
+            plan_block(&block, s, root, 1);
+            seconds = block.step.seconds, priced = size;
+        }
+        const double share = (double)size[0] * size[1] * size[2] / work;
         total += seconds / threads, s->roots[s->count++] = root;
         if (seconds < SHARED_SECONDS || share * 4 * threads < 1)
             s->roots[s->count - 1] = s->roots[s->small], s->roots[s->small++] = root;
@@ -238,19 +243,22 @@ static int run_listed(search *s) {
     return s->status;
 }
 
-/* Sets about the share of work that blocks would leave. */
-static bool is_promising(const search *s, double seconds, double *left) {
+static bool is_promising(search *s, double seconds) {
     const stc_options *options = s->job.options;
-    *left = options->forced.structure ? 1 : stc_probe(&s->whole, s->job.data, seconds, &options->machine);
-    return options->forced.structure || *left < 1;
+    s->prospect = (stc_prospect){1, true};
+    if (options->forced.structure) return true;
+    const int earlier = stc_watch_take_flags(s->job.watch);
+    s->prospect = stc_probe(&s->whole, s->job.data, seconds, &options->machine);
+    stc_reset_flags(s->job.watch, earlier);
+    return s->prospect.left < 1;
 }
 
 /* Whether one block with all the work that is left would ask the guard. */
-static bool may_ask_guard(const search *s, double left) {
+static bool may_ask_guard(const search *s) {
     stc_step block = s->whole, variants[STC_MAX_VARIANTS];
     stc_bundle *sides[3] = {&block.m, &block.n, &block.k};
     for (int side = STC_ROWS; side <= STC_DEPTHS; side++)
-        sides[side]->size = stc_max(1, (int64_t)(cbrt(left) * (double)sides[side]->size));
+        sides[side]->size = stc_max(1, (int64_t)(cbrt(s->prospect.left) * (double)sides[side]->size));
     stc_plan_part(&block, block.threads, s->job.options);
     return stc_choose_part(variants, &block, s->job.options).scans;
 }
@@ -258,8 +266,10 @@ static bool may_ask_guard(const search *s, double left) {
 static int search_and_run(search *s, double seconds) {
     stc_job *job = &s->job;
     bool forced = job->options->forced.structure;
+    job->outcome->searched = true;
     int earlier = stc_watch_take_flags(job->watch);
-    bool found = stc_read_pattern(&s->whole, job->data, &s->graph, s->pattern_memory, forced, job->watch);
+    bool found =
+        stc_read_pattern(&s->whole, job->data, &s->graph, s->pattern_memory, s->prospect.is_sure, job->watch);
     stc_reset_flags(job->watch, earlier);
     if (!found) return STC_REFUSED;
     s->weighed = s->weighs;
@@ -275,12 +285,12 @@ static int search_and_run(search *s, double seconds) {
 int stc_run_blocks(const stc_job *job, const stc_choice *choice) {
     search s = {*job, *choice->whole};
     int64_t batch = s.whole.batch.size;
-    double seconds = stc_dense_seconds(choice), left;
-    if (!isfinite(job->alpha.re + job->alpha.im) || !is_promising(&s, seconds, &left)) return STC_REFUSED;
+    double seconds = stc_dense_seconds(choice);
+    if (!isfinite(job->alpha.re + job->alpha.im) || !is_promising(&s, seconds)) return STC_REFUSED;
     bool apart = batch > 1 && seconds / (double)batch >= ENTRY_SECONDS;
     if (apart) s.whole.batch.size = 1, s.whole.batch.rank = 0, seconds /= (double)batch;
     stc_arena arena = {0};
-    s.weighs = choice->scans && s.whole.batch.size == 1 && may_ask_guard(&s, left);
+    s.weighs = choice->scans && s.whole.batch.size == 1 && may_ask_guard(&s);
     carve(&s, &arena);
     if (arena.used > STC_KEPT_BYTES / 2) s.weighs = false, arena.used = 0, carve(&s, &arena);
     if (arena.used > STC_KEPT_BYTES / 2 || !(arena.memory = stc_workspace_take(arena.used)))
@@ -293,7 +303,7 @@ int stc_run_blocks(const stc_job *job, const stc_choice *choice) {
         s.weighed = false;
         for (int x = STC_A; x <= STC_C; x++)
             s.job.data[x] = job->data[x] + stc_offset(&choice->whole->batch, x, entry);
-        status = is_promising(&s, seconds, &left) ? search_and_run(&s, seconds) : STC_REFUSED;
+        status = is_promising(&s, seconds) ? search_and_run(&s, seconds) : STC_REFUSED;
         if (status != STC_REFUSED) continue;
         part dense = {s.whole, WHOLE};
         stc_plan_part(&dense.step, s.whole.threads, job->options);

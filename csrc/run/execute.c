@@ -24,21 +24,24 @@ static int run_choice(const stc_job *job, const stc_choice *choice) {
     stc_watch_step(job->watch, choice->variants->threads, choice->variants->seconds);
     if (choice->variants->route == STC_CONVERT)
         return stc_convert(choice->variants, data[STC_A], data[STC_C], job->watch);
-    bool gram = choice->gram && data[STC_A] == data[STC_B] && job->beta.re == 0 && job->beta.im == 0;
+    const bool mirrors =
+        choice->mirror && data[STC_A] == data[STC_B] && job->beta.re == 0 && job->beta.im == 0;
+    const bool gram = mirrors && choice->gram;
     int status = choice->whole ? stc_run_blocks(job, choice) : STC_REFUSED;
     /* BLAS skips a triangle only in a matrix. */
     bool suits_blas = choice->blas && (!gram || stc_is_matrix(choice->blas, STC_A) ||
                                        choice->blas->seconds < choice->gram->variants->seconds);
     if (status == STC_REFUSED && suits_blas) status = stc_hand_over(job, choice);
-    if (status == STC_REFUSED && !gram) return stc_run_variants(job, choice);
-    if (status == STC_REFUSED) {
-        double side = (double)choice->gram->whole->m.size;
+    if (status == STC_REFUSED && !gram) {
+        status = stc_run_variants(job, choice);
+    } else if (status == STC_REFUSED) {
+        double side = (double)choice->mirror->m.size;
         job->outcome->structure = STC_GRAM, job->outcome->skipped = (side - 1) / (2 * side);
         status = stc_run_variants(job, choice->gram);
     } else {
         job->outcome->variant = choice->runnable - 1; /* the classical one */
     }
-    if (gram && !status && !job->only_looks) stc_mirror(choice->gram->whole, data[STC_C], job->watch);
+    if (mirrors && !status && !job->only_looks) stc_mirror(choice->mirror, data[STC_C], job->watch);
     return status;
 }
 
@@ -119,8 +122,10 @@ int stc_execute(const stc_plan *plan, char *const *data, stc_call *call) {
     if (call->only_scans && run.last_scan < 0) return STC_OK;
     char *block = NULL;
     if (plan->intermediate_bytes) {
-        call->wanted_bytes = plan->intermediate_bytes;
-        if (!(block = stc_workspace_take(plan->intermediate_bytes + STC_MOST_SHIFT))) return STC_NO_MEMORY;
+        if (!(block = stc_workspace_take(plan->intermediate_bytes + STC_MOST_SHIFT))) {
+            call->wanted_bytes = plan->intermediate_bytes;
+            return STC_NO_MEMORY;
+        }
         const char *operands[2];
         stc_find_operands(plan, 0, data, operands);
         run.intermediates = block + stc_shift_from(block + *plan->offsets, operands);

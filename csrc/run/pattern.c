@@ -218,15 +218,21 @@ static int32_t leading_root(const reader *r, stc_graph *graph) {
     return leader;
 }
 
+/* An index of k that only the other operand joins to a component still drops out. */
+static bool is_joined(const reader *r, stc_graph *graph, int32_t node, int32_t root) {
+    return graph->marks[node] >> r->operand & 1 && stc_root(graph, node) == root;
+}
+
 /* Whether one component has most of the lines just read, and most of the inner indices. */
 static bool is_hopeless(const reader *r, stc_graph *graph) {
     const int32_t leader = leading_root(r, graph);
     int64_t inner = 0, lines = 0, its_lines = 0;
     for (int64_t group = 0, groups = groups_in(r, r->band_count); group < groups; group++)
         for (int64_t first = first_line(r, group), j = 0; j < lines_from(r, first); j++)
-            lines++, its_lines += stc_root(graph, r->outer.nodes[first + j]) == leader;
+            lines++, its_lines += is_joined(r, graph, r->outer.nodes[first + j], leader);
     if ((double)its_lines < STC_NEARLY_ALL * (double)lines) return false;
-    for (int64_t i = 0; i < r->inner.bundle.size; i++) inner += stc_root(graph, r->inner.nodes[i]) == leader;
+    for (int64_t i = 0; i < r->inner.bundle.size; i++)
+        inner += is_joined(r, graph, r->inner.nodes[i], leader);
     return (double)inner >= STC_NEARLY_ALL * (double)r->inner.bundle.size;
 }
 

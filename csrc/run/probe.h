@@ -2,6 +2,10 @@
 #pragma once
 #include "stc.h"
 
-/* About the share of work that blocks would leave of a step that takes `seconds`, or 1 if they would not
- * repay the scan. */
-double stc_probe(const stc_step *step, char *const data[2], double seconds, const stc_machine *machine);
+typedef struct {
+    double left;  /* about the share of work that blocks would leave, or 1 if they would not repay the scan */
+    bool is_sure; /* that they pay even if one component takes nearly all */
+} stc_prospect;
+
+/* `seconds` is the dense product's time. May raise floating-point flags. */
+stc_prospect stc_probe(const stc_step *step, char *const data[2], double seconds, const stc_machine *machine);

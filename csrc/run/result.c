@@ -1,10 +1,10 @@
-/* The passes over C that stand in for the products which are skipped. */
+/* The pass over C that stands in for the products which zero blocks skip. */
 #include <string.h>
 
 #include "engine/kernel.h"
 #include "run/product.h"
 
-enum { SIDE = 64, ROWS = 2048, COLUMNS = 32, STREAMED_RUN_BYTES = 4096 };
+enum { ROWS = 2048, COLUMNS = 32, STREAMED_RUN_BYTES = 4096 };
 
 typedef struct {
     const stc_step *step;
@@ -14,35 +14,6 @@ typedef struct {
     bool streams;
     const char *zeros_from; /* see stc_job */
 } pass;
-
-/* A row of blocks, the longest first. */
-static void mirror_task(void *context, int64_t index, int thread) {
-    const pass *job = context;
-    const stc_step *step = job->step;
-    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
-    char *c = job->c + stc_offset(&step->batch, STC_C, index / job->row_tasks);
-    int64_t offsets[4][SIDE + STC_MAX_LANES];
-    uint32_t runs[2][SIDE + 1];
-    stc_term halves[2] = {0}, *lower = &halves[0], *upper = &halves[1];
-    for (int x = 0; x < 2; x++) {
-        halves[x].row =
-            (stc_line){.offsets = offsets[x], runs[x], STC_C, kernel->lanes, kernel->element_bytes};
-        halves[x].col = (stc_line){.offsets = offsets[2 + x], NULL, STC_C, 0, kernel->element_bytes};
-    }
-    const int64_t i = (job->row_tasks - 1 - index % job->row_tasks) * SIDE,
-                  rows = stc_min(SIDE, step->m.size - i);
-    stc_line_set(&lower->row, &step->m, i, rows), stc_line_set(&upper->col, &step->n, i, rows);
-    for (int64_t j = 0; j <= i; j += SIDE) {
-        const int64_t cols = j < i ? SIDE : rows;
-        stc_line_set(&lower->col, &step->n, j, cols), stc_line_set(&upper->row, &step->m, j, cols);
-        kernel->mirror(c, lower, upper);
-    }
-}
-
-void stc_mirror(const stc_step *step, char *c, stc_watch *watch) {
-    pass job = {step, c, .row_tasks = stc_ceil_div(step->m.size, SIDE)};
-    stc_parallel((stc_team){step->threads, watch}, step->batch.size * job.row_tasks, mirror_task, &job);
-}
 
 /* A real factor leaves the parts apart, as in the kernels. */
 #define SCALE(real)                                                                                          \

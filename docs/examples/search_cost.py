@@ -20,6 +20,7 @@ PATTERNS = {
     "a triangle": np.triu,
     "5% non-zero": lambda x: x * (rng.random(x.shape) < 0.05),
     "2% non-zero": lambda x: x * (rng.random(x.shape) < 0.02),
+    "1% non-zero": lambda x: x * (rng.random(x.shape) < 0.01),
     "a band of 21": lambda x: np.triu(np.tril(x, 10), -10),
 }
 

@@ -10,6 +10,8 @@ from ..settings import Settings
 from ..step import CandidateReport, StepReport
 from .forms import Form
 
+FRUITLESS_SCAN = "; a scan for zero blocks found none that pay"
+
 
 def _algorithm(variant: Any) -> str:
     """With no levels the product is classical, whichever way it is written back."""
@@ -74,6 +76,7 @@ def _report(
     variants = [choice.variants[number] for number in range(choice.count)]
     ran = choice.blas if outcome.handed_over else variants[outcome.variant]
     objection = _objection(choice, outcome, now)
+    searched_in_vain = outcome.searched and STRUCTURES[outcome.structure] != "zero blocks"
     variants = [choice.blas, *variants] if choice.blas else variants
     wholes = math.prod(cut.length / cut.piece for cut in cuts)  # a short last piece counts as part of one
     is_complex = TYPE_NAMES[ran.type[2]].startswith("complex")
@@ -91,7 +94,7 @@ def _report(
         threads=ran.threads,
         workspace=ran.workspace,
         predicted_time=wholes * ran.seconds,
-        reason=_reason(choice, outcome, objection, now),
+        reason=_reason(choice, outcome, objection, now) + FRUITLESS_SCAN * searched_in_vain,
         guarded=bool(objection),
         candidates=tuple(
             CandidateReport(_algorithm(v), v.levels, _mechanism(v), wholes * v.seconds) for v in variants

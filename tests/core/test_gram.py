@@ -1,5 +1,7 @@
 """Gram products, of which one triangle is computed and mirrored."""
 
+import itertools
+
 import numpy as np
 import pytest
 from exact import KERNELS, ROUTES, check, scattered
@@ -93,6 +95,31 @@ def test_a_gram_product_is_exactly_symmetric(rng, dtype):
     result = stc.matmul(x, x.T)
     assert_same(result, result.T)
     assert_within_promise(result, x, x.T)
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.usefixtures("tiny_threads")
+def test_shallow_complex_products_are_exactly_symmetric_with_or_without_a_triangle(rng, dtype, threads):
+    structures = set()
+    with settings.override(threads=threads), settings.force(**ROUTES["direct"]):
+        for side, depth in itertools.product((2, 5, 16, 17, 33, 70, 200), (3, 40)):
+            x = (integers(rng, (9000 // side**2 + 2, side, depth), dtype) * rng.random(depth)).astype(dtype)
+            with recorded_steps() as steps:
+                result = stc.einsum("zki,zkj->zij", *[x.swapaxes(1, 2).copy()] * 2)
+            assert_same(result, result.swapaxes(1, 2))
+            assert_within_promise(result[-1], x[-1], x[-1].T)
+            structures.add(steps[0].structure)
+    assert structures == {"", "Gram"}
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("side", [3, 16, 17, 40])
+@pytest.mark.parametrize("output", ["yzij", "iyjz"])
+def test_many_small_matrices_are_mirrored_in_one_task(rng, dtype, side, output):
+    x = scattered(rng, (7, 41, side, 4), dtype)
+    with settings.force(structure=True, routes=1):
+        assert check(rng, f"yzik,yzjk->{output}", x, x).structure == "Gram"
 
 
 def check_triangle(route, subscripts, x):
