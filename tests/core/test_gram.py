@@ -105,11 +105,12 @@ def test_shallow_complex_products_are_exactly_symmetric_with_or_without_a_triang
     with settings.override(threads=threads), settings.force(**ROUTES["direct"]):
         for side, depth in itertools.product((2, 5, 16, 17, 33, 70, 200), (3, 40)):
             x = (integers(rng, (9000 // side**2 + 2, side, depth), dtype) * rng.random(depth)).astype(dtype)
-            with recorded_steps() as steps:
-                result = stc.einsum("zki,zkj->zij", *[x.swapaxes(1, 2).copy()] * 2)
-            assert_same(result, result.swapaxes(1, 2))
-            assert_within_promise(result[-1], x[-1], x[-1].T)
-            structures.add(steps[0].structure)
+            for rows in x, x.swapaxes(1, 2).copy().swapaxes(1, 2):
+                with recorded_steps() as steps:
+                    result = stc.einsum("zik,zjk->zij", rows, rows)
+                assert_same(result, result.swapaxes(1, 2))
+                assert_within_promise(result[-1], x[-1], x[-1].T)
+                structures.add(steps[0].structure)
     assert structures == {"", "Gram"}
 
 

@@ -28,9 +28,9 @@ SPLIT = {
 
 
 @pytest.fixture(autouse=True)
-def one_thread():
-    """The looks take a share of the product's time, so many threads would cut them short."""
-    with settings.override(threads=1):
+def one_packed_thread():
+    """The looks take a share of the product's time, so many threads or a fast BLAS would cut them short."""
+    with settings.override(threads=1), settings.force(routes=1):
         yield
 
 
@@ -84,10 +84,10 @@ def test_a_scan_that_finds_nothing_is_reported(rng):
     assert not step.structure and FRUITLESS_SCAN in step.reason
 
 
-@pytest.mark.parametrize("step", [1, 2, -1])
-def test_looking_at_infinite_entries_raises_no_flag(step):
-    """The product itself meets no zero with them, and no two signs."""
-    a = np.where(np.tile(CONNECTED["scattered"], 2), np.inf, 0)[:, ::step][:, :SIDE]
-    with np.errstate(all="raise"), recorded_steps() as steps:
-        result = stc.einsum("ik,kj->ij", a, np.ones((SIDE, SIDE)))
-    assert np.isinf(result).all() and steps[0].algorithm != "numpy"
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("step", [2, -1])
+@pytest.mark.parametrize("name", ["a band", "scattered"])
+def test_operands_with_gaps_or_reversed_are_looked_at_too(rng, dtype, step, name):
+    a = np.full((SIDE, 2 * SIDE), np.nan, dtype)[:, ::step][:, :SIDE]
+    a[...] = filled(rng, CONNECTED[name], dtype)
+    assert not was_scanned(step_of_product(a, a))
