@@ -46,7 +46,7 @@ typedef struct stc_step {
     int64_t mc, nc, kc; /* direct takes m whole, and `mc` entries; lane tiles take n in columns of `nc` */
     int64_t kr;         /* lanes route: how much of a block of k is summed at a time */
     int64_t ahead[3];   /* lanes, lane tiles, direct and dots: how far ahead to fetch in each operand */
-    bool fetches_far;   /* copies, scans and unpacked tiles fetch only into L2, most from further ahead */
+    bool fetches_far;   /* copies, scans, lanes and unpacked tiles fetch only into L2 */
     bool is_near;       /* all three fit in L3, from which Zen 3 and 4 stream faster with no fetches */
     bool intel_memory;  /* sets streams, fetches and groups as was timed on cores with `few_streams` */
     bool split_vectors; /* see stc_isa */

@@ -14,7 +14,7 @@ typedef struct lane_job {
     const stc_line *c_lanes;
     stc_scalar alpha, beta;
     int64_t c_ahead;
-    bool as_is, y_is_one, is_near, fetches, fetches_c;
+    bool as_is, y_is_one, is_near, is_far, fetches, fetches_c;
     bool streams;                    /* whole lines of C go from the registers past the caches */
     const struct lane_job *original; /* of a copy, whose own address must not escape */
 } lane_job;
@@ -23,10 +23,18 @@ INLINE vec load_lanes(int step, const char *start, int64_t at, int count) {
     return step ? load_spaced(start + at * step, step, count) : splat_element(start);
 }
 
-/* What lies ahead of a cache line's worth of lanes. */
-INLINE void fetch_lanes(const lane_source *source, const char *start, int64_t at) {
-    UNROLL for (int line = 0; line < 2; line++)
-        if (line < source->step) prefetch_near(start, at * source->step + 64 * line + source->ahead);
+INLINE void fetch_source(bool is_far, const lane_source *source, const char *start, int64_t at, int lines) {
+    UNROLL for (int line = 0; line < 2 * lines; line++)
+        if (line < lines * source->step)
+            prefetch_stream(is_far, start, at * source->step + 64 * line + source->ahead);
+}
+
+/* What lies ahead of some cache lines' worth of lanes, with one branch for them all. */
+INLINE void fetch_lanes(const lane_job *job, const char *x, const char *y, int64_t at, int lines) {
+    if (VECTOR_BYTES == 64 && __builtin_expect(job->is_far, false))
+        fetch_source(true, &job->x, x, at, lines), fetch_source(true, &job->y, y, at, lines);
+    else
+        fetch_source(false, &job->x, x, at, lines), fetch_source(false, &job->y, y, at, lines);
 }
 
 /* The last vector has `count` lanes, and starts `back` bytes early. */
@@ -34,10 +42,7 @@ INLINE void add_lanes(int vectors, int count, int back, const lane_job *job, int
                       int64_t p, vec *sum) {
     const char *x = job->x.data + job->x.n[j] + job->x.k[p] + block * VECTOR_BYTES * job->x.step;
     const char *y = job->y.data + job->y.n[j] + job->y.k[p] + block * VECTOR_BYTES * job->y.step;
-    if (!job->is_near) {
-        UNROLL for (int at = 0; at < vectors * VECTOR_BYTES; at += 64)
-            fetch_lanes(&job->x, x, at), fetch_lanes(&job->y, y, at);
-    }
+    if (!job->is_near) fetch_lanes(job, x, y, 0, (vectors * VECTOR_BYTES + 63) / 64);
     UNROLL for (int v = 0; v < vectors; v++) {
         int at = v * VECTOR_BYTES, lanes = v < vectors - 1 ? LANES : count;
         if (v == vectors - 1) at -= back;
@@ -83,8 +88,8 @@ INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const 
 }
 
 /* See stc_is_narrow. */
-INLINE void multiply_narrow(int vectors, int count, int y_step, bool is_near, lane_job job) {
-    job.x.step = 1, job.y.step = y_step, job.is_near = is_near;
+INLINE void multiply_narrow(int vectors, int count, int y_step, bool is_near, bool is_far, lane_job job) {
+    job.x.step = 1, job.y.step = y_step, job.is_near = is_near, job.is_far = is_far;
     const int chains = LANE_VECTORS / vectors;
     for (int64_t j = 0; j < job.n; j++) {
         vec sum[LANE_VECTORS] = {0};
@@ -103,17 +108,20 @@ INLINE void multiply_narrow(int vectors, int count, int y_step, bool is_near, la
     }
 }
 
-INLINE void choose_narrow(bool is_near, const lane_job *job) {
+INLINE void choose_narrow(bool is_near, bool is_far, const lane_job *job) {
     const int rest = (int)((uint64_t)job->m % LANES);
     UNROLL for (int vectors = 1; vectors <= 2; vectors++) UNROLL
         for (int y_step = 0; y_step <= 1; y_step++)
             if (stc_ceil_div(job->m, LANES) == vectors && job->y.step == y_step)
-                rest ? multiply_narrow(vectors, rest, y_step, is_near, *job)
-                     : multiply_narrow(vectors, LANES, y_step, is_near, *job);
+                rest ? multiply_narrow(vectors, rest, y_step, is_near, is_far, *job)
+                     : multiply_narrow(vectors, LANES, y_step, is_near, is_far, *job);
 }
 
 static __attribute__((noinline)) void run_narrow_job(const lane_job *job) {
-    job->is_near ? choose_narrow(true, job) : choose_narrow(false, job);
+    if (VECTOR_BYTES == 64 && job->is_far)
+        choose_narrow(false, true, job);
+    else
+        job->is_near ? choose_narrow(true, false, job) : choose_narrow(false, false, job);
 }
 
 /* The job is a copy, so that no store can be taken to change it, and its steps can be constants. */

@@ -42,7 +42,7 @@ INLINE vec add_rows(int rows, const lane_job *job, const lane_rows *now, int64_t
 INLINE void fetch_operands(int rows, const lane_job *job, const lane_rows *now, int64_t at) {
     if (!job->fetches) return;
     UNROLL for (int r = 0; r < rows; r++)
-        fetch_lanes(&job->x, now->x[r] + now->x_at, at), fetch_lanes(&job->y, now->y[r] + now->y_at, at);
+        fetch_lanes(job, now->x[r] + now->x_at, now->y[r] + now->y_at, at, 1);
 }
 
 INLINE void fetch_line(int rows, bool direct, const lane_job *job, const lane_rows *now, char *to,

@@ -87,7 +87,7 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     job.alpha = slice->alpha, job.beta = slice->beta, job.y_is_one = step->plain_sum;
     job.by_rows = m >= LANES && step->kr <= STC_LANE_STREAMS && slice->k > step->kr;
     job.c_ahead = step->ahead[STC_C], job.fetches_c = step->fetches[STC_C] && direct;
-    job.is_near = step->is_near;
+    job.is_near = step->is_near, job.is_far = step->fetches_far;
     const bool fetches_anyway = m < FETCHED_BELOW_VECTORS * LANES && !step->is_near;
     job.fetches = step->fetches[STC_A] || step->fetches[STC_B] || fetches_anyway;
     for (int64_t k0 = 0; k0 < slice->k && !(k0 && stc_stopped(watch)); k0 += STC_LANES_K) {

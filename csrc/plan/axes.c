@@ -98,15 +98,12 @@ void stc_begin(stc_schedule *schedule, const stc_problem *problem, const stc_mac
     memcpy(step->type, problem->type, sizeof step->type);
     step->plain_sum = problem->plain_sum, step->threads = 1, step->group = 1;
     step->batch_parts = step->m_parts = step->n_parts = step->k_parts = 1;
-    /* Zen 4 has too few lines on their way into L1 to cover the wait for memory. */
-    const int larger = stc_larger_operand(problem);
-    step->fetches_far =
-        machine->split_vectors &&
-        problem->volume[larger] * stc_type_bytes(problem->type[larger]) > (double)machine->l3 / 2;
     step->intel_memory = machine->few_streams, step->split_vectors = machine->split_vectors;
     const double entries = problem->volume[STC_A] + problem->volume[STC_B] + problem->volume[STC_C];
     step->is_near =
         stc_is_like_zen_3(step) && entries * stc_type_bytes(step->type[STC_C]) <= (double)machine->l3 / 4;
+    /* Zen 4 has too few lines on their way into L1 to cover the wait for L3 or memory. */
+    step->fetches_far = machine->split_vectors && !step->is_near;
     schedule->swapped = problem->swapped, schedule->axes.count = schedule->ordered = 0;
 }
 

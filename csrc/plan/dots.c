@@ -12,6 +12,7 @@ enum {
     SHORT_DOTS_AHEAD = 2048, /* bytes, in a cache */
     TRIANGLE_SIDE = 64,      /* up to which tiles of dots may beat packing on a Gram product */
     UNFETCHED_ROW_BYTES = 256, /* up to which fetches cost a step that `is_near` more than they gain */
+    SPACED_ROW_BYTES = 224,    /* up to which rows with a stride of two may take turns from memory */
 };
 
 /* Both operands come from memory, one row after another. With a load for each line, AMD's cores read two such
@@ -28,22 +29,28 @@ static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
     return is_best;
 }
 
-/* The larger operand's rows are short runs of memory. The other's must be too, unless many rows share one. */
+/* The larger operand's rows are short runs of memory. The other's must be too, unless many rows share one,
+ * and then the larger's may have a stride of two. */
 static void set_short_dots(stc_step *step, const stc_machine *machine, int larger) {
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     const int64_t m = step->m.size, k = step->k.size, bytes = kernel->element_bytes;
     if (m < stc_max(2, kernel->lanes) || step->kc < k) return;
     const int64_t sharing = stc_run_length(&step->m, !larger, 0), axis = step->m.axes->length;
     const bool shares = sharing >= stc_min(m, SHARING_ROWS);
-    if (!shares && (k > UNSHARED_SHORT_K || stc_run_length(&step->k, !larger, bytes) < k)) return;
+    const bool is_spaced = step->k.axes->stride[larger] != bytes;
+    if (!shares && (is_spaced || k > UNSHARED_SHORT_K || stc_run_length(&step->k, !larger, bytes) < k))
+        return;
+    const double read = (double)m * (double)(k * bytes) * (1 + is_spaced);
+    const bool is_far = read > (double)machine->l3 / 4;
+    if (is_spaced && is_far && k * bytes > SPACED_ROW_BYTES) return;
     step->staged[!larger] = shares;
     step->short_dots = axis >= EVEN_ROWS ? axis : shares ? sharing : m;
     step->mc = stc_min(m, stc_even_piece(step->short_dots, STC_MAX_DOT_MC, kernel->lanes, 1));
-    const bool is_far = (double)m * (double)(k * bytes) > (double)machine->l3 / 4;
     /* Zen 4 loses up to half its speed on rows that take turns, unless a cache holds them. */
     const double near_bytes = shares ? (double)machine->l3 / 2 : (double)machine->l2;
-    step->row_by_row = machine->split_vectors && (double)m * (double)(k * bytes) > near_bytes;
-    const bool is_fetched = !step->is_near || step->row_by_row || k * bytes > UNFETCHED_ROW_BYTES;
+    step->row_by_row = machine->split_vectors && read > near_bytes;
+    const bool is_fetched =
+        !step->is_near || step->row_by_row || is_spaced || k * bytes > UNFETCHED_ROW_BYTES;
     const int64_t rows =
         stc_max(kernel->lanes, SHORT_DOTS_AHEAD * (is_far ? STC_FAR_FACTOR : 1) / (k * bytes));
     for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = is_fetched ? rows * step->m.axes->stride[x] : 0;
@@ -75,7 +82,8 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     const int lanes = stc_kernel_for(step->isa, step->type[STC_C])->lanes;
     const bool reads_rows_once = stc_min(problem->sizes[STC_M], problem->sizes[STC_N]) == 1;
     const bool is_short = reads_rows_once && step->k.size <= SHORT_DOT_VECTORS * lanes &&
-                          stc_run_length(&step->k, larger, bytes) >= step->k.size;
+                          stc_max(stc_run_length(&step->k, larger, bytes),
+                                  stc_run_length(&step->k, larger, 2 * bytes)) >= step->k.size;
     bool gathered = stc_run_length(&step->k, smaller, bytes) < step->k.size &&
                     (is_short || step->k.size >= 256 / bytes) && !problem->plain_sum;
     stc_copy_axes(&sorted, &problem->kept), stc_sort(&sorted, larger, true);

@@ -42,7 +42,6 @@ static void set_lane_tile_blocks(stc_step *step, const stc_problem *problem, con
     const double moved = problem->volume[STC_A] + problem->volume[STC_B] + problem->volume[STC_C];
     if (stages || moved * (double)bytes <= (double)machine->l3 / 8) return;
     const bool is_short = step->batch.rank && m * bytes < STC_LONG_RUN_BYTES / 2;
-    step->fetches_far = machine->split_vectors && !step->is_near;
     for (int x = STC_A; x <= STC_B; x++)
         step->ahead[x] = is_short ? step->batch.axes->stride[x] : AHEAD << step->fetches_far;
 }

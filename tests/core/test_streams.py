@@ -79,6 +79,19 @@ def test_every_edge_of_short_dots(rng, pretend, dtype, l3):
             check_short_dots(rng, "ik->i", a)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+def test_short_dots_with_a_stride_of_two(rng, dtype, threads):
+    """The gaps hold NaN, and the last row ends with its array."""
+    lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
+    with settings.override(threads=threads), settings.force(threads=True, **ROUTES["dot"]):
+        for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
+            a = np.full((2, 33 + turn, 2 * k - 1), np.nan, dtype)[..., ::2]
+            a[...], vectors = integers(rng, a.shape, dtype), integers(rng, (2, k), dtype)
+            check_short_dots(rng, "k,aik->ia", vectors[0], a)
+            check_short_dots(rng, "aik,ak->ai", a, vectors)
+            check_short_dots(rng, "aik->ai", a)
+
+
 def test_split_vectors_take_short_rows_from_memory_one_by_one(rng, pretend, dtype):
     pretend(split_vectors=True)
     lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
@@ -242,12 +255,23 @@ def test_lanes_stage_short_rows_with_a_stride_of_two(rng, dtype):
 @pytest.mark.parametrize("split_vectors", [False, True])
 def test_only_split_vectors_fetch_a_large_operand_from_further_ahead(rng, pretend, dtype, split_vectors):
     pretend(split_vectors=split_vectors)
-    for order, rows in itertools.product(["c", "sliced", "strided"], [9, 301]):
+    for order, rows in itertools.product(["c", "sliced", "strided"], [3, 301]):
         a, b = LAYOUTS[order](integers(rng, (rows, 70), dtype)), integers(rng, (70,), dtype)
         with settings.force(caches=SMALL_L3, **ROUTES["lanes"]):
             found = plan.of_expression(parse("ik,k->i", [a.shape, b.shape]), (a, b), a.dtype)
-            assert found.described.nodes.choices.variants.fetches_far == (split_vectors and rows > 9)
+            assert found.described.nodes.choices.variants.fetches_far == (split_vectors and rows > 3)
             assert "lanes" in check(rng, "ik,k->i", a, b).route
+
+
+def test_lanes_that_fetch_only_into_l2(rng, pretend, dtype):
+    pretend(split_vectors=True)
+    with settings.force(caches=(32 << 10, 512 << 10, 256), **ROUTES["lanes"]):
+        for m, k in itertools.product([3, 16, 29, 70, 301], [3, 150]):
+            a, b, weights = among_nan(rng, dtype, (2, k, m), (2, k, m), (2, k))
+            for subscripts, x, y in ("nkm,nk->nm", a, weights), ("nkm,nkm->nm", LAYOUTS["strided"](a), b):
+                found = plan.of_expression(parse(subscripts, [x.shape, y.shape]), (x, y), a.dtype)
+                assert found.described.nodes.choices.variants.fetches_far
+                assert "lanes" in check(rng, subscripts, x, y).route
 
 
 @pytest.mark.parametrize("trait", ["slow_streaming", "split_vectors", "few_streams", None])
