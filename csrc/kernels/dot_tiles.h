@@ -64,11 +64,11 @@ INLINE void walk_dot_tiles(bool is_far, const stc_slice *block, stc_scratch *scr
         UNROLL for (int r = 0; r < DOT_ROWS; r++)
             rows[r] = block->data[STC_A] + offsets[i + r * leap];
         for (int64_t j = 0, columns; j < n; j += columns) {
-            columns = n - j == 2 || n - j == 4 ? 2 : STC_DOT_COLUMNS; /* never one alone */
+            columns = n - j == 4 ? 2 : stc_min(n - j, STC_DOT_COLUMNS); /* not three and one */
             for (int c = 0; c < columns; c++) cols[c] = block->data[STC_B] + scratch->n[STC_B].offsets[j + c];
             stc_scalar *totals = (stc_scalar *)scratch->stored + j * height + i;
-            columns == 2 ? add_dot_tile(2, rows, cols, runs, totals, leap, height, is_far)
-                         : add_dot_tile(STC_DOT_COLUMNS, rows, cols, runs, totals, leap, height, is_far);
+            UNROLL for (int width = 1; width <= STC_DOT_COLUMNS; width++)
+                if (columns == width) add_dot_tile(width, rows, cols, runs, totals, leap, height, is_far);
         }
     }
 }

@@ -15,6 +15,11 @@ enum {
     SPACED_ROW_BYTES = 224,    /* up to which rows with a stride of two may take turns from memory */
 };
 
+enum {
+    RUNS_AT_ONCE = 4, /* of k in a tile, where each is a stream of its own: timed on Zen 4 */
+    MOST_RUNS = 64,   /* in all, for tiles of one column */
+};
+
 /* Both operands come from memory, one row after another. With a load for each line, AMD's cores read two such
  * streams faster than eight. */
 static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
@@ -118,12 +123,25 @@ bool stc_fit_dot_triangle(stc_step *step, const stc_machine *machine) {
     return true;
 }
 
+/* Against one vector, tiles only gain where the dot route would gather k from some short runs. */
+static bool suits_one_column(const stc_step *step) {
+    const int64_t run = step->k.axes->length;
+    return step->k.rank > 1 && run < STC_DOT_LONG_RUN && step->k.size <= MOST_RUNS * run &&
+           step->m.size >= STC_THIN_SIDE;
+}
+
+/* Whether the rows of a large A follow each other within each run of k, which makes each run a stream. */
+static bool has_runs_in_streams(const stc_step *step, const stc_machine *machine) {
+    const double entries = (double)step->batch.size * (double)step->m.size * (double)step->k.size;
+    return step->k.rank > 1 && llabs(step->k.axes[1].stride[STC_A]) > stc_least_stride(&step->m, STC_A) &&
+           entries * stc_type_bytes(step->type[STC_C]) > (double)machine->l3 / 4;
+}
+
 static void offer_tall_tiles(stc_ranking *ranking, const stc_problem *problem) {
     const stc_machine *machine = &ranking->options->machine;
     const int64_t bytes = stc_type_bytes(problem->type[STC_C]);
     stc_axes kept[3], summed;
     stc_copy_axes(&summed, &problem->summed), stc_sort(&summed, STC_A, false);
-    if (problem->sizes[STC_N] < 2) return; /* an axis that both operands lack joins m, either way round */
     if (summed.at->stride[STC_A] != bytes || summed.at->stride[STC_B] != bytes) return;
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;
@@ -132,12 +150,16 @@ static void offer_tall_tiles(stc_ranking *ranking, const stc_problem *problem) {
     step->batch = stc_merge(schedule, &kept[STC_BATCH]), step->k = stc_merge(schedule, &summed);
     step->m = stc_merge(schedule, &kept[STC_M]), step->n = stc_merge(schedule, &kept[STC_N]);
     set_tile_blocks(step, machine);
+    if (step->n.size == 1 && !suits_one_column(step)) return;
+    if (step->n.size == 1 || has_runs_in_streams(step, machine))
+        step->kc = stc_min(step->kc, RUNS_AT_ONCE * step->k.axes->length);
     stc_offer(ranking);
 }
 
 void stc_offer_dot_tiles(stc_ranking *ranking, const stc_problem *problem) {
     const int64_t m = problem->sizes[STC_M], n = problem->sizes[STC_N];
-    if (!problem->summed.count || stc_min(m, n) < 2 || stc_min(m, n) >= STC_THIN_SIDE) return;
+    if (!problem->summed.count || problem->plain_sum || stc_max(m, n) < 2 || stc_min(m, n) >= STC_THIN_SIDE)
+        return;
     stc_problem transposed;
     if (m < n) stc_transpose(&transposed, problem);
     offer_tall_tiles(ranking, m < n ? &transposed : problem);

@@ -57,6 +57,25 @@ def test_a_gram_product_in_tiles_of_dots_is_symmetric(rng, dtype):
     np.testing.assert_array_equal(gram, gram.T)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+def test_tiles_of_one_column_take_k_in_short_runs(rng, dtype, threads):
+    with settings.override(threads=threads), settings.force(threads=True, **ROUTES["dot tiles"]):
+        for rows, runs, run in [(16, 2, 2), (17, 4, 9), (18, 5, 16), (19, 64, 17), (1100, 7, 63)]:
+            a, b = among_nan(rng, dtype, (runs, 2, rows, run), (runs, 2, run))
+            assert "dot tiles" in check(rng, "kzil,kzl->zi", a, b).route
+            assert "dot tiles" in check(rng, "kl,kil->i", b[:, 0], a[:, 1]).route
+        assert "dot tiles" not in check(rng, "il,l->i", a[0, 0], b[0, 0]).route
+
+
+@pytest.mark.parametrize(("subscripts", "runs"), [("kil,kjl->ij", 4), ("ikl,kjl->ij", 11)])
+def test_tiles_take_few_runs_at_once_where_each_is_a_stream_from_memory(rng, dtype, subscripts, runs):
+    a, b = among_nan(rng, dtype, (11, 50, 9) if runs == 4 else (50, 11, 9), (11, 5, 9))
+    with settings.force(caches=(32 << 10, 512 << 10, 16 << 10), **ROUTES["dot tiles"]):
+        found = plan.of_expression(parse(subscripts, [a.shape, b.shape]), (a, b), a.dtype)
+        assert found.described.nodes.choices.variants.kc == 9 * runs
+        assert "dot tiles" in check(rng, subscripts, a, b).route
+
+
 def check_short_dots(rng, subscripts, *operands, row_by_row=None):
     expression = parse(subscripts, [x.shape for x in operands])
     found = plan.of_expression(expression, operands, operands[0].dtype, None)
