@@ -1,5 +1,4 @@
-/* Cheap looks at one operand's pattern. They only decide whether to scan, so a wrong guess costs only time.
- */
+/* Cheap looks at one operand's pattern. They only decide whether to scan, so a wrong guess costs time. */
 #pragma once
 #include <string.h>
 
