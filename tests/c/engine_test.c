@@ -150,7 +150,7 @@ static void check_probe(int isa, int type, int sectors) {
     for (int i = 0; i < N * N; i++)
         if ((i / N + i % N) % sectors || rand_r(&seed) % 24 >= sectors) memset(a + i * e, 0, (size_t)e);
     const stc_machine machine = {isa, 1536, 8192, 16384, 3e9, 1e11, 1e10};
-    const bool right = (stc_probe(&step, (char *[]){a, a}, 1e-3, &machine) < 1) == (sectors > 1);
+    const bool right = (stc_probe(&step, (char *[]){a, a}, 1e-3, &machine).left < 1) == (sectors > 1);
     if (!right) printf("WRONG: the probe of type %d, %d sectors\n", type, sectors);
     atomic_fetch_add(right ? &passed : &failed, 1);
     free(a);
