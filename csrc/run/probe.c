@@ -22,7 +22,6 @@ static const double LEAST_REACH = 0.05;           /* of a walk, to be compared w
 
 /* Some rows and columns of each operand, at as many indices of k. */
 typedef struct {
-    int side;
     double left;       /* the share of its work that blocks leave */
     double density[2]; /* of non-zeros */
     int large_blocks;
@@ -44,7 +43,7 @@ static bool shows_zeros(const stc_step *step, char *const data[2]) {
 }
 
 static sample take_sample(const stc_step *step, const char *const data[2], int side) {
-    sample seen = {side};
+    sample seen = {0};
     int32_t parent[3 * MOST_SAMPLE], sizes[MOST_SAMPLE][3];
     uint8_t marks[3 * MOST_SAMPLE];
     stc_graph graph = {{0, side, 2 * side, 3 * side}, parent, marks};
