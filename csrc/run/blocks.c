@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "plan/choice.h"
+#include "plan/constants.h"
 #include "run/components.h"
 #include "run/probe.h"
 #include "run/product.h"
@@ -12,6 +13,14 @@ static const double ENTRY_SECONDS = 0.5e-3;  /* from here on, each entry of a ba
 static const double SHARED_SECONDS = 0.2e-3; /* a shorter block goes to one thread */
 enum { WHOLE = -1 };                         /* in place of a root */
 static const stc_scalar ZERO = {0, 0}, ONE = {1, 0};
+
+/* One block, or a whole entry of the batch. */
+typedef struct {
+    stc_step step;
+    int32_t root;
+    bool is_transposed; /* and then its axes are its own */
+    stc_axes axes;
+} part;
 
 typedef struct {
     stc_job job;
@@ -23,18 +32,11 @@ typedef struct {
     int32_t *roots, count, small;      /* of the blocks, the small ones first */
     int32_t unused_columns;            /* of no block; their offsets in C come last */
     int64_t cleared_bytes;             /* see stc_step */
+    part *latest;                      /* small block of each thread */
     char *pattern_memory;
     bool weighs, weighed; /* for the guard, in the pass that reads the pattern */
     atomic_int status;
 } search;
-
-/* One block, or a whole entry of the batch. */
-typedef struct {
-    stc_step step;
-    int32_t root;
-    bool is_transposed; /* and then its axes are its own */
-    stc_axes axes;
-} part;
 
 static const stc_bundle *side_of(const stc_step *step, int side) {
     return side == STC_ROWS ? &step->m : side == STC_COLUMNS ? &step->n : &step->k;
@@ -53,6 +55,7 @@ static void carve(search *s, stc_arena *arena) {
     for (int side = STC_ROWS; side <= STC_DEPTHS; side++)
         for (int x = STC_A; x <= STC_C; x++)
             s->offsets[side][x] = has_side(x, side) ? stc_carve(arena, side_of(step, side)->size * 8) : NULL;
+    s->latest = stc_carve(arena, step->threads * (int64_t)sizeof *s->latest);
     s->pattern_memory = stc_carve(arena, stc_pattern_bytes(step, s->weighs));
 }
 
@@ -103,15 +106,19 @@ static void transpose_if_faster(part *block, const stc_options *options) {
     if (step.seconds < block->step.seconds) block->step = step, block->is_transposed = true;
 }
 
-static void plan_block(part *block, const search *s, int32_t root, int threads) {
-    stc_step step = s->whole;
-    stc_bundle *sides[3] = {&step.m, &step.n, &step.k};
+static void narrow_to_block(stc_step *step, const search *s, int32_t root) {
+    stc_bundle *sides[3] = {&step->m, &step->n, &step->k};
     for (int side = STC_ROWS; side <= STC_DEPTHS; side++) {
-        if (s->sizes[root][side] == sides[side]->size) continue;
+        if (s->sizes[root][side] == side_of(&s->whole, side)->size) continue;
         sides[side]->size = s->sizes[root][side];
         for (int x = STC_A; x <= STC_C; x++)
             if (has_side(x, side)) sides[side]->listed[x] = s->offsets[side][x] + s->starts[root][side];
     }
+}
+
+static void plan_block(part *block, const search *s, int32_t root, int threads) {
+    stc_step step = s->whole;
+    narrow_to_block(&step, s, root);
     if (stc_is_listed(&step.m)) step.cleared_bytes = s->cleared_bytes;
     stc_plan_part(&step, threads, s->job.options);
     if (step.cleared_bytes) step.streams = stc_streams_zeros(&s->whole, &s->job.options->machine);
@@ -119,11 +126,20 @@ static void plan_block(part *block, const search *s, int32_t root, int threads) 
     transpose_if_faster(block, s->job.options);
 }
 
-/* Lists the blocks. Returns their time by the model. */
+/* Plans for one thread. Blocks of one size, as the hundreds in a diagonal, keep the first one's plan. */
+static void plan_next_block(part *block, const search *s, int32_t root) {
+    if (block->root == WHOLE || block->is_transposed ||
+        memcmp(s->sizes[root], s->sizes[block->root], sizeof *s->sizes))
+        plan_block(block, s, root, 1);
+    else
+        narrow_to_block(&block->step, s, root), block->root = root;
+}
+
+/* Lists the blocks. Returns their time by the model, as parts of one call. */
 static double list_blocks(search *s) {
     int32_t rows = (int32_t)s->whole.m.size, threads = s->whole.threads;
-    double total = 0, work = 0, seconds = 0;
-    const int32_t *priced = NULL;
+    double total = 0, work = 0;
+    part block = {.root = WHOLE};
     s->count = s->small = 0;
     for (int32_t root = 0; root < rows; root++)
         if (is_block(s->sizes[root]))
@@ -131,15 +147,14 @@ static double list_blocks(search *s) {
     for (int32_t root = 0; root < rows; root++) {
         const int32_t *size = s->sizes[root];
         if (!is_block(size)) continue;
-        if (!priced || memcmp(size, priced, sizeof *s->sizes)) { /* a diagonal has hundreds of one size */
-            part block;
-            plan_block(&block, s, root, 1);
-            seconds = block.step.seconds, priced = size;
-        }
+        plan_next_block(&block, s, root);
         const double share = (double)size[0] * size[1] * size[2] / work;
-        total += seconds / threads, s->roots[s->count++] = root;
-        if (seconds < SHARED_SECONDS || share * 4 * threads < 1)
-            s->roots[s->count - 1] = s->roots[s->small], s->roots[s->small++] = root;
+        const bool is_small = block.step.seconds < SHARED_SECONDS || share * 4 * threads < 1;
+        stc_step variants[STC_MAX_VARIANTS];
+        const stc_step *fastest =
+            is_small ? &block.step : stc_choose_part(variants, &block.step, s->job.options).variants;
+        total += (fastest->seconds - CALL_SECONDS) / threads, s->roots[s->count++] = root;
+        if (is_small) s->roots[s->count - 1] = s->roots[s->small], s->roots[s->small++] = root;
     }
     return total;
 }
@@ -147,9 +162,9 @@ static double list_blocks(search *s) {
 static void small_block_task(void *context, int64_t index, int thread) {
     search *s = context;
     char *const *data = s->job.data;
-    part block;
-    plan_block(&block, s, s->roots[index], 1);
-    int status = stc_run(&block.step, data[block.is_transposed], data[!block.is_transposed], data[STC_C],
+    part *block = &s->latest[thread];
+    plan_next_block(block, s, s->roots[index]);
+    int status = stc_run(&block->step, data[block->is_transposed], data[!block->is_transposed], data[STC_C],
                          s->job.alpha, s->job.beta, s->job.watch);
     if (status) s->status = status;
 }
@@ -236,6 +251,7 @@ static int run_listed(search *s) {
         plan_block(&block, s, *root, s->whole.threads);
         s->status = run_part(s, &block);
     }
+    for (int t = 0; t < s->whole.threads; t++) s->latest[t].root = WHOLE;
     /* These go last, as they would all touch the same fresh pages at once. */
     if (!s->status) stc_parallel((stc_team){s->whole.threads, job->watch}, s->small, small_block_task, s);
     job->beta = beta;

@@ -54,6 +54,15 @@ def test_the_model_finds_blocks_by_itself(rng, sectors):
         assert product(a, b)[1].work_left == 1
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("sectors", [121, 60, 47], ids=["single entries", "pairs", "two sizes"])
+def test_many_small_blocks_of_one_size_each_get_their_own_entries(rng, dtype, threads, sectors):
+    a, b = block_pair(rng, 121, sectors, dtype)
+    with settings.override(threads=threads), settings.force(structure=True, threads=True, routes=1):
+        assert check(rng, "ik,kj->ij", a, b).blocks == sectors
+
+
 def test_a_patched_call_finds_blocks_and_the_report_shows_them(rng):
     a, b = block_pair(rng, 600, 4)
     with stc.patch(), recorded_steps() as steps:
