@@ -5,7 +5,8 @@ enum {
     REACH = 128,      /* indices back to a non-zero that the walk has passed */
     TRIED_LINES = 33, /* around the last one that led on */
     SAMPLED_LINES = 12,
-    PIECE = 16, /* entries of such a line that are read at once */
+    LEAST_LINES = 4, /* of them, if they are all in use and costly to read */
+    PIECE = 16,      /* entries of such a line that are read at once */
 };
 
 /* The offsets around an index that moves slowly. */
@@ -52,11 +53,12 @@ double stc_walk(const stc_lines *lines, int64_t reads) {
 
 /* Reads on from `start`, and round to it again. */
 static bool has_nonzero(const stc_lines *lines, const char *line, const stc_bundle *along, int64_t start,
-                        int64_t reads) {
-    for (int64_t left = stc_min(reads, along->size), count = 1; left > 0; count = PIECE) {
+                        int64_t most, int64_t *spent) {
+    for (int64_t left = stc_min(most, along->size), count = 1; left > 0; count = PIECE) {
         int64_t offsets[PIECE];
         count = stc_min(count, along->size - start);
         stc_scatter(along, lines->operand, start, count, offsets);
+        *spent += count;
         if (stc_mark_nonzeros(line, offsets, count, lines->type)) return true;
         left -= count, start = start + count < along->size ? start + count : 0;
     }
@@ -66,10 +68,12 @@ static bool has_nonzero(const stc_lines *lines, const char *line, const stc_bund
 double stc_used_share(const stc_lines *lines, bool of_outer, int64_t reads) {
     const stc_bundle *own = of_outer ? &lines->outer : &lines->inner;
     const stc_bundle *along = of_outer ? &lines->inner : &lines->outer;
-    int used = 0;
+    int64_t used = 0, spent = 0;
     for (int i = 0; i < SAMPLED_LINES; i++) {
         const char *line = lines->data + stc_offset(own, lines->operand, stc_spread_index(i, own->size));
-        used += has_nonzero(lines, line, along, stc_spread_index(i, along->size), reads / SAMPLED_LINES);
+        used +=
+            has_nonzero(lines, line, along, stc_spread_index(i, along->size), reads / SAMPLED_LINES, &spent);
+        if (used > i && used >= LEAST_LINES && 8 * spent > reads) return 1;
     }
     return (double)used / SAMPLED_LINES;
 }
