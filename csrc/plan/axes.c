@@ -207,3 +207,8 @@ stc_bundle stc_in_order(const stc_bundle *bundle, int operand, stc_axes *room) {
     stc_sort(room, operand, false);
     return (stc_bundle){room->at, bundle->rank, bundle->size};
 }
+
+stc_bundle stc_memory_side(const stc_step *step, int operand, bool is_inner, stc_axes *room) {
+    const stc_bundle *kept = operand == STC_A ? &step->m : &step->n;
+    return stc_in_order(stc_lies_along_k(step, operand) == is_inner ? &step->k : kept, operand, room);
+}

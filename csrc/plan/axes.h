@@ -70,6 +70,9 @@ void stc_place(stc_schedule *schedule, const stc_problem *problem, stc_axes *lis
 /* A bundle in the order of one operand's memory, with its axes in `room`. */
 stc_bundle stc_in_order(const stc_bundle *bundle, int operand, stc_axes *room);
 
+/* The side of A or B that runs along its memory, or else the other one, in that order too. */
+stc_bundle stc_memory_side(const stc_step *step, int operand, bool is_inner, stc_axes *room);
+
 void stc_split_by_role(stc_axes kept[3], const stc_problem *problem);
 
 /* Puts each of those lists in the order of memory. A free C takes m, n and the batch, in that order. */

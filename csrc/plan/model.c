@@ -33,7 +33,7 @@ double stc_predict_mirror(const stc_step *s, const stc_machine *machine) {
 static double count_runs(const stc_step *s, int operand) {
     stc_axes room;
     const stc_bundle *rows = operand == STC_A ? &s->m : &s->n;
-    const stc_bundle inner = stc_in_order(stc_lies_along_k(s, operand) ? &s->k : rows, operand, &room);
+    const stc_bundle inner = stc_memory_side(s, operand, true, &room);
     const int64_t run = stc_run_length(&inner, operand, stc_type_bytes(s->type[operand]));
     return (double)rows->size * (double)s->k.size / (double)(run > 1 ? run : STRIDED_RUN);
 }

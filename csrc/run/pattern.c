@@ -52,9 +52,9 @@ static int64_t most_bands(const reader *r) {
     return stc_min(r->bands, stc_max(1, BAND_WORDS / (groups_in(r, 1) * r->group * r->words)));
 }
 
-static void carve_side(side *own, const stc_bundle *bundle, int operand, stc_arena *arena) {
-    own->bundle = stc_in_order(bundle, operand, &own->axes);
-    own->nodes = stc_carve(arena, bundle->size * (int64_t)sizeof *own->nodes);
+static void carve_side(side *own, const stc_step *step, int operand, bool is_inner, stc_arena *arena) {
+    own->bundle = stc_memory_side(step, operand, is_inner, &own->axes);
+    own->nodes = stc_carve(arena, own->bundle.size * (int64_t)sizeof *own->nodes);
 }
 
 /* The graph's nodes count from `first` in the step's own order, which may suit another operand. */
@@ -80,8 +80,8 @@ static void carve(reader *r, const stc_step *step, int operand, bool weighs, stc
     bool along_k = stc_lies_along_k(step, operand);
     const int type = step->type[operand], lanes = stc_kernel_for(step->isa, type)->lanes;
     *r = (reader){step, operand};
-    carve_side(&r->inner, along_k ? &step->k : kept, operand, arena);
-    carve_side(&r->outer, along_k ? kept : &step->k, operand, arena);
+    carve_side(&r->inner, step, operand, true, arena);
+    carve_side(&r->outer, step, operand, false, arena);
     r->run = stc_run_length(&r->inner.bundle, operand, stc_type_bytes(type));
     const int64_t wanted_lines = stc_min(MOST_GROUP, GROUP_BYTES / stc_type_bytes(type) / r->run);
     r->group = LEAST_GROUP * stc_max(1, wanted_lines / LEAST_GROUP);
@@ -164,7 +164,7 @@ static void join_line(reader *r, stc_graph *graph, int32_t node, const uint64_t 
 }
 
 typedef struct {
-    int count;
+    int count, matches;
     const uint64_t *bits[EXAMPLES];
     int32_t node[EXAMPLES];
 } examples;
@@ -179,11 +179,13 @@ static bool lies_within(const uint64_t *bits, const uint64_t *example, int64_t w
     return inside;
 }
 
-/* Lines of one sector look alike, and all but the first connect nothing new. */
+/* Lines of one sector look alike, and all but the first connect nothing new. Sparse lines hardly ever do. */
 static void add_line(reader *r, stc_graph *graph, int32_t node, const uint64_t *bits, examples *seen) {
-    for (int e = 0; e < stc_min(seen->count, EXAMPLES); e++) {
+    const bool compares = seen->count < 2 * EXAMPLES + seen->matches;
+    for (int e = 0; compares && e < stc_min(seen->count, EXAMPLES); e++) {
         if (!lies_within(bits, seen->bits[e], r->words)) continue;
         stc_join(graph, node, seen->node[e]), graph->marks[node] |= (uint8_t)(1 << r->operand);
+        seen->matches++;
         return;
     }
     join_line(r, graph, node, bits);

@@ -72,14 +72,12 @@ static sample take_sample(const stc_step *step, const char *const data[2], int s
 }
 
 static stc_lines lines_of(const stc_step *step, int operand, const char *data, stc_axes room[2]) {
-    const stc_bundle *kept = operand == STC_A ? &step->m : &step->n;
-    const bool along_k = stc_lies_along_k(step, operand);
     return (stc_lines){stc_kernel_for(step->isa, step->type[operand]),
                        data,
                        operand,
                        step->type[operand],
-                       stc_in_order(along_k ? &step->k : kept, operand, &room[0]),
-                       stc_in_order(along_k ? kept : &step->k, operand, &room[1])};
+                       stc_memory_side(step, operand, true, &room[0]),
+                       stc_memory_side(step, operand, false, &room[1])};
 }
 
 /* Whether a walk along the operand reaches nearly all the indices that it uses. */

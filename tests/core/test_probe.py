@@ -91,3 +91,12 @@ def test_operands_with_gaps_or_reversed_are_looked_at_too(rng, dtype, step, name
     a = np.full((SIDE, 2 * SIDE), np.nan, dtype)[:, ::step][:, :SIDE]
     a[...] = filled(rng, CONNECTED[name], dtype)
     assert not was_scanned(step_of_product(a, a))
+
+
+@pytest.mark.parametrize("depth", range(200, 260, 10))
+def test_a_look_at_an_infinity_raises_no_flag(rng, depth):
+    a, b = (filled(rng, rng.random(APART.shape) < share, order="F") for share in (0.01, 0.03))
+    a[:, depth], b[depth] = 1, np.inf
+    a[0, 0] = np.nan  # without one in the result, the flag would be dropped anyway
+    with np.errstate(all="raise"):
+        assert np.isposinf(stc.einsum("ik,kj->ij", a, b, optimize=True)[1:]).all()
