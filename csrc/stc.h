@@ -52,6 +52,7 @@ typedef struct stc_step {
     bool split_vectors; /* see stc_isa */
     bool staged[2];     /* lanes, lane tiles, direct and short dots: a block of A or B is copied first */
     bool far_apart;     /* lanes take indices of k that lie far apart, each a stream in memory's order */
+    bool flat_rows;     /* the lanes route reads short rows that follow each other along k as whole vectors */
     bool row_by_row;    /* the dot route reads one row of its operands at a time */
     bool more_dots;     /* or else more than usual, as so many streams from memory */
     int64_t short_dots; /* unless 0, it takes a vector's worth at a time, within runs of so many */

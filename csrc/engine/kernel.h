@@ -87,6 +87,7 @@ enum { STC_STREAMED_K = 16 };    /* up to here, it pays to stream long columns o
 enum { STC_SHORT_TILE_K = 128 }; /* up to here, the work of fetching C shows beside a tile's arithmetic */
 enum { STC_LANE_VECTORS = 4 };   /* of sums that the lanes route keeps in registers */
 enum { STC_LANE_STREAMS = 4 };   /* indices of k that it reads side by side */
+enum { STC_FLAT_WIDTH = 8 };     /* of the rows that it reads as whole vectors, at most */
 enum { STC_LANES_K = 512 };      /* the lanes route takes this much of k's scatter vector at a time */
 enum { STC_STAGED_GAP = 64 };    /* bytes after a staged column, where those would crowd a few sets of L1 */
 enum { STC_DOT_LONG_RUN = 64 };  /* from here on, the dot route ends its stretches of k where an axis ends */

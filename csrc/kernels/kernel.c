@@ -30,6 +30,7 @@ PRAGMA(GCC target(ISA_TARGET))
 #include "stage.h"
 #include "lane_loops.h"
 #include "lane_rows.h"
+#include "flat_rows.h"
 #include "lanes.h"
 #include "lane_tiles.h"
 #include "dot.h"

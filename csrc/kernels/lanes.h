@@ -128,7 +128,10 @@ static void run_lanes(const stc_slice *slice, stc_scratch *scratch, stc_watch *w
         for (int x = STC_A; x <= STC_B; x++) stage[x].count = 0, stage[x].serves_all = false;
         for (int64_t i = 0; i < slice->m; i += step->mc) {
             if (stc_stopped(watch)) return;
-            sum_lanes(&block, scratch, stage, watch, slice->m0 + i, stc_min(step->mc, slice->m - i));
+            if (step->flat_rows && slice->m == step->m.size)
+                sum_flat_rows(&block, scratch, watch);
+            else
+                sum_lanes(&block, scratch, stage, watch, slice->m0 + i, stc_min(step->mc, slice->m - i));
         }
     }
 }

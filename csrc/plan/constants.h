@@ -150,6 +150,7 @@
 #define SPACED_CYCLES 3.2          /* more for an operand with a stride of two: a load and the shuffles */
 #define GROUP_TERM_CYCLES 3.9      /* one index of k, for a group of vectors: its offsets */
 #define NARROW_SAVING 0.3          /* share of that which a narrow block's several chains save */
+#define FLAT_ROW_CYCLES 15         /* for each lane, to sort the sums of flat rows: estimated */
 #define GROUP_CYCLES 3.3           /* starting and ending a group, for each block of k */
 #define ONCE_CYCLES 1.7            /* accesses, to store a vector that sums nothing */
 #define MASKED_CYCLES 0.92         /* loading a last, partial vector */

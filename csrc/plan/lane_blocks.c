@@ -6,6 +6,7 @@ enum {
     SHORT_ROW_BYTES = 512,
     SHORT_PERIOD = 128,   /* lanes, which are too few for their staging to shape the blocks */
     CROSSED_USES = 4,     /* of each entry, up to which an operand's traffic shapes the blocks */
+    FLAT_SAVING = 48,     /* vectors, that repay sorting flat rows' sums */
     SHARING_COLUMNS = 32, /* about as many as a block has */
 };
 
@@ -204,6 +205,25 @@ static bool is_streamed(const stc_step *step, const stc_machine *machine) {
            column_bytes * (follow ? stc_min(step->nc, step->n.axes->length) : 1) >= STC_LONG_RUN_BYTES / 2;
 }
 
+static bool rows_follow_along_k(const stc_step *step, int operand) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    return stc_run_length(&step->m, operand, bytes) == step->m.size &&
+           step->k.axes->stride[operand] == step->m.size * bytes;
+}
+
+/* See kernels/flat_rows.h. */
+static bool has_flat_rows(const stc_step *step) {
+    const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
+    const int64_t m = step->m.size;
+    const int64_t saved_vectors = step->k.size - step->k.size * m / kernel->lanes;
+    if (m < 2 || m > STC_FLAT_WIDTH || saved_vectors < FLAT_SAVING || step->k.rank != 1) return false;
+    const int rows = stc_lacks(&step->m, STC_A) ? STC_B : STC_A;
+    const bool has_factors =
+        stc_lacks(&step->m, !rows) && step->k.axes->stride[!rows] == kernel->element_bytes;
+    return rows_follow_along_k(step, rows) &&
+           (step->plain_sum || has_factors || rows_follow_along_k(step, !rows));
+}
+
 void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger) {
     const stc_bundle *m = &step->m, *n = &step->n, *k = &step->k;
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
@@ -252,4 +272,5 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
     step->kr = step->kc, step->ahead[STC_C] = 2 * STREAM_AHEAD;
     if (transposes && is_crossed(step, machine)) set_crossed_blocks(step, machine);
     step->streams = is_streamed(step, machine);
+    step->flat_rows = has_flat_rows(step);
 }

@@ -60,6 +60,7 @@ static double column_cycles(const stc_step *s, const stc_kernel *kernel) {
     const double m = (double)s->m.size, k = (double)s->k.size;
     const double vectors = turns(m, kernel->lanes), groups = turns(vectors, STC_LANE_VECTORS);
     const double m_turns = turns(m, (double)s->mc), k_turns = turns(k, (double)s->kc);
+    if (s->flat_rows) return m * k / kernel->lanes * term_cycles(s) + FLAT_ROW_CYCLES * kernel->lanes;
     const bool is_one_run = stc_run_length(&s->m, STC_C, kernel->element_bytes) >= s->m.size;
     if (s->k.size <= STC_LANE_STREAMS && s->m.size >= kernel->lanes && is_one_run && !stc_has_partials(s))
         return vectors * (k * term_cycles(s) + ONCE_CYCLES) * SHALLOW_SHARE + m_turns * k * ROW_CYCLES;
@@ -85,7 +86,7 @@ cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     const double m = (double)s->m.size, n = (double)s->n.size, k = (double)s->k.size;
     const double vectors = turns(m, kernel->lanes), m_turns = turns(m, (double)s->mc);
-    const double n_turns = turns(n, (double)s->nc), k_turns = turns(k, (double)s->kc);
+    const double n_turns = turns(n, (double)s->nc), k_turns = s->flat_rows ? 1 : turns(k, (double)s->kc);
     const double column =
         column_cycles(s, kernel) + 3 * index_cycles(&s->n) + k * vectors * reread_cycles(s, machine);
     double cycles = n * column + n_turns * m_turns * (LANE_BLOCK_CYCLES + LANE_DEPTH_CYCLES * k_turns);

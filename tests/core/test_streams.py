@@ -76,14 +76,20 @@ def test_tiles_take_few_runs_at_once_where_each_is_a_stream_from_memory(rng, dty
         assert "dot tiles" in check(rng, subscripts, a, b).route
 
 
-def check_short_dots(rng, subscripts, *operands, row_by_row=None):
+def checked_plan(rng, subscripts, *operands):
+    """Checks one operand or two, and returns the plan."""
+    if len(operands) == 2:
+        check(rng, subscripts, *operands)
+    else:
+        np.testing.assert_array_equal(stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands))
     expression = parse(subscripts, [x.shape for x in operands])
-    found = plan.of_expression(expression, operands, operands[0].dtype, None)
+    return plan.of_expression(expression, operands, operands[0].dtype, None)
+
+
+def check_short_dots(rng, subscripts, *operands, row_by_row=None):
+    found = checked_plan(rng, subscripts, *operands)
     assert found.described.nodes.choices.variants.short_dots
     assert row_by_row in (None, found.described.nodes.choices.variants.row_by_row)
-    if len(operands) == 2:
-        return check(rng, subscripts, *operands)
-    np.testing.assert_array_equal(stc.einsum(subscripts, *operands), np.einsum(subscripts, *operands))
 
 
 @pytest.mark.parametrize("l3", [256, 32 << 20])  # rows in a cache may take a loop with no fetches
@@ -174,6 +180,32 @@ def test_short_dots_make_no_nan_of_an_infinity(dtype):
         if not np.iscomplexobj(a):
             np.testing.assert_array_equal(stc.einsum("ik,k->i", a, b), a.sum(1))
             assert (stc.einsum("ik,k->i", a, b * np.inf) == np.inf).all()
+
+
+def check_flat_rows(rng, subscripts, *operands):
+    found = checked_plan(rng, subscripts, *operands)
+    assert found.described.nodes.choices.variants.flat_rows
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_short_rows_that_follow_each_other_go_as_whole_vectors(rng, dtype, threads):
+    lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
+    if lanes < 3:
+        pytest.skip("no row is shorter than this vector")
+    with settings.override(threads=threads), settings.force(threads=True, **ROUTES["lanes"]):
+        for m, k in itertools.product(range(2, min(lanes, 9)), [384, 257 * lanes - 1]):
+            a, b, weights = (integers(rng, shape, dtype) for shape in [(3, k, m), (3, k, m), (3, k)])
+            check_flat_rows(rng, "nkm,nk->nm", a, weights)
+            check_flat_rows(rng, "k,km->m", weights[2], a[2])
+            check_flat_rows(rng, "nkm,nkm->mn", a, b)
+            check_flat_rows(rng, "nkm->nm", a)
+
+
+def test_an_infinity_in_one_of_such_rows_stays_in_its_column(dtype):
+    a = np.ones((1001, 3), dtype)
+    a[[0, 500, 1000], 1] = np.inf
+    with settings.force(**ROUTES["lanes"]):
+        assert_same(stc.einsum("km->m", a), a.sum(0))
 
 
 def test_few_lanes_under_a_long_k(rng, dtype):
