@@ -12,6 +12,7 @@ enum {
     SHORT_DOTS_AHEAD = 2048, /* bytes, in a cache */
     TRIANGLE_SIDE = 64,      /* up to which tiles of dots may beat packing on a Gram product */
     UNFETCHED_ROW_BYTES = 256, /* up to which fetches cost a step that `is_near` more than they gain */
+    FOLLOWED_ROW_BYTES = 256,  /* from which they do so for rows that are read one by one: timed on Zen 4 */
     SPACED_ROW_BYTES = 224,    /* up to which rows with a stride of two may take turns from memory */
 };
 
@@ -53,9 +54,10 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
     step->mc = stc_min(m, stc_even_piece(step->short_dots, STC_MAX_DOT_MC, kernel->lanes, 1));
     /* Zen 4 loses up to half its speed on rows that take turns, unless a cache holds them. */
     const double near_bytes = shares ? (double)machine->l3 / 2 : (double)machine->l2;
-    step->row_by_row = machine->split_vectors && read > near_bytes;
-    const bool is_fetched =
-        !step->is_near || step->row_by_row || is_spaced || k * bytes > UNFETCHED_ROW_BYTES;
+    step->row_by_row = machine->split_vectors && !is_spaced && read > near_bytes;
+    /* It then follows two streams of long rows better by itself. */
+    const bool is_fetched = step->row_by_row ? shares || k * bytes < FOLLOWED_ROW_BYTES
+                                             : !step->is_near || is_spaced || k * bytes > UNFETCHED_ROW_BYTES;
     const int64_t rows =
         stc_max(kernel->lanes, SHORT_DOTS_AHEAD * (is_far ? STC_FAR_FACTOR : 1) / (k * bytes));
     for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = is_fetched ? rows * step->m.axes->stride[x] : 0;
