@@ -131,7 +131,7 @@ static void update_from_sums(const lane_job *job) {
 static __attribute__((noinline)) void run_rows_job(const lane_job *job) {
     const int64_t count = stc_ceil_div(job->depth, job->leap);
     lane_job adding = *job;
-    adding.c = job->c && job->plain ? job->c + *job->c_lanes->offsets : NULL;
+    adding.c = job->plain ? job->c : NULL;
     if (!job->resume) memset(job->sums, 0, (size_t)(job->n * stc_round_up(job->m, LANES) * ELEMENT_BYTES));
     _Static_assert(STC_LANE_STREAMS == 4, "clang cannot unroll a loop over these");
     if (count > 2)

@@ -68,8 +68,9 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     stc_line *c_lanes = &scratch->view[STC_C].term->row;
     bool plain = is_as_computed(slice) && stc_has_stride(&step->m, STC_C, m0, m, ELEMENT_BYTES);
     bool direct = plain && slice->k <= step->kr && !stc_is_narrow(m, slice->k, LANES, PARTS == 2);
+    const bool by_rows = m >= LANES && step->kr <= STC_LANE_STREAMS && slice->k > step->kr;
     char *c = slice->data[STC_C];
-    c += direct ? stc_offset(&step->m, STC_C, m0) : stc_line_slide(c_lanes, &step->m, m0, m);
+    c += direct || (plain && by_rows) ? stc_offset(&step->m, STC_C, m0) : stc_line_slide(c_lanes, &step->m, m0, m);
 
     lane_source in_place[2];
     for (int x = STC_B; x >= STC_A; x--) {
@@ -83,9 +84,8 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     const int second = in_place[STC_A].step < in_place[STC_B].step ? STC_A : STC_B;
     lane_job job = {.m = m, .n = scratch->n[STC_C].count, .sums = (vec *)scratch->stored};
     job.c_n = scratch->n[STC_C].offsets, job.c_lanes = c_lanes, job.plain = plain;
-    job.as_is = is_as_computed(slice), job.original = &job;
+    job.as_is = is_as_computed(slice), job.by_rows = by_rows, job.original = &job;
     job.alpha = slice->alpha, job.beta = slice->beta, job.y_is_one = step->plain_sum;
-    job.by_rows = m >= LANES && step->kr <= STC_LANE_STREAMS && slice->k > step->kr;
     job.c_ahead = step->ahead[STC_C], job.fetches_c = step->fetches[STC_C] && direct;
     job.is_near = step->is_near, job.is_far = step->fetches_far;
     const bool fetches_anyway = m < FETCHED_BELOW_VECTORS * LANES && !step->is_near;
