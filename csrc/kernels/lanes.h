@@ -70,7 +70,8 @@ static void sum_lanes(const stc_slice *slice, stc_scratch *scratch, staging stag
     bool direct = plain && slice->k <= step->kr && !stc_is_narrow(m, slice->k, LANES, PARTS == 2);
     const bool by_rows = m >= LANES && step->kr <= STC_LANE_STREAMS && slice->k > step->kr;
     char *c = slice->data[STC_C];
-    c += direct || (plain && by_rows) ? stc_offset(&step->m, STC_C, m0) : stc_line_slide(c_lanes, &step->m, m0, m);
+    c += direct || (plain && by_rows) ? stc_offset(&step->m, STC_C, m0)
+                                      : stc_line_slide(c_lanes, &step->m, m0, m);
 
     lane_source in_place[2];
     for (int x = STC_B; x >= STC_A; x--) {

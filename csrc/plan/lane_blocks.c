@@ -4,10 +4,11 @@
 enum {
     STREAM_AHEAD = 512, /* bytes */
     SHORT_ROW_BYTES = 512,
-    SHORT_PERIOD = 128,   /* lanes, which are too few for their staging to shape the blocks */
-    CROSSED_USES = 4,     /* of each entry, up to which an operand's traffic shapes the blocks */
-    FLAT_SAVING = 48,     /* vectors, that repay sorting flat rows' sums */
-    SHARING_COLUMNS = 32, /* about as many as a block has */
+    SHORT_PERIOD = 128,      /* lanes, which are too few for their staging to shape the blocks */
+    CROSSED_USES = 4,        /* of each entry, up to which an operand's traffic shapes the blocks */
+    SHORT_CROSSED_USES = 16, /* the same where the rows to transpose are short: timed on Zen 4 */
+    FLAT_SAVING = 48,        /* vectors, that repay sorting flat rows' sums */
+    SHARING_COLUMNS = 32,    /* about as many as a block has */
 };
 
 static bool is_constant(const stc_bundle *bundle, int operand) {
@@ -110,11 +111,12 @@ static bool is_far(const stc_step *step, const stc_machine *machine, int operand
 }
 
 /* Whether one large operand's memory runs along the lanes, and another's across them. */
-static bool is_crossed(const stc_step *step, const stc_machine *machine) {
+static bool is_crossed(const stc_step *step, const stc_machine *machine, bool across_rows) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    const int most_uses = across_rows ? CROSSED_USES : SHORT_CROSSED_USES;
     bool along = false, across = false;
     for (int x = STC_A; x <= STC_C; x++) {
-        if (stc_lacks(&step->m, x) || uses_of(step, x) > CROSSED_USES) continue;
+        if (stc_lacks(&step->m, x) || uses_of(step, x) > most_uses) continue;
         along |= x == STC_C ? step->k.size == 1 : !step->staged[x];
         across |= x != STC_C && stc_least_stride(&step->m, x) > 2 * bytes;
     }
@@ -122,12 +124,23 @@ static bool is_crossed(const stc_step *step, const stc_machine *machine) {
            stc_outputs(step) * (double)step->k.size * (double)bytes > (double)machine->l3 / 8;
 }
 
+/* As many as a block may have of those that lie between two of an operand's lanes. */
+static int64_t columns_of_a_row(const stc_step *step, int operand) {
+    const int64_t stride = step->n.rank ? llabs(step->n.axes->stride[operand]) : 0;
+    if (!stride || stride >= stc_least_stride(&step->m, operand)) return 1;
+    return stc_min(step->n.axes->length, stc_min(STC_MAX_LANES_NC, STC_MAX_KC / step->kc));
+}
+
 /* Only a block that fills a good part of L2 gives both long runs. What lies along the lanes is then read a
  * few rows at a time, while the next few are fetched. */
-static void set_crossed_blocks(stc_step *step, const stc_machine *machine) {
+static void set_crossed_blocks(stc_step *step, const stc_machine *machine, bool across_rows) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]);
-    step->mc = stc_max(step->mc, stc_min(step->m.size, STC_LONG_RUN_BYTES / bytes));
     const int staged = step->staged[STC_A] ? STC_A : STC_B;
+    /* Longer columns would leave a sum too little of each long row. */
+    const int64_t run = STC_LONG_RUN_BYTES / bytes, m = step->m.size;
+    const int64_t wanted = across_rows && step->k.size > 1 ? run : stc_even_piece(m, 2 * run, run / 8, 1);
+    step->mc = stc_max(step->mc, stc_min(m, wanted));
+    if (!across_rows) step->nc = stc_max(step->nc, columns_of_a_row(step, staged));
     const bool runs_along_n = stc_least_stride(&step->n, staged) < stc_least_stride(&step->k, staged);
     while (staged_columns(step) * (double)(step->mc * bytes) > (double)machine->l2 / 4 &&
            step->nc * step->kc > 1) {
@@ -270,7 +283,7 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
             step->ahead[x] *= STC_FAR_FACTOR >> doubles;
     }
     step->kr = step->kc, step->ahead[STC_C] = 2 * STREAM_AHEAD;
-    if (transposes && is_crossed(step, machine)) set_crossed_blocks(step, machine);
+    if (transposes && is_crossed(step, machine, across_rows)) set_crossed_blocks(step, machine, across_rows);
     step->streams = is_streamed(step, machine);
     step->flat_rows = has_flat_rows(step);
 }

@@ -18,6 +18,10 @@ SMALL_CACHES = (2 << 10, 16 << 10, 32 << 10)
 pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel_strictly")]
 
 
+def lanes_of(dtype):
+    return native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
+
+
 def among_nan(rng, dtype, *shapes):
     return [LAYOUTS["sliced"](integers(rng, shape, dtype)) for shape in shapes]
 
@@ -95,7 +99,7 @@ def check_short_dots(rng, subscripts, *operands, row_by_row=None):
 @pytest.mark.parametrize("l3", [256, 32 << 20])  # rows in a cache may take a loop with no fetches
 def test_every_edge_of_short_dots(rng, pretend, dtype, l3):
     pretend(split_vectors=False)
-    lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
+    lanes = lanes_of(dtype)
     with settings.force(caches=(32 << 10, 512 << 10, l3), **ROUTES["dot"]):
         for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
             a, b, vector = among_nan(rng, dtype, (32 + turn, k), (32 + turn, k), (k,))
@@ -107,7 +111,7 @@ def test_every_edge_of_short_dots(rng, pretend, dtype, l3):
 @pytest.mark.parametrize("threads", [1, 3])
 def test_short_dots_with_a_stride_of_two(rng, dtype, threads):
     """The gaps hold NaN, and the last row ends with its array."""
-    lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
+    lanes = lanes_of(dtype)
     with settings.override(threads=threads), settings.force(threads=True, **ROUTES["dot"]):
         for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
             a = np.full((2, 33 + turn, 2 * k - 1), np.nan, dtype)[..., ::2]
@@ -119,7 +123,7 @@ def test_short_dots_with_a_stride_of_two(rng, dtype, threads):
 
 def test_split_vectors_take_short_rows_from_memory_one_by_one(rng, pretend, dtype):
     pretend(split_vectors=True)
-    lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
+    lanes = lanes_of(dtype)
     for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
         a, b, vector = among_nan(rng, dtype, (33 + turn, k), (33 + turn, k), (k,))
         with settings.force(caches=(32 << 10, 256, 256), **ROUTES["dot"]):
@@ -189,7 +193,7 @@ def check_flat_rows(rng, subscripts, *operands):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_short_rows_that_follow_each_other_go_as_whole_vectors(rng, dtype, threads):
-    lanes = native.KERNELS[settings.active().kernel].vector_bytes // np.dtype(dtype).itemsize
+    lanes = lanes_of(dtype)
     if lanes < 3:
         pytest.skip("no row is shorter than this vector")
     with settings.override(threads=threads), settings.force(threads=True, **ROUTES["lanes"]):
@@ -250,6 +254,16 @@ def test_every_end_of_a_column_that_is_summed_a_few_rows_at_a_time(rng, dtype, l
                 out = np.ones(m, dtype)
                 stc.contract(subscripts, *operands, alpha=2, beta=3, out=out)
                 assert_same(out, 2 * np.einsum(subscripts, *operands) + 3)
+
+
+@pytest.mark.parametrize("width", [9, 300], ids=["side by side", "overlapping"])
+def test_short_crossed_rows_are_transposed_whole(rng, dtype, width):
+    memory, b = integers(rng, (6, 9 * 530 + width), dtype), integers(rng, (width, 6, 531), dtype)
+    a = np.lib.stride_tricks.sliding_window_view(memory, width, axis=1)[:, ::9]
+    with settings.force(caches=(4 << 10, 1 << 20, 64 << 10), **ROUTES["lanes"]):
+        found = checked_plan(rng, "kcb,bkc->bc", a, b)
+    step = found.described.nodes.choices.variants
+    assert lanes_of(dtype) == 1 or (step.m.size == 531 and 9 <= step.nc <= 256)
 
 
 def test_a_crossed_block_is_summed_a_few_rows_at_a_time(rng, dtype):
