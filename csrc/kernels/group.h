@@ -64,13 +64,13 @@ static void unpack_group(const stc_view *c, const char *tiles, const stc_group *
 }
 
 /* Each cache line that a move on a block of rows will read, once. */
-INLINE void fetch_entries(const char *column, const int64_t *rows, const stc_group *group) {
+INLINE void fetch_entries(bool is_far, const char *column, const int64_t *rows, const stc_group *group) {
     const bool share_lines = llabs(rows[LANES - 1] - rows[0]) < 64;
     for (int64_t at = 0; at < group->entries * group->stride; at += stc_max(64, group->stride)) {
-        prefetch_near(column, rows[0] + at);
+        prefetch_stream(is_far, column, rows[0] + at);
         if (share_lines) continue;
         UNROLL for (int j = 1; j < LANES; j++)
-            prefetch_near(column, rows[j] + at);
+            prefetch_stream(is_far, column, rows[j] + at);
     }
 }
 
@@ -83,6 +83,7 @@ static void pack_group(const stc_view *view, const stc_panels *given, const stc_
     /* Where memory runs down the columns, a few of them are read side by side. */
     const bool along_rows =
         stc_least_stride(col->bundle, col->operand) < stc_least_stride(row->bundle, row->operand);
+    const bool is_far = view->fetches_far;
     const int side = along_rows ? count : GROUP_MOVES;
     for (int first = 0; first < count; first += side) {
         panel_cursor to = {panels.data, 0};
@@ -95,7 +96,8 @@ static void pack_group(const stc_view *view, const stc_panels *given, const stc_
                 int64_t later = now + stc_min(GROUP_MOVES, end - first), later_i = i;
                 if (later >= end) later -= end - first, later_i += LANES;
                 if (later_i >= row->count) later_i = 0, later = stc_min(later + side, count - 1);
-                fetch_entries(view->data + col->offsets[moves[later].first], row->offsets + later_i, &group);
+                fetch_entries(is_far, view->data + col->offsets[moves[later].first], row->offsets + later_i,
+                              &group);
                 move_entries(moves[now], view, rows, i, to.at, &panels, &group);
             }
         }
