@@ -8,7 +8,7 @@ typedef struct {
     char *c;
     const stc_line *c_rows;
     bool plain; /* C takes the product as it is, in rows that are neighbours */
-    bool are_triples, row_by_row;
+    bool are_triples, row_by_row, is_far;
     bool is_spaced; /* x has a stride of two, and then y is shared */
     stc_scalar alpha, beta;
 } short_job;
@@ -36,8 +36,8 @@ INLINE void add_short_terms(bool shares_y, bool y_is_one, bool fetches, int x_st
     const vec shared = shares_y ? load(y) : (vec){0};
     UNROLL for (int r = 0; r < LANES; r++) {
         const int64_t x_row = job->x_rows[i + r], y_row = shares_y ? 0 : job->y_rows[i + r];
-        if (fetches) prefetch_near(x, x_row + job->x_ahead);
-        if (fetches && x_step * VECTOR_BYTES > 64) prefetch_near(x, x_row + job->x_ahead + 64);
+        if (fetches) prefetch_stream(job->is_far, x, x_row + job->x_ahead);
+        if (fetches && x_step * VECTOR_BYTES > 64) prefetch_stream(job->is_far, x, x_row + job->x_ahead + 64);
         if (fetches && !shares_y) prefetch_near(y, y_row + job->y_ahead);
         add_to_dot(&sum[r], load_spaced(x + x_row, x_step, count),
                    shares_y ? shared : load_spaced(y + y_row, 1, count), y_is_one);
@@ -54,7 +54,9 @@ INLINE void write_short_dots(const short_job *job, int64_t i, vec rows[LANES]) {
 }
 
 /* Past the block's end, the offsets of rows repeat. */
-INLINE void sum_short_dots(bool shares_y, bool y_is_one, bool fetches, int x_step, const short_job job) {
+INLINE void sum_short_dots(bool shares_y, bool y_is_one, bool fetches, bool is_far, int x_step,
+                           short_job job) {
+    job.is_far = is_far;
     for (int64_t i = 0; i < job.m; i += LANES) {
         dot_sum sum[LANES];
         UNROLL for (int r = 0; r < LANES; r++)
@@ -118,16 +120,18 @@ INLINE void sum_triples(bool shares_y, const short_job job) {
 }
 
 INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job *job) {
-    if (shares_y && job->is_spaced)
-        sum_short_dots(shares_y, y_is_one, true, 2, *job);
+    if (VECTOR_BYTES == 64 && shares_y && job->is_spaced && job->is_far)
+        sum_short_dots(shares_y, y_is_one, true, true, 2, *job);
+    else if (shares_y && job->is_spaced)
+        sum_short_dots(shares_y, y_is_one, true, false, 2, *job);
     else if (PARTS == 1 && job->are_triples)
         sum_triples(shares_y, *job);
     else if (VECTOR_BYTES == 64 && job->row_by_row)
         sum_short_rows(shares_y, y_is_one, *job);
     else if (job->x_ahead)
-        sum_short_dots(shares_y, y_is_one, true, 1, *job);
+        sum_short_dots(shares_y, y_is_one, true, false, 1, *job);
     else
-        sum_short_dots(shares_y, y_is_one, false, 1, *job);
+        sum_short_dots(shares_y, y_is_one, false, false, 1, *job);
 }
 
 static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_watch *watch) {
@@ -138,7 +142,7 @@ static void run_short_dots(const stc_slice *slice, stc_scratch *scratch, stc_wat
     job.x_ahead = step->ahead[x], job.y_ahead = step->ahead[y], job.c_rows = &scratch->view[STC_C].term->row;
     job.alpha = slice->alpha, job.beta = slice->beta, job.row_by_row = step->row_by_row;
     if (step->staged[y]) stc_line_set(&scratch->k[y], &step->k, slice->k0, slice->k);
-    job.is_spaced = step->k.axes->stride[x] != ELEMENT_BYTES;
+    job.is_spaced = step->k.axes->stride[x] != ELEMENT_BYTES, job.is_far = step->fetches_far;
     const int64_t first_term = slice->k0 * step->k.axes->stride[x];
     for (int64_t i = slice->m0, end = i + slice->m, blocks = 0; i < end; i += job.m) {
         if (++blocks % STC_POLLED_BLOCKS == 0 && stc_stopped(watch)) return;

@@ -13,7 +13,7 @@ enum {
     TRIANGLE_SIDE = 64,      /* up to which tiles of dots may beat packing on a Gram product */
     UNFETCHED_ROW_BYTES = 256, /* up to which fetches cost a step that `is_near` more than they gain */
     FOLLOWED_ROW_BYTES = 256,  /* from which they do so for rows that are read one by one: timed on Zen 4 */
-    SPACED_ROW_BYTES = 224,    /* up to which rows with a stride of two may take turns from memory */
+    SPACED_ROW_BYTES = 224,    /* up to which rows with a stride of two may take turns from memory into L1 */
 };
 
 enum {
@@ -48,7 +48,7 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
         return;
     const double read = (double)m * (double)(k * bytes) * (1 + is_spaced);
     const bool is_far = read > (double)machine->l3 / 4;
-    if (is_spaced && is_far && k * bytes > SPACED_ROW_BYTES) return;
+    if (is_spaced && is_far && !step->fetches_far && k * bytes > SPACED_ROW_BYTES) return;
     step->staged[!larger] = shares;
     step->short_dots = axis >= EVEN_ROWS ? axis : shares ? sharing : m;
     step->mc = stc_min(m, stc_even_piece(step->short_dots, STC_MAX_DOT_MC, kernel->lanes, 1));

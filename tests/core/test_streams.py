@@ -108,11 +108,12 @@ def test_every_edge_of_short_dots(rng, pretend, dtype, l3):
             check_short_dots(rng, "ik->i", a)
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_short_dots_with_a_stride_of_two(rng, dtype, threads):
-    """The gaps hold NaN, and the last row ends with its array."""
-    lanes = lanes_of(dtype)
-    with settings.override(threads=threads), settings.force(threads=True, **ROUTES["dot"]):
+@pytest.mark.parametrize(("threads", "l3"), [(1, 256), (3, 32 << 20)])
+def test_short_dots_with_a_stride_of_two(rng, pretend, dtype, threads, l3):
+    """The gaps hold NaN, and the last row ends with its array. Beyond L3, they are fetched into L2."""
+    pretend(split_vectors=True)
+    lanes, caches = lanes_of(dtype), (32 << 10, 512 << 10, l3)
+    with settings.override(threads=threads), settings.force(threads=True, caches=caches, **ROUTES["dot"]):
         for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
             a = np.full((2, 33 + turn, 2 * k - 1), np.nan, dtype)[..., ::2]
             a[...], vectors = integers(rng, a.shape, dtype), integers(rng, (2, k), dtype)
