@@ -91,9 +91,6 @@ double stc_predict(const stc_step *s, const stc_machine *machine, bool guarded) 
     if (s->workspace > STC_KEPT_BYTES) fresh += (double)s->workspace;
     const double slowdown = s->route == STC_LANES && s->k.size == 1 ? SLOW_PLAIN_LANES : SLOW_MOVES;
     if (machine->slow_moves) work.cycles += (work.cycles - work.fma_cycles) * (slowdown - 1);
-    const bool is_shallow = s->route == STC_PACKED && s->k.size <= STC_LANE_STREAMS;
-    if (s->split_vectors && is_shallow && !s->streams && result <= (double)machine->l3 * L3_SHARE)
-        work.cycles *= SPLIT_SHALLOW_TILES;
     double computing = work.cycles / machine->cycles, waiting = work.memory_bytes / machine->memory_bytes;
     double hidden =
         stc_least(computing, waiting) * (s->route == STC_PACKED ? PACKED_OVERLAP : STREAMING_OVERLAP);

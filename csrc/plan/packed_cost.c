@@ -168,5 +168,10 @@ static cost entry_cost(const stc_step *s, const stc_machine *machine) {
 cost stc_packed_cost(const stc_step *s, const stc_machine *machine) {
     const cost one = entry_cost(s, machine);
     const double batch = (double)s->batch.size;
-    return (cost){one.cycles * batch, one.memory_bytes * batch, one.barriers * batch, one.fma_cycles * batch};
+    const double result = stc_outputs(s) * stc_type_bytes(s->type[STC_C]);
+    const bool only_stores =
+        s->k.size <= STC_LANE_STREAMS && !s->streams && result <= (double)machine->l3 * L3_SHARE;
+    const double slowdown = machine->split_vectors && only_stores ? SPLIT_SHALLOW_TILES : 1;
+    return (cost){one.cycles * batch * slowdown, one.memory_bytes * batch, one.barriers * batch,
+                  one.fma_cycles * batch};
 }
