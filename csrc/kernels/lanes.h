@@ -126,13 +126,15 @@ static void run_lanes(const stc_slice *slice, stc_scratch *scratch, stc_watch *w
         const int64_t n = stc_min(step->nc, slice->n - j);
         for (int x = STC_A; x <= STC_C; x++)
             block.data[x] = slice->data[x] + stc_line_slide(&scratch->n[x], &step->n, slice->n0 + j, n);
+        if (step->flat_rows && slice->m == step->m.size) {
+            if (stc_stopped(watch)) return;
+            sum_flat_rows(&block, scratch, watch);
+            continue;
+        }
         for (int x = STC_A; x <= STC_B; x++) stage[x].count = 0, stage[x].serves_all = false;
         for (int64_t i = 0; i < slice->m; i += step->mc) {
             if (stc_stopped(watch)) return;
-            if (step->flat_rows && slice->m == step->m.size)
-                sum_flat_rows(&block, scratch, watch);
-            else
-                sum_lanes(&block, scratch, stage, watch, slice->m0 + i, stc_min(step->mc, slice->m - i));
+            sum_lanes(&block, scratch, stage, watch, slice->m0 + i, stc_min(step->mc, slice->m - i));
         }
     }
 }

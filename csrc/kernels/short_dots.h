@@ -56,7 +56,7 @@ INLINE void write_short_dots(const short_job *job, int64_t i, vec rows[LANES]) {
 /* Past the block's end, the offsets of rows repeat. */
 INLINE void sum_short_dots(bool shares_y, bool y_is_one, bool fetches, bool is_far, int x_step,
                            short_job job) {
-    job.is_far = is_far;
+    job.is_far = is_far; /* as a constant, since a branch at each fetch shows */
     for (int64_t i = 0; i < job.m; i += LANES) {
         dot_sum sum[LANES];
         UNROLL for (int r = 0; r < LANES; r++)

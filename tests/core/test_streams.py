@@ -192,12 +192,12 @@ def check_flat_rows(rng, subscripts, *operands):
     assert found.described.nodes.choices.variants.flat_rows
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_short_rows_that_follow_each_other_go_as_whole_vectors(rng, dtype, threads):
+@pytest.mark.parametrize(("threads", "caches"), [(1, (128, 4096, 4096)), (3, None)])
+def test_short_rows_that_follow_each_other_go_as_whole_vectors(rng, dtype, threads, caches):
     lanes = lanes_of(dtype)
     if lanes < 3:
         pytest.skip("no row is shorter than this vector")
-    with settings.override(threads=threads), settings.force(threads=True, **ROUTES["lanes"]):
+    with settings.override(threads=threads), settings.force(threads=True, caches=caches, **ROUTES["lanes"]):
         for m, k in itertools.product(range(2, min(lanes, 9)), [384, 257 * lanes - 1]):
             a, b, weights = (integers(rng, shape, dtype) for shape in [(3, k, m), (3, k, m), (3, k)])
             check_flat_rows(rng, "nkm,nk->nm", a, weights)
