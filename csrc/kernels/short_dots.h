@@ -126,7 +126,7 @@ INLINE void take_short_dots(bool shares_y, bool y_is_one, const short_job *job) 
         sum_short_dots(shares_y, y_is_one, true, false, 2, *job);
     else if (PARTS == 1 && job->are_triples)
         sum_triples(shares_y, *job);
-    else if (VECTOR_BYTES == 64 && job->row_by_row)
+    else if (VECTOR_BYTES >= 32 && job->row_by_row)
         sum_short_rows(shares_y, y_is_one, *job);
     else if (job->x_ahead)
         sum_short_dots(shares_y, y_is_one, true, false, 1, *job);

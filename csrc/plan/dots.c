@@ -13,6 +13,7 @@ enum {
     TRIANGLE_SIDE = 64,      /* up to which tiles of dots may beat packing on a Gram product */
     UNFETCHED_ROW_BYTES = 256, /* up to which fetches cost a step that `is_near` more than they gain */
     FOLLOWED_ROW_BYTES = 256,  /* from which they do so for rows that are read one by one: timed on Zen 4 */
+    ORDERED_ROW_BYTES = 64,    /* from which AVX2 gains by reading one operand row by row: timed on Zen 3 */
     SPACED_ROW_BYTES = 224,    /* up to which rows with a stride of two may take turns from memory into L1 */
 };
 
@@ -35,6 +36,15 @@ static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
     return is_best;
 }
 
+/* Zen 3 and 4 lose up to half their speed on short rows that take turns, unless a cache holds them. */
+static bool reads_short_rows_in_order(const stc_step *step, const stc_machine *machine, bool shares) {
+    const int64_t row_bytes = step->k.size * stc_type_bytes(step->type[STC_C]);
+    const double read = (double)step->m.size * (double)row_bytes, l3 = (double)machine->l3;
+    if (machine->split_vectors) return read > (shares ? l3 / 2 : (double)machine->l2);
+    if (!stc_is_amd_avx2(step) || step->is_near) return false;
+    return !shares || (read > l3 && row_bytes >= ORDERED_ROW_BYTES);
+}
+
 /* The larger operand's rows are short runs of memory. The other's must be too, unless many rows share one,
  * and then the larger's may have a stride of two. */
 static void set_short_dots(stc_step *step, const stc_machine *machine, int larger) {
@@ -52,12 +62,11 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
     step->staged[!larger] = shares;
     step->short_dots = axis >= EVEN_ROWS ? axis : shares ? sharing : m;
     step->mc = stc_min(m, stc_even_piece(step->short_dots, STC_MAX_DOT_MC, kernel->lanes, 1));
-    /* Zen 4 loses up to half its speed on rows that take turns, unless a cache holds them. */
-    const double near_bytes = shares ? (double)machine->l3 / 2 : (double)machine->l2;
-    step->row_by_row = machine->split_vectors && !is_spaced && read > near_bytes;
-    /* It then follows two streams of long rows better by itself. */
-    const bool is_fetched = step->row_by_row ? shares || k * bytes < FOLLOWED_ROW_BYTES
-                                             : !step->is_near || is_spaced || k * bytes > UNFETCHED_ROW_BYTES;
+    step->row_by_row = !is_spaced && reads_short_rows_in_order(step, machine, shares);
+    /* Zen 4 then follows two streams of long rows better by itself. */
+    const bool is_followed = machine->split_vectors && !shares && k * bytes >= FOLLOWED_ROW_BYTES;
+    const bool is_fetched =
+        step->row_by_row ? !is_followed : !step->is_near || is_spaced || k * bytes > UNFETCHED_ROW_BYTES;
     const int64_t rows =
         stc_max(kernel->lanes, SHORT_DOTS_AHEAD * (is_far ? STC_FAR_FACTOR : 1) / (k * bytes));
     for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = is_fetched ? rows * step->m.axes->stride[x] : 0;

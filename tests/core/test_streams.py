@@ -98,7 +98,7 @@ def check_short_dots(rng, subscripts, *operands, row_by_row=None):
 
 @pytest.mark.parametrize("l3", [256, 32 << 20])  # rows in a cache may take a loop with no fetches
 def test_every_edge_of_short_dots(rng, pretend, dtype, l3):
-    pretend(split_vectors=False)
+    pretend(split_vectors=False, few_streams=l3 == 256)  # so that the rows take turns
     lanes = lanes_of(dtype)
     with settings.force(caches=(32 << 10, 512 << 10, l3), **ROUTES["dot"]):
         for turn, k in enumerate([*range(2, 2 * lanes + 2), 4 * lanes]):
@@ -133,6 +133,20 @@ def test_split_vectors_take_short_rows_from_memory_one_by_one(rng, pretend, dtyp
             check_short_dots(rng, "ik->i", a, row_by_row=True)
     with settings.force(**ROUTES["dot"]):
         check_short_dots(rng, "ik,ik->i", a, b, row_by_row=False)
+
+
+@pytest.mark.parametrize("is_intel", [False, True])
+def test_amd_with_avx2_takes_short_rows_from_memory_one_by_one(rng, pretend, dtype, is_intel):
+    pretend(split_vectors=False, few_streams=is_intel)
+    lanes = lanes_of(dtype)
+    in_order = lanes * np.dtype(dtype).itemsize == 32 and not is_intel
+    for k in max(2, 2 * lanes - 1), 2 * lanes:
+        a, b, vector = among_nan(rng, dtype, (41, k), (41, k), (k,))
+        with settings.force(caches=(32 << 10, 256, 256), **ROUTES["dot"]):
+            check_short_dots(rng, "ik,ik->i", a, b, row_by_row=in_order)
+            check_short_dots(rng, "k,ik->i", vector, a, row_by_row=in_order and k == 2 * lanes)
+        with settings.force(**ROUTES["dot"]):
+            check_short_dots(rng, "ik,ik->i", a, b, row_by_row=False)
 
 
 def test_rows_of_three_with_no_gaps(rng, dtype):
