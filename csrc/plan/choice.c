@@ -327,6 +327,15 @@ static void plan_gram(stc_choice *choice, stc_store *store, const stc_step *whol
     if (choice->gram || !is_symmetric) choice->mirror = gram;
 }
 
+/* A streaming route rounds an entry of a Gram product unlike its mirror image if a complex term's parts
+ * change places, or if only some entries are summed in several chains. The shallowest products would take
+ * three times as long with a mirror. */
+static bool is_mirrored_after_streaming(const stc_step *step) {
+    if (step->route != STC_LANES) return step->route == STC_DOT;
+    return stc_is_complex(step->type[STC_C]) ? step->k.size > STC_LANE_STREAMS
+                                             : stc_is_narrow(1, step->k.size, 1, false);
+}
+
 static const stc_step *plan_search(stc_store *store, const stc_step *whole, double seconds,
                                    const stc_options *options) {
     bool pays = seconds >= SEARCH_FROM_SECONDS &&
@@ -369,7 +378,11 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
     choice.swapped = schedule->swapped;
     memcpy(choice.sizes, problem->sizes, sizeof choice.sizes);
     const bool is_thin = whole.route == STC_DOT_TILES;
-    if (!packed && whole.route != STC_DIRECT && !is_thin) return choice;
+    if (!packed && whole.route != STC_DIRECT && !is_thin) {
+        if (options->structure && is_mirrored_after_streaming(&whole))
+            choice.mirror = stc_lay_out_mirror(store, schedule, problem);
+        return choice;
+    }
     stc_step product = whole; /* blocks are always packed, and triangles start from that */
     product.route = STC_PACKED;
     if (options->algorithm == STC_AUTO && !options->levels && !is_thin)
@@ -377,7 +390,9 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
     if (!options->structure || options->algorithm < STC_CLASSICAL) return choice;
     if (!is_thin) choice.whole = plan_search(store, &product, stc_dense_seconds(&choice), options);
     /* A real product comes out symmetric anyway, and a complex one only nearly. */
-    plan_gram(&choice, store, &product, problem, !stc_is_complex(whole.type[STC_C]) || is_thin, options);
+    const bool is_symmetric = !stc_is_complex(whole.type[STC_C]) || is_thin;
+    plan_gram(&choice, store, &product, problem, is_symmetric, options);
+    if (!is_symmetric && !choice.mirror) choice.mirror = stc_lay_out_mirror(store, schedule, problem);
     return choice;
 }
 

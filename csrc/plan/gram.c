@@ -3,34 +3,70 @@
 /* The sides up to which a triangle gains by reading an operand in place: timed on Zen 3. */
 enum { SIDE_FOR_A_IN_PLACE = 128, SIDE_FOR_B_IN_PLACE = 256 };
 
-stc_step *stc_lay_out_gram(stc_store *store, const stc_step *whole, const stc_problem *problem,
-                           bool swapped) {
-    const int64_t side = whole->m.size;
-    if (side != whole->n.size || side < 2 || whole->type[STC_A] != whole->type[STC_B]) return NULL;
-    stc_axes sides[3];
+/* Whether A's m and B's n are the same axes of memory. If so, `sides` has them in the same order. */
+static bool lie_alike(stc_axes sides[3], const stc_problem *problem) {
+    const int64_t side = problem->sizes[STC_M];
+    if (side != problem->sizes[STC_N] || side < 2 || problem->type[STC_A] != problem->type[STC_B])
+        return false;
     stc_split_by_role(sides, problem);
     for (int summed = 0; summed < 2; summed++) EACH_AXIS(axis, summed ? &problem->summed : &sides[STC_BATCH])
-    if (axis->stride[STC_A] != axis->stride[STC_B]) return NULL;
+    if (axis->stride[STC_A] != axis->stride[STC_B]) return false;
     stc_sort(&sides[STC_M], STC_A, false), stc_sort(&sides[STC_N], STC_B, false);
-    int rank = sides[STC_M].count;
-    if (rank != sides[STC_N].count) return NULL;
-    for (int d = 0; d < rank; d++) {
+    if (sides[STC_M].count != sides[STC_N].count) return false;
+    for (int d = 0; d < sides[STC_M].count; d++) {
         const stc_axis *row = &sides[STC_M].at[d], *col = &sides[STC_N].at[d];
-        if (row->length != col->length || row->stride[STC_A] != col->stride[STC_B]) return NULL;
+        if (row->length != col->length || row->stride[STC_A] != col->stride[STC_B]) return false;
     }
+    return true;
+}
+
+static stc_bundle stored_side(stc_store *store, const stc_axes *side, int64_t size, bool swapped) {
+    stc_axis *axes = STC_NEW(store, stc_axis, stc_max(1, side->count));
+    for (int d = 0; d < side->count; d++) {
+        const int64_t *stride = side->at[d].stride;
+        axes[d] = (stc_axis){side->at[d].length, {stride[swapped], stride[!swapped], stride[STC_C]}};
+    }
+    return (stc_bundle){axes, side->count, size};
+}
+
+stc_step *stc_lay_out_gram(stc_store *store, const stc_step *whole, const stc_problem *problem,
+                           bool swapped) {
+    stc_axes sides[3];
+    const int64_t side = whole->m.size; /* less than the problem's if some rows went to the batch */
+    if (side != whole->n.size || !lie_alike(sides, problem)) return NULL;
     stc_step *gram = STC_NEW(store, stc_step, 1);
     *gram = *whole, gram->triangle = true;
     if (stc_is_amd_avx2(gram) && side > SIDE_FOR_A_IN_PLACE) gram->unpacked_a = false;
     if (!problem->free) { /* a free C has them in this order already */
-        stc_axis *axes = STC_NEW(store, stc_axis, 2 * rank);
-        for (int d = 0; d < 2 * rank; d++) {
-            const stc_axis *axis = &sides[(d < rank) != swapped ? STC_M : STC_N].at[d % rank];
-            axes[d] = (stc_axis){axis->length,
-                                 {axis->stride[swapped], axis->stride[!swapped], axis->stride[STC_C]}};
-        }
-        gram->m = (stc_bundle){axes, rank, side}, gram->n = (stc_bundle){axes + rank, rank, side};
+        gram->m = stored_side(store, &sides[swapped ? STC_N : STC_M], side, swapped);
+        gram->n = stored_side(store, &sides[swapped ? STC_M : STC_N], side, swapped);
     }
     return gram;
+}
+
+/* Gives the axes the strides that a schedule chose for a free C. */
+static void place_sides(stc_axes sides[3], const stc_schedule *schedule) {
+    int64_t stride = stc_type_bytes(schedule->step.type[STC_C]);
+    for (int turn = 0; turn < schedule->ordered; turn++)
+        for (stc_axes *side = sides; side < sides + 3; side++) {
+            const int d = stc_find(side, schedule->order[turn]);
+            if (d >= 0) side->at[d].stride[STC_C] = stride, stride *= side->at[d].length;
+        }
+}
+
+const stc_step *stc_lay_out_mirror(stc_store *store, const stc_schedule *schedule,
+                                   const stc_problem *problem) {
+    stc_axes sides[3];
+    if (!lie_alike(sides, problem)) return NULL;
+    if (problem->free) place_sides(sides, schedule);
+    stc_sort(&sides[STC_BATCH], STC_C, false);
+    stc_step *mirror = STC_NEW(store, stc_step, 1);
+    *mirror = (stc_step){schedule->step.isa, .threads = schedule->step.threads};
+    memcpy(mirror->type, problem->type, sizeof mirror->type);
+    stc_bundle *bundles[] = {&mirror->batch, &mirror->m, &mirror->n};
+    for (int role = STC_BATCH; role <= STC_N; role++)
+        *bundles[role] = stored_side(store, &sides[role], problem->sizes[role], false);
+    return mirror;
 }
 
 /* Whether tasks get whole triangles: of some entries of the batch, or of a part of k. A task clears the whole

@@ -115,6 +115,47 @@ def test_shallow_complex_products_are_exactly_symmetric_with_or_without_a_triang
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", ["lanes", "dot", "lane tiles", "direct"])
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.usefixtures("tiny_threads")
+def test_products_with_no_triangle_are_exactly_symmetric(rng, dtype, route, threads):
+    routes = set()
+    for term, side, depth in itertools.product(("zaik", "kiaz", "azki", "aizk"), (3, 5), (5, 51, 194)):
+        shape = [{"z": 53, "a": 2, "i": side, "k": depth}[label] for label in term]
+        x = (integers(rng, shape, dtype) * rng.random(shape)).astype(dtype)
+        subscripts = f"{term},{term.replace('i', 'j').replace('a', 'b')}->aizbj"
+        want = np.einsum(subscripts, x.astype(complex), x)
+        for order in None, "C", "F":
+            with settings.override(threads=threads), settings.force(**ROUTES[route]), recorded_steps() as ran:
+                result = stc.einsum(subscripts, x, x, **({"order": order} if order else {}))
+            assert_same(result, result.transpose(3, 4, 2, 0, 1))
+            np.testing.assert_allclose(result, want, atol=1e-5 * abs(want).max())
+            routes.add(ran[-1].route.split(",")[0])
+    assert route in routes
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_last_narrow_block_of_lanes_leaves_a_real_product_symmetric(rng, dtype):
+    with settings.force(caches=(1536, 8192, 16384), **ROUTES["lanes"]), recorded_steps() as ran:
+        for entries in range(240, 260):
+            x = rng.random((10, entries, 51)).astype(dtype)
+            result = stc.einsum("izk,jzk->zij", x, x)
+            assert_same(result, result.swapaxes(1, 2))
+    assert all(report.route.startswith("lanes") for report in ran)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("route", ["lanes", "dot"])
+def test_the_streaming_routes_mirror_nothing_else(rng, dtype, route):
+    x = scattered(rng, (5, 6, 6, 40), dtype)
+    with settings.force(**ROUTES[route]):
+        assert route in check(rng, "zaik,zbjk->aizjb", x, x).route
+        check(rng, "zaik,zbjk->aizjb", x, x[::-1])
+        check(rng, "zaik,zbjk->aizjb", x, x[..., ::-1])
+        check(rng, "zaik,zjak->izj", x, x)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("side", [3, 16, 17, 40])
 @pytest.mark.parametrize("output", ["yzij", "iyjz"])
 def test_many_small_matrices_are_mirrored_in_one_task(rng, dtype, side, output):
