@@ -170,6 +170,14 @@ static double short_dots_cycles(const stc_step *s) {
     return cycles + blocks * SHORT_BLOCK_CYCLES;
 }
 
+/* Whether a stretch of k takes only a part of each of many lines, which leave L1 before the next row's turn.
+ */
+static bool has_many_part_lines(const stc_bundle *k, int operand, int64_t stretch) {
+    const int64_t run = k->axes->length;
+    return stretch > KEPT_PART_LINES * run && run * llabs(k->axes->stride[operand]) < LINE_BYTES &&
+           llabs(k->axes[1].stride[operand]) > 4 * LINE_BYTES;
+}
+
 cost stc_dot_cost(const stc_step *s, const stc_machine *machine) {
     if (s->short_dots) return (cost){short_dots_cycles(s), streamed_bytes(s, machine) * SHORT_DOTS_TRAFFIC};
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
@@ -198,6 +206,8 @@ cost stc_dot_cost(const stc_step *s, const stc_machine *machine) {
             cycles += m / sharers * k * (stride % STC_ALIASING_BYTES ? ACROSS_LINES_CYCLES : ALIASED_CYCLES);
             cycles += bytes / LINE_BYTES * from_memory(bytes, machine) * LONE_LINE_CYCLES;
         }
+        if (has_many_part_lines(&s->k, x, stretch))
+            cycles += m / sharers * k / (double)first * PART_LINE_CYCLES;
         if (stretch > first || s->k.tile[0]) cycles += m_turns * k * index_cycles(&s->k);
     }
     return (cost){cycles, streamed_bytes(s, machine)};
