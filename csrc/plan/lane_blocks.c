@@ -7,6 +7,7 @@ enum {
     SHORT_PERIOD = 128,      /* lanes, which are too few for their staging to shape the blocks */
     CROSSED_USES = 4,        /* of each entry, up to which an operand's traffic shapes the blocks */
     SHORT_CROSSED_USES = 16, /* the same where the rows to transpose are short: timed on Zen 4 */
+    MINOR_COLUMNS = 8,       /* that share a copy, from which it does not: timed on Zen 3 */
     FLAT_SAVING = 48,        /* vectors, that repay sorting flat rows' sums */
     SHARING_COLUMNS = 32,    /* about as many as a block has */
 };
@@ -79,6 +80,19 @@ static double entries_of(const stc_step *step, int operand) {
 /* How often each entry is used. */
 static double uses_of(const stc_step *step, int operand) {
     return stc_outputs(step) * (double)step->k.size / entries_of(step, operand);
+}
+
+/* Whether a small operand's copy serves so many columns that it should not shape the blocks. A deep block
+ * would read the larger one in as many streams, which a cache forgives only if they are short. */
+static bool is_minor(const stc_step *step, const stc_machine *machine, int operand, int larger) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    const int64_t leap = step->k.rank ? llabs(step->k.axes->stride[larger]) : 0;
+    const double columns = (double)stc_min(step->n.size, STC_MAX_LANES_NC);
+    if (leap < STC_L1_WAY_BYTES || is_staged(step, larger) ||
+        stc_distinct(&step->n, larger, columns) < MINOR_COLUMNS * stc_distinct(&step->n, operand, columns))
+        return false;
+    return step->m.size * bytes >= SHORT_ROW_BYTES || leap % STC_L1_WAY_BYTES == 0 ||
+           entries_of(step, larger) * (double)bytes > (double)machine->l3 / 2;
 }
 
 /* Whether a matrix passes once against a vector, and is best read twice as many rows at a time. Narrower
@@ -241,10 +255,14 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
     const stc_bundle *m = &step->m, *n = &step->n, *k = &step->k;
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     int64_t bytes = kernel->element_bytes;
-    bool *staged = step->staged, along_k = false, transposes = false, across_rows = false;
+    bool *staged = step->staged, along_k = false, transposes = false, across_rows = false, has_minor = false;
     for (int x = STC_A; x <= STC_B; x++) {
         staged[x] = is_staged(step, x);
         if (!staged[x] || stc_period(m, x, kernel->lanes) <= stc_min(m->size / 4, SHORT_PERIOD)) continue;
+        if (is_minor(step, machine, x, larger)) {
+            has_minor = true;
+            continue;
+        }
         along_k |= stc_least_stride(k, x) < stc_least_stride(m, x);
         transposes |= stc_least_stride(m, x) > 2 * bytes;
         across_rows |= stc_least_stride(m, x) > SHORT_ROW_BYTES && !stc_lacks(m, x);
@@ -252,11 +270,13 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
     bool in_place = !staged[STC_A] && !staged[STC_B],
          one_stream = in_place && is_one_stream(step, machine, larger);
     /* Rows that fall into the same sets of L1 must be fewer than its ways. */
-    bool aliased = in_place && k->rank && k->axes->stride[larger] % STC_ALIASING_BYTES == 0;
+    bool aliased = (in_place || has_minor) && k->rank && k->axes->stride[larger] % STC_ALIASING_BYTES == 0;
     const bool doubles = in_place && gains_by_more_streams(step, larger) &&
                          (!aliased || 2 * STC_LANE_STREAMS < machine->l1 / STC_L1_WAY_BYTES);
+    /* A short column needs more rows to repay its set-up. */
+    const bool is_short = has_minor && !aliased && m->size * bytes < SHORT_ROW_BYTES / 2;
     const int64_t rows =
-        k->size > (aliased ? 2 : 4) * STC_LANE_STREAMS ? STC_LANE_STREAMS << doubles : k->size;
+        k->size > (aliased ? 2 : 4) * STC_LANE_STREAMS ? STC_LANE_STREAMS << (doubles || is_short) : k->size;
     step->kc = stc_min(k->size, along_k || one_stream ? STC_MAX_LANES_KC : rows);
     if (one_stream && is_one_pass(step) && inner_columns(step, larger) == 1 &&
         llabs(k->axes->stride[!larger]) <= SHORT_ROW_BYTES)

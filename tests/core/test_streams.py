@@ -167,6 +167,12 @@ def test_the_model_gives_a_list_of_points_to_the_dots_that_need_no_masks(rng, dt
     assert stc.explain("ik,ik->i", a, -a).steps[0].route == "dot"
 
 
+def test_the_model_keeps_dots_from_taking_parts_of_many_lines(dtype):
+    run = 32 // np.dtype(dtype).itemsize
+    a, b = np.ones((300, 256, run), dtype), np.ones((300, run), dtype)
+    assert not stc.explain("kil,kl->i", a, b).steps[0].route.startswith("dot")
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_short_dots_in_several_blocks(rng, dtype, threads):
     with settings.override(threads=threads), settings.force(threads=True, **ROUTES["dot"]):
@@ -279,6 +285,16 @@ def test_short_crossed_rows_are_transposed_whole(rng, dtype, width):
         found = checked_plan(rng, "kcb,bkc->bc", a, b)
     step = found.described.nodes.choices.variants
     assert lanes_of(dtype) == 1 or (step.m.size == 531 and 9 <= step.nc <= 256)
+
+
+@pytest.mark.parametrize(("columns", "width"), [(301, 5), (256, 8), (33, 131), (5, 259)])
+def test_a_copy_that_many_columns_share_leaves_the_other_operand_few_streams(rng, dtype, columns, width):
+    a, b = integers(rng, (70, columns, width), dtype), integers(rng, (width, 70), dtype)
+    with settings.force(caches=(32 << 10, 512 << 10, 512 << 10), **ROUTES["lanes"]):
+        found = checked_plan(rng, "kil,lk->il", a, b)
+    step = found.described.nodes.choices.variants
+    assert step.m.size != width or (step.kc <= 8) == (columns >= 8)
+    assert step.m.size == width or width < 100 or lanes_of(dtype) == 1
 
 
 def test_a_crossed_block_is_summed_a_few_rows_at_a_time(rng, dtype):
