@@ -173,7 +173,8 @@
 #define ALIASED_CYCLES 6.9         /* the same, where those lines share a few sets of the cache */
 #define LONE_LINE_CYCLES 20        /* each such line that comes from memory, as the CPU sees no stream in them */
 #define PART_LINE_CYCLES 6         /* each run that is shorter than its line, and far from the next */
-#define KEPT_PART_LINES 64         /* such runs in a stretch, up to which they cost nothing more */
+#define PART_LINE_ROW_CYCLES 3     /* the same for a row of short dots, which is fetched well ahead */
+#define KEPT_PART_LINES 64         /* such runs in turn, up to which they cost nothing more */
 #define DOT_ENTRY_CYCLES 9.3       /* writing one entry */
 #define DOT_BLOCK_CYCLES 180       /* setting up a stretch of k */
 #define CONVERT_CYCLES 8           /* converting one element */

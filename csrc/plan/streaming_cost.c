@@ -153,6 +153,12 @@ static bool has_triples(const stc_step *s) {
     return has;
 }
 
+/* Whether runs that are read in turn take parts of so many lines that those leave L1 before the rest is used.
+ */
+static bool are_part_lines(int64_t runs, int64_t run_bytes, int64_t leap) {
+    return runs > KEPT_PART_LINES && run_bytes < LINE_BYTES && llabs(leap) > 4 * LINE_BYTES;
+}
+
 static double short_dots_cycles(const stc_step *s) {
     const stc_kernel *kernel = stc_kernel_for(s->isa, s->type[STC_C]);
     const double run = (double)s->short_dots, runs = (double)s->m.size / run;
@@ -167,15 +173,11 @@ static double short_dots_cycles(const stc_step *s) {
     double cycles =
         groups * (kernel->lanes * row + access_cycles(&s->m, STC_C, kernel->element_bytes, kernel->lanes));
     if (s->short_dots > s->m.axes->length) cycles += (3 - shares) * (double)s->m.size * index_cycles(&s->m);
+    for (int x = STC_A; x <= STC_B; x++)
+        if (are_part_lines(s->m.axes->length, s->k.size * kernel->element_bytes, s->m.axes->stride[x]) &&
+            !s->staged[x])
+            cycles += (double)s->m.size * PART_LINE_ROW_CYCLES;
     return cycles + blocks * SHORT_BLOCK_CYCLES;
-}
-
-/* Whether a stretch of k takes only a part of each of many lines, which leave L1 before the next row's turn.
- */
-static bool has_many_part_lines(const stc_bundle *k, int operand, int64_t stretch) {
-    const int64_t run = k->axes->length;
-    return stretch > KEPT_PART_LINES * run && run * llabs(k->axes->stride[operand]) < LINE_BYTES &&
-           llabs(k->axes[1].stride[operand]) > 4 * LINE_BYTES;
 }
 
 cost stc_dot_cost(const stc_step *s, const stc_machine *machine) {
@@ -206,7 +208,7 @@ cost stc_dot_cost(const stc_step *s, const stc_machine *machine) {
             cycles += m / sharers * k * (stride % STC_ALIASING_BYTES ? ACROSS_LINES_CYCLES : ALIASED_CYCLES);
             cycles += bytes / LINE_BYTES * from_memory(bytes, machine) * LONE_LINE_CYCLES;
         }
-        if (has_many_part_lines(&s->k, x, stretch))
+        if (stretch > first && are_part_lines(stretch / first, first * stride, s->k.axes[1].stride[x]))
             cycles += m / sharers * k / (double)first * PART_LINE_CYCLES;
         if (stretch > first || s->k.tile[0]) cycles += m_turns * k * index_cycles(&s->k);
     }

@@ -11,10 +11,14 @@ import stc
 from stc_backend import native, settings
 from stc_backend.core import plan
 from stc_backend.core.subscripts import parse
+from stc_backend.native import machine
 
 SMALL_L3 = (32 << 10, 512 << 10, 32 << 10)  # so that a small operand counts as large
 SMALL_CACHES = (2 << 10, 16 << 10, 32 << 10)
 
+LIKE_ZEN_3 = {"rates": machine.Rates()} | dict.fromkeys(
+    ["slow_moves", "slow_streaming", "few_streams", "split_vectors"], False
+)
 pytestmark = [pytest.mark.parametrize("dtype", DTYPES), pytest.mark.usefixtures("each_kernel_strictly")]
 
 
@@ -167,10 +171,18 @@ def test_the_model_gives_a_list_of_points_to_the_dots_that_need_no_masks(rng, dt
     assert stc.explain("ik,ik->i", a, -a).steps[0].route == "dot"
 
 
-def test_the_model_keeps_dots_from_taking_parts_of_many_lines(dtype):
+def test_the_model_keeps_dots_from_taking_parts_of_many_lines(pretend, dtype):
+    if settings.active().kernel != "avx2":
+        pytest.skip("the choice was timed with AVX2")
+    pretend(**LIKE_ZEN_3)
     run = 32 // np.dtype(dtype).itemsize
     a, b = np.ones((300, 256, run), dtype), np.ones((300, run), dtype)
-    assert not stc.explain("kil,kl->i", a, b).steps[0].route.startswith("dot")
+    gapped = np.ones((256, 2 * run), dtype)[:, ::2]
+    with settings.force(caches=(32 << 10, 512 << 10, 32 << 20)):
+        assert not stc.explain("kil,kl->i", a, b).steps[0].route.startswith("dot")
+        found = plan.of_expression(parse("ijk,jk->ij", [a.shape, gapped.shape]), (a, gapped), a.dtype)
+    last = found.described.nodes[found.described.node_count - 1].choices.variants
+    assert not last.short_dots or last.m.axes.stride[0] == 32
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -288,7 +300,10 @@ def test_short_crossed_rows_are_transposed_whole(rng, dtype, width):
 
 
 @pytest.mark.parametrize(("columns", "width"), [(301, 5), (256, 8), (33, 131), (5, 259)])
-def test_a_copy_that_many_columns_share_leaves_the_other_operand_few_streams(rng, dtype, columns, width):
+def test_a_copy_that_many_columns_share_leaves_the_other_operand_few_streams(
+    rng, pretend, dtype, columns, width
+):
+    pretend(**LIKE_ZEN_3)
     a, b = integers(rng, (70, columns, width), dtype), integers(rng, (width, 70), dtype)
     with settings.force(caches=(32 << 10, 512 << 10, 512 << 10), **ROUTES["lanes"]):
         found = checked_plan(rng, "kil,lk->il", a, b)
