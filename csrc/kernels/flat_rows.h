@@ -13,17 +13,17 @@ INLINE vec spread_factors(int width, int vector, vec factors) { return (vec){EAC
 /* Adds up so many turns of LANES rows. */
 INLINE void sum_flat_turns(int width, flat_partner partner, const char *x, const char *y, int64_t turns,
                            vec *rows) {
-    vec sum[STC_FLAT_WIDTH] = {0};
+    product_sum sum[STC_FLAT_WIDTH] = {0};
     for (int64_t turn = 0; turn < turns; turn++) {
         const vec factors = partner == TIMES_FACTORS ? load(y + turn * VECTOR_BYTES) : splat(1);
         UNROLL for (int v = 0; v < width; v++) {
             const int64_t at = (turn * width + v) * VECTOR_BYTES;
             const vec other = partner == TIMES_ROWS ? load(y + at) : spread_factors(width, v, factors);
-            sum[v] = add_product(sum[v], load(x + at), other, partner == TIMES_ONE);
+            add_product(&sum[v], load(x + at), other, partner == TIMES_ONE);
         }
     }
     UNROLL for (int v = 0; v < width; v++)
-        rows[v] = sum[v];
+        rows[v] = total_of(sum[v]);
 }
 
 /* Only the first `width` lanes of the result count. */
@@ -58,12 +58,13 @@ static __attribute__((noinline)) void sum_flat_rows(const stc_slice *slice, stc_
             if (++blocks % STC_POLLED_BLOCKS == 0 && stc_stopped(watch)) return;
             sum += sum_flat_block(width, partner, x + p * x_step, y + p * y_step, turns);
         }
+        product_sum rest = {sum};
         for (; p < slice->k; p++) {
             const vec other =
                 partner == TIMES_ROWS ? load_first(y + p * y_step, width) : splat_element(y + p * y_step);
-            sum = add_product(sum, load_first(x + p * x_step, width), other, partner == TIMES_ONE);
+            add_product(&rest, load_first(x + p * x_step, width), other, partner == TIMES_ONE);
         }
-        update_block(slice->data[STC_C] + scratch->n[STC_C].offsets[j], c_lanes->offsets, *c_lanes->runs, sum,
-                     slice->alpha, slice->beta);
+        update_block(slice->data[STC_C] + scratch->n[STC_C].offsets[j], c_lanes->offsets, *c_lanes->runs,
+                     total_of(rest), slice->alpha, slice->beta);
     }
 }

@@ -39,15 +39,15 @@ INLINE void fetch_lanes(const lane_job *job, const char *x, const char *y, int64
 
 /* The last vector has `count` lanes, and starts `back` bytes early. */
 INLINE void add_lanes(int vectors, int count, int back, const lane_job *job, int64_t j, int64_t block,
-                      int64_t p, vec *sum) {
+                      int64_t p, product_sum *sum) {
     const char *x = job->x.data + job->x.n[j] + job->x.k[p] + block * VECTOR_BYTES * job->x.step;
     const char *y = job->y.data + job->y.n[j] + job->y.k[p] + block * VECTOR_BYTES * job->y.step;
     if (!job->is_near) fetch_lanes(job, x, y, 0, (vectors * VECTOR_BYTES + 63) / 64);
     UNROLL for (int v = 0; v < vectors; v++) {
         int at = v * VECTOR_BYTES, lanes = v < vectors - 1 ? LANES : count;
         if (v == vectors - 1) at -= back;
-        sum[v] = add_product(sum[v], load_lanes(job->x.step, x, at, lanes),
-                             load_lanes(job->y.step, y, at, lanes), job->y_is_one);
+        add_product(&sum[v], load_lanes(job->x.step, x, at, lanes), load_lanes(job->y.step, y, at, lanes),
+                    job->y_is_one);
     }
 }
 
@@ -67,21 +67,23 @@ static __attribute__((noinline)) void update_lanes(const lane_job *job, const ve
 /* `direct`: the block holds all of k, and is plain. */
 INLINE void multiply_lanes(int vectors, int count, int back, bool direct, const lane_job *job, int64_t j,
                            int64_t block, vec *sums) {
-    vec sum[LANE_VECTORS];
+    const bool resumes = !direct && job->resume;
+    product_sum sum[LANE_VECTORS];
     UNROLL for (int v = 0; v < vectors; v++)
-        sum[v] = !direct && job->resume ? sums[block + v] : (vec){0};
+        sum[v] = resume_sum(resumes, sums + block + v);
     int64_t p = 0;
     do add_lanes(vectors, count, back, job, j, block, p, sum);
     while ((p += job->leap) < job->depth);
     vec finished[LANE_VECTORS], *to = direct || job->c ? finished : sums + block;
     UNROLL for (int v = 0; v < vectors; v++) {
-        int64_t at = block + v;
+        const int64_t at = block + v;
+        const vec total = resumed_total(total_of(sum[v]), resumes, sums + at);
         if (direct) {
             char *c = job->c + job->c_n[j] + at * VECTOR_BYTES - (v == vectors - 1 ? back : 0);
             if (!job->is_near) prefetch_far(c, job->c_ahead);
-            v < vectors - 1 || count == LANES ? store(c, sum[v]) : store_first(c, sum[v], count);
+            v < vectors - 1 || count == LANES ? store(c, total) : store_first(c, total, count);
         } else {
-            to[v] = sum[v];
+            to[v] = total;
         }
     }
     if (!direct && job->c) update_lanes(job->original, finished, vectors, j, block);
@@ -92,7 +94,7 @@ INLINE void multiply_narrow(int vectors, int count, int y_step, bool is_near, bo
     job.x.step = 1, job.y.step = y_step, job.is_near = is_near, job.is_far = is_far;
     const int chains = LANE_VECTORS / vectors;
     for (int64_t j = 0; j < job.n; j++) {
-        vec sum[LANE_VECTORS] = {0};
+        product_sum sum[LANE_VECTORS] = {0};
         int64_t p = 0;
         for (; p + LANE_VECTORS <= job.depth; p += LANE_VECTORS) UNROLL
             for (int c = 0; c < LANE_VECTORS; c++)
@@ -100,9 +102,10 @@ INLINE void multiply_narrow(int vectors, int count, int y_step, bool is_near, bo
         for (; p < job.depth; p++) add_lanes(vectors, count, 0, &job, j, 0, p, sum);
         vec finished[LANE_VECTORS], *to = job.c ? finished : job.sums + j * vectors;
         UNROLL for (int v = 0; v < vectors; v++) {
+            vec total = total_of(sum[v]);
             UNROLL for (int c = 1; c < chains; c++)
-                sum[v] += sum[c * vectors + v];
-            to[v] = job.resume ? job.sums[j * vectors + v] + sum[v] : sum[v];
+                total += total_of(sum[c * vectors + v]);
+            to[v] = job.resume ? job.sums[j * vectors + v] + total : total;
         }
         if (job.c) update_lanes(job.original, finished, vectors, j, 0);
     }

@@ -24,19 +24,22 @@ INLINE void go_to_column(int rows, const lane_job *job, lane_rows *now, int64_t 
 }
 
 /* Adds their products for the vector that starts `at` bytes into the column. */
-INLINE vec add_rows(int rows, const lane_job *job, const lane_rows *now, int64_t at, vec sum) {
+INLINE vec add_rows(int rows, const lane_job *job, const lane_rows *now, int64_t at, bool resumes,
+                    const vec *earlier) {
+    product_sum sum = resume_sum(resumes, earlier);
     const bool crosses = PARTS == 2 && !job->y.step && !job->y_is_one;
-    vec crossed = {0};
+    vec crossed = {0}; /* the sum by the imaginary parts, with the signs that it takes in the total */
     UNROLL for (int r = 0; r < rows; r++) {
         vec x = load_lanes(job->x.step, now->x[r] + now->x_at, at, LANES);
         if (PARTS == 2) IN_REGISTER(x);
         if (job->y.step)
-            sum = add_product(sum, x, load_lanes(job->y.step, now->y[r] + now->y_at, at, LANES), false);
+            add_product(&sum, x, load_lanes(job->y.step, now->y[r] + now->y_at, at, LANES), false);
         else
-            sum += x * now->factor[r];
+            sum.by_real += x * now->factor[r];
         if (crosses) crossed += x * now->turned[r];
     }
-    return crosses ? sum + SHUFFLE(crossed, crossed, PARTNER, 1) : sum;
+    if (crosses) sum.by_real += SHUFFLE(crossed, crossed, PARTNER, 1);
+    return resumed_total(job->y.step ? total_of(sum) : sum.by_real, resumes, earlier);
 }
 
 INLINE void fetch_operands(int rows, const lane_job *job, const lane_rows *now, int64_t at) {
@@ -59,7 +62,7 @@ INLINE void sum_columns_of_lanes(int rows, int x_step, int y_step, bool direct, 
     char *sums = (char *)job.sums;
     lane_rows now;
     find_rows(rows, &job, &now);
-#define SUM_AT(at, earlier) add_rows(rows, &job, &now, at, direct ? (vec){0} : load(sums + (earlier)))
+#define SUM_AT(at, earlier) add_rows(rows, &job, &now, at, !direct, (const vec *)(sums + (earlier)))
     for (int64_t j = 0; j < job.n; j++, sums += direct ? 0 : place + VECTOR_BYTES) {
         char *to = direct || job.c ? job.c + job.c_n[j] : sums;
         int64_t at = 0;

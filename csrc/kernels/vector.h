@@ -134,11 +134,34 @@ INLINE vec scale(vec x, stc_scalar by) {
     return by.im == 0 ? x * (real)by.re : x * (real)by.re + times_i(x) * (real)by.im;
 }
 
-/* sum + x y, element by element. */
-INLINE vec add_product(vec sum, vec x, vec y, bool y_is_one) {
-    if (PARTS == 1) return sum + x * y;
-    if (y_is_one) return sum + x;
-    return sum + x * SHUFFLE(y, y, PART_OF_PAIR, 0) + times_i(x) * SHUFFLE(y, y, PART_OF_PAIR, 1);
+/* A sum of products x y, element by element. Those with y's real and imaginary parts stay apart until the
+ * end. That spares each term a shuffle, and rounds alike if x and y change places, as in a Gram product. */
+typedef struct {
+    vec by_real, by_imaginary;
+} product_sum;
+
+INLINE void add_product(product_sum *sum, vec x, vec y, bool y_is_one) {
+    if (PARTS == 1) {
+        sum->by_real += x * y;
+    } else if (y_is_one) {
+        sum->by_real += x;
+    } else {
+        IN_REGISTER(x);
+        sum->by_real += x * SHUFFLE(y, y, PART_OF_PAIR, 0);
+        sum->by_imaginary += x * SHUFFLE(y, y, PART_OF_PAIR, 1);
+    }
+}
+
+INLINE vec total_of(product_sum sum) {
+    return PARTS == 1 ? sum.by_real : sum.by_real + times_i(sum.by_imaginary);
+}
+
+/* A sum that `resumes` starts from an earlier total. A complex one adds it last, to keep the symmetry. */
+INLINE product_sum resume_sum(bool resumes, const vec *earlier) {
+    return (product_sum){PARTS == 1 && resumes ? *earlier : (vec){0}};
+}
+INLINE vec resumed_total(vec total, bool resumes, const vec *earlier) {
+    return PARTS == 2 && resumes ? *earlier + total : total;
 }
 
 /* Leaves the sum of all elements in the first. */

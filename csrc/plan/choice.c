@@ -327,13 +327,11 @@ static void plan_gram(stc_choice *choice, stc_store *store, const stc_step *whol
     if (choice->gram || !is_symmetric) choice->mirror = gram;
 }
 
-/* A streaming route rounds an entry of a Gram product unlike its mirror image if a complex term's parts
- * change places, or if only some entries are summed in several chains. The shallowest products would take
- * three times as long with a mirror. */
+/* A streaming route may round an entry of a Gram product unlike its mirror image, as it sums only some
+ * entries in several chains. */
 static bool is_mirrored_after_streaming(const stc_step *step) {
     if (step->route != STC_LANES) return step->route == STC_DOT;
-    return stc_is_complex(step->type[STC_C]) ? step->k.size > STC_LANE_STREAMS
-                                             : stc_is_narrow(1, step->k.size, 1, false);
+    return stc_is_narrow(1, step->k.size, 1, stc_is_complex(step->type[STC_C]));
 }
 
 static const stc_step *plan_search(stc_store *store, const stc_step *whole, double seconds,

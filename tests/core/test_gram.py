@@ -120,7 +120,9 @@ def test_shallow_complex_products_are_exactly_symmetric_with_or_without_a_triang
 @pytest.mark.usefixtures("tiny_threads")
 def test_products_with_no_triangle_are_exactly_symmetric(rng, dtype, route, threads):
     routes = set()
-    for term, side, depth in itertools.product(("zaik", "kiaz", "azki", "aizk"), (3, 5), (5, 51, 194)):
+    for term, side, depth in itertools.product(
+        ("zaik", "kiaz", "azki", "aizk"), (3, 5), (1, 2, 4, 5, 51, 194)
+    ):
         shape = [{"z": 53, "a": 2, "i": side, "k": depth}[label] for label in term]
         x = (integers(rng, shape, dtype) * rng.random(shape)).astype(dtype)
         subscripts = f"{term},{term.replace('i', 'j').replace('a', 'b')}->aizbj"
@@ -134,11 +136,13 @@ def test_products_with_no_triangle_are_exactly_symmetric(rng, dtype, route, thre
     assert route in routes
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_last_narrow_block_of_lanes_leaves_a_real_product_symmetric(rng, dtype):
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("depth", [3, 15, 16, 31, 51])
+@pytest.mark.usefixtures("each_kernel_strictly")
+def test_a_last_narrow_block_of_lanes_leaves_a_product_symmetric(rng, dtype, depth):
     with settings.force(caches=(1536, 8192, 16384), **ROUTES["lanes"]), recorded_steps() as ran:
         for entries in range(240, 260):
-            x = rng.random((10, entries, 51)).astype(dtype)
+            x = (integers(rng, (10, entries, depth), dtype) * rng.random((entries, depth))).astype(dtype)
             result = stc.einsum("izk,jzk->zij", x, x)
             assert_same(result, result.swapaxes(1, 2))
     assert all(report.route.startswith("lanes") for report in ran)
