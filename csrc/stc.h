@@ -225,6 +225,7 @@ typedef struct {
     bool handed_over; /* to BLAS */
     bool searched;    /* the search for zero blocks went on to its scan */
     bool weighed;     /* the search for zero blocks has filled in `found`, so the guard reads nothing */
+    bool mirrored;    /* one triangle of C was copied over the other */
     bool scaled;      /* by stc_step's `scales` */
     stc_magnitudes found[2], when_scaled[2];
     double alpha; /* its magnitude */

@@ -308,30 +308,43 @@ static const stc_choice *choose_triangle(stc_store *store, const stc_step *gram,
     return choice;
 }
 
-/* Adds a triangle, unless it saves too little. A full product that is only nearly symmetric is mirrored too.
- */
-static void plan_gram(stc_choice *choice, stc_store *store, const stc_step *whole, const stc_problem *problem,
-                      bool is_symmetric, const stc_options *options) {
-    const double seconds = stc_dense_seconds(choice);
-    const bool is_sure =
-        options->forced.structure || (whole->m.size >= GRAM_FROM_SIDE && whole->k.size >= GRAM_FROM_DEPTH);
-    if (!is_sure && is_symmetric && (whole->k.size < GRAM_FROM_DEPTH || seconds < GRAM_FROM_SECONDS)) return;
-    stc_step *gram = stc_lay_out_gram(store, whole, problem, choice->swapped);
-    if (!gram) return;
-    stc_plan_part(gram, gram->threads, options);
-    const stc_step classical = stc_fastest_triangle(gram, options);
-    const double limit =
-        is_symmetric ? GRAM_SHARE * seconds - stc_predict_mirror(gram, &options->machine) : seconds;
-    if (is_sure || classical.seconds <= limit)
-        choice->gram = choose_triangle(store, gram, classical, options);
-    if (choice->gram || !is_symmetric) choice->mirror = gram;
+static bool is_product_route(int route) { return route == STC_PACKED || route == STC_DIRECT; }
+
+/* Whether a route rounds each entry of a full Gram product as it does its mirror image. A complex term's
+ * parts change places in register tiles, and the streaming routes may sum only some entries in several
+ * chains. */
+static bool comes_out_symmetric(const stc_step *step) {
+    const bool is_complex = stc_is_complex(step->type[STC_C]);
+    if (step->route == STC_LANES) return !stc_is_narrow(1, step->k.size, 1, is_complex);
+    return is_product_route(step->route) ? !is_complex : step->route != STC_DOT;
 }
 
-/* A streaming route may round an entry of a Gram product unlike its mirror image, as it sums only some
- * entries in several chains. */
-static bool is_mirrored_after_streaming(const stc_step *step) {
-    if (step->route != STC_LANES) return step->route == STC_DOT;
-    return stc_is_narrow(1, step->k.size, 1, stc_is_complex(step->type[STC_C]));
+/* Adds a triangle, unless it saves too little. A full product that is only nearly symmetric is mirrored too.
+ */
+static void plan_gram(stc_choice *choice, stc_store *store, const stc_schedule *schedule,
+                      const stc_step *product, const stc_problem *problem, const stc_options *options) {
+    const int route = schedule->step.route;
+    const double seconds = stc_dense_seconds(choice);
+    const bool is_symmetric = comes_out_symmetric(&schedule->step),
+               is_deep = product->k.size >= GRAM_FROM_DEPTH;
+    const bool is_sure = options->forced.structure || (product->m.size >= GRAM_FROM_SIDE && is_deep);
+    /* The sides differ if some rows went to the batch. */
+    const bool has_triangle =
+        (is_product_route(route) || route == STC_DOT_TILES) && product->m.size == product->n.size;
+    const bool may_pay =
+        has_triangle && (is_sure || !is_symmetric || (is_deep && seconds >= GRAM_FROM_SECONDS));
+    stc_axes sides[3];
+    if ((is_symmetric && !may_pay) || !stc_lie_alike(sides, problem)) return;
+    if (may_pay) {
+        stc_step *gram = stc_lay_out_gram(store, product, sides, problem->free, choice->swapped);
+        stc_plan_part(gram, gram->threads, options);
+        const stc_step classical = stc_fastest_triangle(gram, options);
+        const double limit =
+            is_symmetric ? GRAM_SHARE * seconds - stc_predict_mirror(gram, &options->machine) : seconds;
+        if (is_sure || classical.seconds <= limit)
+            choice->gram = choose_triangle(store, gram, classical, options), choice->mirror = gram;
+    }
+    if (!is_symmetric && !choice->gram) choice->mirror = stc_lay_out_mirror(store, schedule, sides, problem);
 }
 
 static const stc_step *plan_search(stc_store *store, const stc_step *whole, double seconds,
@@ -375,22 +388,14 @@ stc_choice stc_choose(stc_store *store, const stc_problem *problem, const stc_sc
     stc_choice choice = sorted_into(STC_NEW(store, stc_step, list.count), &list, options);
     choice.swapped = schedule->swapped;
     memcpy(choice.sizes, problem->sizes, sizeof choice.sizes);
-    const bool is_thin = whole.route == STC_DOT_TILES;
-    if (!packed && whole.route != STC_DIRECT && !is_thin) {
-        if (options->structure && is_mirrored_after_streaming(&whole))
-            choice.mirror = stc_lay_out_mirror(store, schedule, problem);
-        return choice;
-    }
     stc_step product = whole; /* blocks are always packed, and triangles start from that */
     product.route = STC_PACKED;
-    if (options->algorithm == STC_AUTO && !options->levels && !is_thin)
+    const bool is_product = is_product_route(whole.route);
+    if (is_product && options->algorithm == STC_AUTO && !options->levels)
         choice.blas = plan_blas(store, product, choice.variants->seconds, options);
-    if (!options->structure || options->algorithm < STC_CLASSICAL) return choice;
-    if (!is_thin) choice.whole = plan_search(store, &product, stc_dense_seconds(&choice), options);
-    /* A real product comes out symmetric anyway, and a complex one only nearly. */
-    const bool is_symmetric = !stc_is_complex(whole.type[STC_C]) || is_thin;
-    plan_gram(&choice, store, &product, problem, is_symmetric, options);
-    if (!is_symmetric && !choice.mirror) choice.mirror = stc_lay_out_mirror(store, schedule, problem);
+    if (!options->structure || (is_product && options->algorithm < STC_CLASSICAL)) return choice;
+    if (is_product) choice.whole = plan_search(store, &product, stc_dense_seconds(&choice), options);
+    plan_gram(&choice, store, schedule, &product, problem, options);
     return choice;
 }
 

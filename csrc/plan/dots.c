@@ -37,9 +37,10 @@ static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
 }
 
 /* Zen 3 and 4 lose up to half their speed on short rows that take turns, unless a cache holds them. */
-static bool reads_short_rows_in_order(const stc_step *step, const stc_machine *machine, bool shares) {
+static bool reads_short_rows_in_order(const stc_step *step, const stc_machine *machine, bool shares,
+                                      double read) {
     const int64_t row_bytes = step->k.size * stc_type_bytes(step->type[STC_C]);
-    const double read = (double)step->m.size * (double)row_bytes, l3 = (double)machine->l3;
+    const double l3 = (double)machine->l3;
     if (machine->split_vectors) return read > (shares ? l3 / 2 : (double)machine->l2);
     if (!stc_is_amd_avx2(step) || step->is_near) return false;
     return !shares || (read > l3 && row_bytes >= ORDERED_ROW_BYTES);
@@ -62,7 +63,7 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
     step->staged[!larger] = shares;
     step->short_dots = axis >= EVEN_ROWS ? axis : shares ? sharing : m;
     step->mc = stc_min(m, stc_even_piece(step->short_dots, STC_MAX_DOT_MC, kernel->lanes, 1));
-    step->row_by_row = !is_spaced && reads_short_rows_in_order(step, machine, shares);
+    step->row_by_row = !is_spaced && reads_short_rows_in_order(step, machine, shares, read);
     /* Zen 4 then follows two streams of long rows better by itself. */
     const bool is_followed = machine->split_vectors && !shares && k * bytes >= FOLLOWED_ROW_BYTES;
     const bool is_fetched =

@@ -3,8 +3,7 @@
 /* The sides up to which a triangle gains by reading an operand in place: timed on Zen 3. */
 enum { SIDE_FOR_A_IN_PLACE = 128, SIDE_FOR_B_IN_PLACE = 256 };
 
-/* Whether A's m and B's n are the same axes of memory. If so, `sides` has them in the same order. */
-static bool lie_alike(stc_axes sides[3], const stc_problem *problem) {
+bool stc_lie_alike(stc_axes sides[3], const stc_problem *problem) {
     const int64_t side = problem->sizes[STC_M];
     if (side != problem->sizes[STC_N] || side < 2 || problem->type[STC_A] != problem->type[STC_B])
         return false;
@@ -29,15 +28,13 @@ static stc_bundle stored_side(stc_store *store, const stc_axes *side, int64_t si
     return (stc_bundle){axes, side->count, size};
 }
 
-stc_step *stc_lay_out_gram(stc_store *store, const stc_step *whole, const stc_problem *problem,
+stc_step *stc_lay_out_gram(stc_store *store, const stc_step *whole, const stc_axes sides[3], bool is_free,
                            bool swapped) {
-    stc_axes sides[3];
-    const int64_t side = whole->m.size; /* less than the problem's if some rows went to the batch */
-    if (side != whole->n.size || !lie_alike(sides, problem)) return NULL;
+    const int64_t side = whole->m.size;
     stc_step *gram = STC_NEW(store, stc_step, 1);
     *gram = *whole, gram->triangle = true;
     if (stc_is_amd_avx2(gram) && side > SIDE_FOR_A_IN_PLACE) gram->unpacked_a = false;
-    if (!problem->free) { /* a free C has them in this order already */
+    if (!is_free) { /* a free C has them in this order already */
         gram->m = stored_side(store, &sides[swapped ? STC_N : STC_M], side, swapped);
         gram->n = stored_side(store, &sides[swapped ? STC_M : STC_N], side, swapped);
     }
@@ -54,10 +51,8 @@ static void place_sides(stc_axes sides[3], const stc_schedule *schedule) {
         }
 }
 
-const stc_step *stc_lay_out_mirror(stc_store *store, const stc_schedule *schedule,
+const stc_step *stc_lay_out_mirror(stc_store *store, const stc_schedule *schedule, stc_axes sides[3],
                                    const stc_problem *problem) {
-    stc_axes sides[3];
-    if (!lie_alike(sides, problem)) return NULL;
     if (problem->free) place_sides(sides, schedule);
     stc_sort(&sides[STC_BATCH], STC_C, false);
     stc_step *mirror = STC_NEW(store, stc_step, 1);
@@ -66,6 +61,11 @@ const stc_step *stc_lay_out_mirror(stc_store *store, const stc_schedule *schedul
     stc_bundle *bundles[] = {&mirror->batch, &mirror->m, &mirror->n};
     for (int role = STC_BATCH; role <= STC_N; role++)
         *bundles[role] = stored_side(store, &sides[role], problem->sizes[role], false);
+    /* Either triangle will do, and the kernel's vectors run along m. */
+    if (stc_least_stride(&mirror->n, STC_C) < stc_least_stride(&mirror->m, STC_C)) {
+        const stc_bundle rows = mirror->n;
+        mirror->n = mirror->m, mirror->m = rows;
+    }
     return mirror;
 }
 

@@ -174,7 +174,7 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     int64_t sliver_bytes = kernel->nr > 4 ? machine->l1 * 2 / 3 : machine->l1 / 2;
     if (kernel->isa.vector_bytes == 64) /* a tile's A is so wide that it pushes any sliver out of L1 */
         sliver_bytes = stc_max(sliver_bytes, stc_min(machine->l1, WIDE_SLIVER_BYTES));
-    step->kc = stc_min(stc_min(k, deepest), sliver_bytes / (kernel->nr * stc_max(8, bytes)));
+    step->kc = stc_min(stc_min(k, deepest), stc_max(1, sliver_bytes / (kernel->nr * stc_max(8, bytes))));
     const int64_t entry_room = group_room(machine, step->threads) / step->group;
     const int64_t packed_width = stc_min(n, GROUP_COLUMNS) + kernel->mr * parts_of_a; /* at the least */
     if (step->group > 1 && !step->unpacked_b)

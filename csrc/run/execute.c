@@ -41,6 +41,7 @@ static int run_choice(const stc_job *job, const stc_choice *choice) {
     } else {
         job->outcome->variant = choice->runnable - 1; /* the classical one */
     }
+    job->outcome->mirrored = mirrors;
     if (mirrors && !status && !job->only_looks) stc_mirror(choice->mirror, data[STC_C], job->watch);
     return status;
 }
@@ -106,7 +107,7 @@ static int run_loop(execution *run, int first, const stc_loop *loop) {
 /* Whether what a node does depends on its operands' values or addresses. */
 static bool reads_data(const stc_plan *plan, char *const *data, const stc_node *node) {
     bool given = node->tensor[STC_A] < plan->operands && node->tensor[STC_B] < plan->operands;
-    bool gram = node->choices->gram && given && data[node->tensor[STC_A]] == data[node->tensor[STC_B]];
+    bool gram = node->choices->mirror && given && data[node->tensor[STC_A]] == data[node->tensor[STC_B]];
     return node->choices->scans || node->choices->whole || node->choices->blas || gram;
 }
 

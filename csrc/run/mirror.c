@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "engine/kernel.h"
+#include "plan/axes.h"
 #include "run/product.h"
 
 enum {
@@ -9,6 +10,7 @@ enum {
     SMALL_SIDE = 16,     /* up to which a matrix goes entry by entry */
     MOST_MATRICES = 256, /* of the batch, in one task */
     TASK_ENTRIES = 4 * SIDE * SIDE,
+    RUN_ROWS = 8, /* in a task that copies runs */
 };
 
 typedef struct {
@@ -71,11 +73,45 @@ static void blocks_task(void *context, int64_t index, int thread) {
     }
 }
 
+/* The same for a few rows of matrices that are neighbours in memory, whose entries go as runs. */
+static void runs_task(void *context, int64_t index, int thread) {
+    const mirroring *job = context;
+    const stc_step *step = job->step;
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    int64_t starts[MOST_MATRICES], lengths[MOST_MATRICES], runs = 0, own[2][RUN_ROWS], earlier[2][SIDE];
+    for (int64_t x = 0, matrices = find_matrices(job, index, starts); x < matrices; x++)
+        if (runs && starts[x] == starts[runs - 1] + lengths[runs - 1])
+            lengths[runs - 1] += bytes;
+        else
+            starts[runs] = starts[x], lengths[runs++] = bytes;
+    const int64_t first = (job->row_tasks - 1 - index % job->row_tasks) * RUN_ROWS;
+    const int64_t rows = stc_min(RUN_ROWS, step->m.size - first), last = first + rows - 1;
+    stc_scatter(&step->m, STC_C, first, rows, own[0]), stc_scatter(&step->n, STC_C, first, rows, own[1]);
+    for (int64_t j0 = 0; j0 < last; j0 += SIDE) {
+        const int64_t cols = stc_min(SIDE, last - j0);
+        stc_scatter(&step->m, STC_C, j0, cols, earlier[0]),
+            stc_scatter(&step->n, STC_C, j0, cols, earlier[1]);
+        for (int64_t r = 0; r < runs; r++)
+            for (int64_t j = 0; j < cols; j++)
+                for (int64_t i = stc_max(0, j0 + j + 1 - first); i < rows; i++)
+                    memcpy(job->c + starts[r] + earlier[0][j] + own[1][i],
+                           job->c + starts[r] + own[0][i] + earlier[1][j], (size_t)lengths[r]);
+    }
+}
+
+static bool has_runs(const stc_step *step) {
+    return stc_run_length(&step->batch, STC_C, stc_type_bytes(step->type[STC_C])) > 1;
+}
+
 void stc_mirror(const stc_step *step, char *c, stc_watch *watch) {
     const int64_t side = step->m.size;
     mirroring job = {step, c, stc_ceil_div(side, SIDE),
                      stc_max(1, stc_min(MOST_MATRICES, TASK_ENTRIES / side / side))};
+    if (has_runs(step)) job.row_tasks = stc_ceil_div(side, RUN_ROWS), job.matrices = MOST_MATRICES;
     stc_parallel((stc_team){step->threads, watch},
                  stc_ceil_div(step->batch.size, job.matrices) * job.row_tasks,
-                 side <= SMALL_SIDE ? small_matrices_task : blocks_task, &job);
+                 has_runs(step)       ? runs_task
+                 : side <= SMALL_SIDE ? small_matrices_task
+                                      : blocks_task,
+                 &job);
 }

@@ -11,6 +11,7 @@ from ..step import CandidateReport, StepReport
 from .forms import Form
 
 FRUITLESS_SCAN = "; a scan for zero blocks found none that pay"
+MIRRORED_WHOLE = "; the result is mirrored, to be exactly symmetric"
 
 
 def _algorithm(variant: Any) -> str:
@@ -77,6 +78,8 @@ def _report(
     ran = choice.blas if outcome.handed_over else variants[outcome.variant]
     objection = _objection(choice, outcome, now)
     searched_in_vain = outcome.searched and STRUCTURES[outcome.structure] != "zero blocks"
+    mirrored_whole = outcome.mirrored and STRUCTURES[outcome.structure] != "Gram"
+    remarks = FRUITLESS_SCAN * searched_in_vain + MIRRORED_WHOLE * mirrored_whole
     variants = [choice.blas, *variants] if choice.blas else variants
     wholes = math.prod(cut.length / cut.piece for cut in cuts)  # a short last piece counts as part of one
     is_complex = TYPE_NAMES[ran.type[2]].startswith("complex")
@@ -94,7 +97,7 @@ def _report(
         threads=ran.threads,
         workspace=ran.workspace,
         predicted_time=wholes * ran.seconds,
-        reason=_reason(choice, outcome, objection, now) + FRUITLESS_SCAN * searched_in_vain,
+        reason=_reason(choice, outcome, objection, now) + remarks,
         guarded=bool(objection),
         candidates=tuple(
             CandidateReport(_algorithm(v), v.levels, _mechanism(v), wholes * v.seconds) for v in variants

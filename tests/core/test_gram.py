@@ -168,6 +168,30 @@ def test_many_small_matrices_are_mirrored_in_one_task(rng, dtype, side, output):
         assert check(rng, f"yzik,yzjk->{output}", x, x).structure == "Gram"
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("side", "entries"), [(2, 700), (9, 300), (17, 2), (75, 3)])
+@pytest.mark.usefixtures("tiny_threads")
+def test_neighbouring_matrices_are_mirrored_in_runs(rng, dtype, side, entries):
+    x = scattered(rng, (3, side, 2, entries), dtype)
+    room = np.full((side, 3, side, entries + 1), 7, dtype)
+    with settings.override(threads=3), settings.force(structure=True, routes=1), recorded_steps() as ran:
+        assert_same(stc.einsum("yikz,yjkz->ijyz", x, x, order="C"), np.einsum("yikz,yjkz->ijyz", x, x))
+        stc.einsum("yikz,yjkz->iyjz", x, x, out=room[..., 1:])
+    assert_same(room[..., 1:], np.einsum("yikz,yjkz->iyjz", x, x))
+    assert (room[..., 0] == 7).all()
+    assert [report.structure for report in ran] == ["Gram", "Gram"]
+
+
+@pytest.mark.parametrize(
+    ("route", "depth", "is_mirrored"), [("lanes", 15, False), ("lanes", 16, True), ("dot", 9, True)]
+)
+def test_explain_names_the_mirror_after_a_full_product(rng, route, depth, is_mirrored):
+    x = integers(rng, (90, 3, depth), "complex64")
+    with settings.force(**ROUTES[route]):
+        assert ("mirrored" in stc.explain("zik,zjk->zij", x, x).steps[0].reason) == is_mirrored
+        assert "mirrored" not in stc.explain("zik,zjk->zij", x, x.copy()).steps[0].reason
+
+
 def check_triangle(route, subscripts, x):
     """Into a new result, and with a factor into one that has gaps. Returns the route in full."""
     want = np.einsum(subscripts, x, x, optimize=True)
