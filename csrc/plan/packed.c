@@ -240,8 +240,9 @@ static bool set_group(stc_step *step, const stc_problem *problem, const stc_opti
     const int64_t most = stc_min(
         STC_MAX_GROUP, stc_max(2, group_room(&options->machine, options->threads) / LEAST_ENTRY_ROOM));
     int64_t groups = stc_ceil_div(first->length, most);
-    /* Threads rather take a group each, if reading the same lines costs little. */
-    if (largest < (double)options->machine.l3 / 8 && step->batch.rank == 1)
+    /* Threads rather take a group each, if meeting on the same lines costs little. */
+    if (largest < (double)options->machine.l3 / 8 && step->batch.rank == 1 &&
+        !stc_batch_shares_lines(step, options->threads))
         groups = stc_round_up(groups, options->threads);
     step->group = stc_ceil_div(first->length, groups);
     return step->group > 1;

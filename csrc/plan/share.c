@@ -1,4 +1,6 @@
 /* Shares a step's work out among threads. */
+#include <math.h>
+
 #include "plan/constants.h"
 #include "plan/routes.h"
 
@@ -6,6 +8,8 @@ enum {
     MAX_PARTIAL_BYTES = 32 << 20,
     AMPLE_COLUMNS = 1024, /* beside which packing A once more hardly counts */
     SHORT_COLUMN_BYTES = 16 << 10,
+    FETCHED_BYTES = 1024, /* past a thread's own piece of C, that the CPU fetches for it */
+    SHORT_TURN = 4096,    /* that piece's bytes times real steps of k, up to which it shows on Zen 3 */
 };
 
 bool stc_has_partials(const stc_step *step) {
@@ -27,6 +31,28 @@ static void split_k(stc_step *step, double most) {
     step->k_parts = stc_max(1, stc_min(stc_min(parts(step, most), fitting), step->k.size / 16));
 }
 
+/* The bytes of an operand on end that are one thread's, if the threads take equal stretches of a bundle. */
+static double owned_bytes(const stc_bundle *bundle, int operand, int threads) {
+    double piece = (double)bundle->size / threads, owned = INFINITY;
+    for (const stc_axis *axis = bundle->axes; axis < bundle->axes + bundle->rank; axis++) {
+        if (piece < (double)axis->length && axis->stride[operand])
+            owned = stc_least(owned, stc_most(1, piece) * (double)llabs(axis->stride[operand]));
+        piece /= (double)axis->length;
+    }
+    return owned;
+}
+
+bool stc_batch_shares_lines(const stc_step *step, int threads) {
+    const double m = (double)step->m.size, n = (double)step->n.size, k = (double)step->k.size;
+    const double depth = k * (1 + stc_is_complex(step->type[STC_C]));
+    const double written = owned_bytes(&step->batch, STC_C, threads);
+    const bool are_many = stc_outputs(step) * stc_type_bytes(step->type[STC_C]) > 4 * threads * written;
+    const bool is_short =
+        written <= LINE_BYTES || (written <= FETCHED_BYTES && written * depth <= SHORT_TURN);
+    if (are_many && is_short) return true;
+    return k >= stc_least(m, n) && owned_bytes(&step->batch, m >= n ? STC_A : STC_B, threads) <= LINE_BYTES;
+}
+
 /* Threads take whole slices where that repeats little packing, and otherwise work on one together. */
 static void share_packed(stc_step *step, int threads) {
     double m = (double)step->m.size, n = (double)step->n.size, k = (double)step->k.size;
@@ -36,7 +62,9 @@ static void share_packed(stc_step *step, int threads) {
     /* A few large parts end far apart if the cores differ in speed, and many would each pack B anew. */
     bool has_few_parts = longest == m && m < 32 * threads * second && stc_least(n, k) >= STC_SHALLOW_K;
     int64_t batch = stc_ceil_div(step->batch.size, step->group);
-    if (batch >= 4 * threads || (batch % threads == 0 && m * n * k < 512.0 * 512 * 512)) {
+    const bool is_even = batch >= 4 * threads || (batch % threads == 0 && m * n * k < 512.0 * 512 * 512);
+    const bool repays_barriers = step->seconds > (double)batch * SECONDS_PER_PART;
+    if (is_even && !(repays_barriers && stc_batch_shares_lines(step, threads))) {
         step->batch_parts = parts(step, (double)batch);
     } else if (n >= 16 * threads * k && 4 * n >= m && !stc_needs_guard(step)) {
         /* C is most of the traffic, and whole columns of it are written in the order of memory. */

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from exact import KERNELS, ROUTES, check, contraction_of
-from support import DTYPES, LAYOUTS, assert_same, integers
+from support import DTYPES, LAYOUTS, assert_same, integers, recorded_steps
 
 import stc
 from stc_backend import settings
@@ -200,3 +200,13 @@ def test_a_short_last_slice_of_mixed_types_is_packed_whichever_route_is_favoured
     with settings.override(kernel="portable", threads=threads), settings.force(**ROUTES[route]):
         stc.einsum("zcky,zCky->Cczy", x, x, out=out)
     assert_same(out, np.einsum("zcky,zCky->Cczy", x, x).astype("c16"))
+
+
+@pytest.mark.parametrize("entries", [2, 8])
+def test_threads_cut_a_batch_only_if_they_keep_apart_in_the_result(rng, entries):
+    a, b = integers(rng, (entries, 500, 20), "f4"), integers(rng, (entries, 20, 400), "f4")
+    with settings.override(threads=2), settings.force(routes=1), recorded_steps() as ran:
+        for output in "zij", "ijz":
+            subscripts = f"zik,zkj->{output}"
+            assert_same(stc.einsum(subscripts, a, b, order="C"), np.einsum(subscripts, a, b))
+    assert [("batched" in report.route, report.threads) for report in ran] == [(True, 2), (False, 2)]
