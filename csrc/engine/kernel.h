@@ -60,6 +60,7 @@ typedef struct {
 /* One thread's workspace. */
 typedef struct {
     stc_view view[3];
+    stc_view gathered;   /* stands in for C while a group's entries are computed */
     stc_line n[3], k[2]; /* of the streaming routes */
     char *packed[3], *wide_b, *stored, *dense[3];
     stc_axis dense_axes[3][2];
@@ -104,7 +105,7 @@ typedef struct {
     void (*pack)(const stc_view *from, const stc_panels *to);
     void (*pack_group)(const stc_view *from, const stc_panels *to, const stc_group *group); /* a plain copy */
     void (*unpack)(const stc_view *to, const stc_panels *from); /* of one panel, into one term */
-    void (*unpack_group)(const stc_view *to, const char *tiles, const stc_group *group);
+    void (*unpack_group)(const stc_view *to, const stc_view *gathered, const stc_group *group);
     void (*stream_zeros)(char *run, int64_t bytes); /* past the caches */
     void (*multiply)(const stc_block *block);
     /* Of a paired kernel: these ready packed panels for it. */

@@ -19,10 +19,6 @@ const stc_kernel *stc_product_kernel(const stc_step *step) {
     return (step->paired ? stc_paired_kernel : stc_kernel_for)(step->isa, stc_product_type(step));
 }
 
-static int64_t dense_rows(const stc_kernel *kernel, int64_t rows) {
-    return (stc_ceil_div(rows, kernel->lanes) | 1) * kernel->lanes; /* odd, to use all of a cache's sets */
-}
-
 /* Broadcast operands can be larger than any memory, so this stops counting at a size that none has. */
 static int64_t matrix_bytes(const stc_kernel *kernel, int64_t rows, int64_t cols) {
     double bytes = (double)rows * (double)cols * kernel->element_bytes;
@@ -50,10 +46,16 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
         }
     scratch->packed[STC_A] =
         stc_carve(arena, (step->unpacked_a ? 1 : step->group) * stc_room_for(step, kernel, STC_A));
-    scratch->packed[STC_C] =
-        stc_carve(arena, stc_gathers_tiles(step) ? step->group * stc_room_for_tiles(step, kernel) : 0);
     const int64_t unspread = step->cleared_bytes ? unspread_columns(step, kernel) : 0;
-    scratch->dense[STC_C] = stc_carve(arena, matrix_bytes(kernel, dense_rows(kernel, mc), unspread));
+    const bool gathers = stc_gathers_entries(step);
+    scratch->dense[STC_C] =
+        stc_carve(arena, gathers ? step->group * stc_room_for_gathered(step, kernel)
+                                 : matrix_bytes(kernel, stc_dense_rows(kernel, mc), unspread));
+    if (gathers) {
+        scratch->gathered.term->row = stc_carve_line(arena, mc, STC_C, kernel->lanes, step->type[STC_C]);
+        scratch->gathered.term->col =
+            stc_carve_line(arena, STC_SHARED_LINE_COLUMNS, STC_C, 0, step->type[STC_C]);
+    }
     scratch->wide_b = stc_carve(arena, step->paired ? stc_room_for_wide_b(step, kernel) : 0);
     scratch->wanted =
         stc_carve(arena, (lists_lines(step) ? STC_MOST_WANTED : 1) * (int64_t)sizeof *scratch->wanted);
@@ -66,8 +68,8 @@ void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_s
     bool stores = step->variant != STC_ABC && k > step->kc;
     scratch->stored = stc_carve(arena, matrix_bytes(kernel, stores * stc_round_up(m, kernel->mr), nc));
     if (step->variant != STC_NAIVE) return;
-    scratch->dense[STC_A] = stc_carve(arena, matrix_bytes(kernel, dense_rows(kernel, m), k));
-    scratch->dense[STC_B] = stc_carve(arena, matrix_bytes(kernel, dense_rows(kernel, n), k));
+    scratch->dense[STC_A] = stc_carve(arena, matrix_bytes(kernel, stc_dense_rows(kernel, m), k));
+    scratch->dense[STC_B] = stc_carve(arena, matrix_bytes(kernel, stc_dense_rows(kernel, n), k));
 }
 
 static stc_panels b_panels_from(const stc_turn *now, int64_t column) {
@@ -102,7 +104,7 @@ static stc_sum dense_sum(const stc_product *product, stc_scratch *scratch, int o
     for (int d = 0; d < 2; d++) {
         stc_axis *axis = &scratch->dense_axes[operand][d];
         axis->length = d ? cols : rows;
-        axis->stride[operand] = kernel->element_bytes * (d ? dense_rows(kernel, rows) : 1);
+        axis->stride[operand] = kernel->element_bytes * (d ? stc_dense_rows(kernel, rows) : 1);
         bundles[d] = (stc_bundle){.axes = axis, .rank = 1, .size = axis->length};
     }
     const int type = stc_product_type(product->step);
@@ -176,14 +178,19 @@ static void multiply_task(void *context, int64_t index, int thread) {
         if (!stores && now->k0 > 0)
             for (int t = 0; t < c->terms; t++) c->term[t].keep = (stc_scalar){1, 0};
     }
+    const bool gathers = product->entries > 1 && stc_gathers_entries(product->step);
+    if (gathers) {
+        const stc_sum dense = dense_sum(product, mine, STC_C, product->step->mc, STC_SHARED_LINE_COLUMNS);
+        block.c = stc_look_at(&mine->gathered, &dense, 0, block.m, 0, block.n);
+    }
     block.has_b_near = product->step->unpacked_b
                            ? !product->step->fetches[STC_B] && product->m > STC_THIN_SIDE
                            : now->n * now->k * kernel->element_bytes <= NEAR_PANEL_BYTES;
     if (product->step->unpacked_b && !block.has_b_near)
         block.next_block = stc_next_block(now, STC_B, now->n0 + j, block.n, now->n0, now->n0 + now->n);
     block.fetches_a = product->step->fetches[STC_A];
-    block.fetches_c = product->step->fetches[STC_C] && !spreads;
-    block.streams = product->step->streams && !product->step->cleared_bytes;
+    block.fetches_c = product->step->fetches[STC_C] && !spreads && !gathers;
+    block.streams = product->step->streams && !product->step->cleared_bytes && !gathers;
     mine->wanted_of_a = 0;
     block.wanted = mine->wanted, mine->wanted[0] = (int64_t)(uintptr_t)block.a.data;
     const bool lists = lists_lines(product->step) && !block.unpacked_a;
@@ -274,7 +281,7 @@ static void dense_task(void *context, int64_t index, int thread) {
     const dense_job *job = context;
     const stc_product *product = job->product;
     int64_t i = index * job->task_rows, rows = stc_min(job->task_rows, job->rows - i);
-    int64_t width = dense_rows(product->kernel, job->rows), kc = product->step->kc;
+    int64_t width = stc_dense_rows(product->kernel, job->rows), kc = product->step->kc;
     for (int64_t p = 0; p < product->k; p += kc) {
         char *corner = job->scratch->dense[job->operand] + (p * width + i) * product->kernel->element_bytes;
         stc_view *view = &job->scratch[thread].view[job->operand];

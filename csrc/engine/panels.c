@@ -102,15 +102,16 @@ void stc_pack_entries(const stc_product *product, int operand, stc_scratch *scra
     }
 }
 
-bool stc_gathers_tiles(const stc_step *step) {
-    enum { LEAST_ENTRIES = 16, LEAST_LANES = 4 }; /* fewer are as soon stored one by one */
-    return step->group >= LEAST_ENTRIES && !step->unpacked_a && !step->unpacked_b &&
-           step->batch.axes->stride[STC_C] == stc_type_bytes(step->type[STC_C]) &&
-           stc_product_kernel(step)->lanes >= LEAST_LANES;
+bool stc_gathers_entries(const stc_step *step) {
+    enum { LEAST_ENTRIES = 8, LEAST_LANES = 4 }; /* fewer are as soon stored one by one */
+    if (step->group < LEAST_ENTRIES || step->unpacked_a) return false;
+    const stc_kernel *kernel = stc_product_kernel(step);
+    return step->batch.axes->stride[STC_C] == kernel->element_bytes && LEAST_LANES <= kernel->lanes &&
+           kernel->lanes <= step->group;
 }
 
-int64_t stc_room_for_tiles(const stc_step *step, const stc_kernel *kernel) {
-    return stc_round_up(step->mc, kernel->mr) * STC_SHARED_LINE_COLUMNS * kernel->element_bytes + CACHE_LINE;
+int64_t stc_room_for_gathered(const stc_step *step, const stc_kernel *kernel) {
+    return stc_dense_rows(kernel, step->mc) * STC_SHARED_LINE_COLUMNS * kernel->element_bytes + CACHE_LINE;
 }
 
 void stc_multiply_entries(const stc_product *product, stc_block *block, stc_scratch *scratch) {
@@ -120,14 +121,13 @@ void stc_multiply_entries(const stc_product *product, stc_block *block, stc_scra
         kernel->multiply(block);
         return;
     }
-    const bool gathers = stc_gathers_tiles(product->step);
+    const bool gathers = block->c == &scratch->gathered;
     const stc_group a = group_of(product, STC_A), b = group_of(product, STC_B);
     const stc_group c = {product->entries, product->step->batch.axes->stride[STC_C],
-                         stc_room_for_tiles(product->step, kernel)};
-    if (gathers) block->c = NULL, block->stored = scratch->packed[STC_C];
+                         stc_room_for_gathered(product->step, kernel)};
     char **a_data = block->unpacked_a ? &view[STC_A].data : &block->a.data;
     char **b_data = block->unpacked_b ? &view[STC_B].data : &block->b.data;
-    char **c_data = gathers ? &block->stored : &view[STC_C].data;
+    char **c_data = gathers ? &scratch->gathered.data : &view[STC_C].data;
     const int64_t a_step = block->unpacked_a ? a.stride : a.room,
                   b_step = block->unpacked_b ? b.stride : b.room, c_step = gathers ? c.room : c.stride;
     const int64_t next_block = block->next_block, stride = block->unpacked_a ? a.stride : b.stride;
@@ -136,5 +136,5 @@ void stc_multiply_entries(const stc_product *product, stc_block *block, stc_scra
         if (entry) *a_data += a_step, *b_data += b_step, *c_data += c_step;
         kernel->multiply(block);
     }
-    if (gathers) kernel->unpack_group(&view[STC_C], scratch->packed[STC_C], &c);
+    if (gathers) *c_data = scratch->dense[STC_C], kernel->unpack_group(&view[STC_C], &scratch->gathered, &c);
 }

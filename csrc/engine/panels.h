@@ -4,6 +4,11 @@
 
 stc_panels stc_panels_of(const stc_step *step, const stc_kernel *kernel, int operand, int64_t k, char *data);
 
+/* Of a dense matrix in the workspace: an odd number of vectors, to use all of a cache's sets. */
+static inline int64_t stc_dense_rows(const stc_kernel *kernel, int64_t rows) {
+    return (stc_ceil_div(rows, kernel->lanes) | 1) * kernel->lanes;
+}
+
 /* Bytes for one entry's packed block of A or of B. */
 int64_t stc_room_for(const stc_step *step, const stc_kernel *kernel, int operand);
 
@@ -19,7 +24,8 @@ void stc_multiply_entries(const stc_product *product, stc_block *block, stc_scra
 
 enum { STC_SHARED_LINE_COLUMNS = 16 }; /* of C, whose lines stay in cache for a whole group of entries */
 
-/* Whether a group's tiles are gathered first, so that they go to C in vectors along the batch. */
-bool stc_gathers_tiles(const stc_step *step);
+/* Whether a group's blocks of C are gathered in dense matrices, from which they go on in vectors along the
+ * batch. */
+bool stc_gathers_entries(const stc_step *step);
 /* The bytes that each entry then takes. */
-int64_t stc_room_for_tiles(const stc_step *step, const stc_kernel *kernel);
+int64_t stc_room_for_gathered(const stc_step *step, const stc_kernel *kernel);

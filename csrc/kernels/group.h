@@ -13,6 +13,18 @@ INLINE void transpose_entries(int width, const char *const *rows, int64_t offset
     }
 }
 
+/* The same for entries with a stride of two. */
+INLINE void transpose_spaced_entries(const char *const *rows, int64_t offset, char *to,
+                                     const stc_panels *panels, const stc_group *group) {
+    for (int64_t next = 0; next < group->entries; next += LANES) {
+        const int64_t entry = stc_min(next, group->entries - LANES);
+        vec square[LANES];
+        UNROLL for (int j = 0; j < LANES; j++)
+            square[j] = load_every_second(rows[j] + offset + 2 * entry * ELEMENT_BYTES);
+        put_transposed(square, to + entry * group->room, group->room, panels);
+    }
+}
+
 /* One move on a block of rows, for every entry. */
 INLINE void move_entries(move now, const stc_view *view, const char *const *rows, int64_t i, char *to,
                          const stc_panels *panels, const stc_group *group) {
@@ -25,6 +37,8 @@ INLINE void move_entries(move now, const stc_view *view, const char *const *rows
         transpose_entries(LANES, rows, offset, to, panels, group);
     else if (HAS_SLABS && are_adjacent && group->entries >= PIECE_LANES)
         transpose_entries(PIECE_LANES, rows, offset, to, panels, group);
+    else if (LANES > 1 && group->stride == 2 * ELEMENT_BYTES && now.width == 1 && group->entries >= LANES)
+        transpose_spaced_entries(rows, offset, to, panels, group);
     else
         for (int64_t entry = 0, from = offset; entry < group->entries;
              entry++, from += group->stride, to += group->room)
@@ -34,33 +48,44 @@ INLINE void move_entries(move now, const stc_view *view, const char *const *rows
                 put(to, runs == REGULAR ? load(rows[0] + from) : load_across(rows, from), panels);
 }
 
-/* The way back, from each entry's tiles to a C in which the entries are neighbours. */
-static void unpack_group(const stc_view *c, const char *tiles, const stc_group *group) {
-    const stc_term *term = c->term;
-    const int64_t m = term->row.count, tiles_down = stc_ceil_div(m, MR), entries = group->entries;
-    const stc_scalar weight = term->weight, keep = term->keep;
-    const bool as_is = weight.re == 1 && weight.im == 0 && is_zero(keep);
-    for (int64_t j = 0; j < term->col.count; j++)
-        for (int64_t i = 0; i < m; i += LANES) {
-            const vec *from =
-                &((const tile *)tiles)[j / NR * tiles_down + i / MR].column[j % NR][i % MR / LANES];
-            char *column = c->data + term->col.offsets[j];
-            for (int64_t first = 0; first < entries; first += LANES) {
-                const int count = (int)stc_min(LANES, entries - first);
-                vec square[LANES];
-                UNROLL for (int e = 0; e < LANES; e++)
-                    square[e] = load((const char *)from + (first + stc_min(e, count - 1)) * group->room);
-                transpose(LANES, square);
-                UNROLL for (int r = 0; r < LANES; r++) {
-                    if (i + r >= m) break;
-                    char *to = column + term->row.offsets[i + r] + first * ELEMENT_BYTES;
-                    prefetch_to_write(column + first * ELEMENT_BYTES, term->row.offsets[i + r + LANES]);
-                    vec x = as_is ? square[r] : scale(square[r], weight);
-                    if (!is_zero(keep)) x += scale(load_spaced(to, 1, count), keep);
-                    count == LANES ? store(to, x) : store_first(to, x, count);
-                }
-            }
+/* Some rows of one column, from the entries' matrices to C. If it `overlaps`, C takes the product as it is,
+ * and the last square overlaps the one before. */
+INLINE void weave_rows(bool overlaps, int rows, const char *from, char *column, const int64_t *offsets,
+                       const stc_group *group, const stc_term *term) {
+    for (int64_t next = 0; next < group->entries; next += LANES) {
+        const int64_t first = overlaps ? stc_min(next, group->entries - LANES) : next;
+        const int count = overlaps ? LANES : (int)stc_min(LANES, group->entries - first);
+        vec square[LANES];
+        UNROLL for (int e = 0; e < LANES; e++)
+            square[e] = load(from + (first + stc_min(e, count - 1)) * group->room);
+        transpose(LANES, square);
+        UNROLL for (int r = 0; r < LANES; r++) {
+            if (r >= rows) break;
+            char *to = column + offsets[r] + first * ELEMENT_BYTES;
+            prefetch_to_write(column + first * ELEMENT_BYTES, offsets[r + LANES]);
+            vec x = overlaps ? square[r] : scale(square[r], term->weight);
+            if (!overlaps && !is_zero(term->keep)) x += scale(load_spaced(to, 1, count), term->keep);
+            count == LANES ? store(to, x) : store_first(to, x, count);
         }
+    }
+}
+
+/* The way back, from a dense matrix for each entry to a C in which the entries are neighbours. */
+static void unpack_group(const stc_view *c, const stc_view *gathered, const stc_group *given) {
+    const stc_term term = *c->term; /* a store could be taken to change the originals */
+    const stc_group group = *given;
+    const bool as_is = term.weight.re == 1 && term.weight.im == 0 && is_zero(term.keep);
+    for (int64_t j = 0; j < term.col.count; j++) {
+        const char *from = gathered->data + gathered->term->col.offsets[j];
+        char *column = c->data + term.col.offsets[j];
+        for (int64_t i = 0; i < term.row.count; i += LANES, from += VECTOR_BYTES) {
+            const int rows = (int)stc_min(LANES, term.row.count - i);
+            if (as_is && group.entries >= LANES)
+                weave_rows(true, rows, from, column, term.row.offsets + i, &group, &term);
+            else
+                weave_rows(false, rows, from, column, term.row.offsets + i, &group, &term);
+        }
+    }
 }
 
 /* Each cache line that a move on a block of rows will read, once. */

@@ -53,6 +53,7 @@
 #define EVERY_SECOND_CYCLES 3.5    /* a block with a stride of two elements: two loads and a shuffle, fitted */
 #define RUN_CYCLES 4.6             /* each run of a masked access: fitted */
 #define GATHER_CYCLES 1.4          /* each element of a gather: fitted */
+#define OWN_LINES 1.5              /* share more, for scattered stores that take a line each: fitted on Zen 3 */
 #define PACK_CYCLES 8.6            /* storing it into a panel */
 #define SQUARE_CYCLES 9.7          /* loading and storing it as part of a square */
 #define SHUFFLE_CYCLES 0.14        /* each lane of that square's transposition: fitted */
@@ -193,6 +194,7 @@
 #define GRID_STEP_CYCLES 1.4       /* cycles for a tile to find an index of k */
 #define GRID_TILE_CYCLES 110       /* cycles to set a tile up for a block */
 #define GRID_ENTRY_CYCLES 360      /* cycles to set up an entry of the outer batch */
+#define GRID_REREAD 2              /* factor on the traffic of a block of A beyond L2 that is read again: fitted on Zen 3 */
 #define GRID_TRAFFIC 0.82          /* share of each array's traffic */
 
 /* ---- Tiles of dots, in cycles: the first is fitted, and the others are estimated ---- */

@@ -2,7 +2,7 @@
 #include "plan/routes.h"
 
 enum {
-    MOST_ENTRIES = 4096,    /* of one matrix of C */
+    MOST_ENTRIES = 12288,   /* of one matrix of C, whose scatter vectors share the cap with staging */
     AHEAD = 128,            /* bytes */
     LEAST_STAGED_RUN = 256, /* bytes */
 };
@@ -26,7 +26,8 @@ static int64_t take_lanes(stc_axes *along, stc_axes *batch, const stc_problem *p
 }
 
 /* A block of both operands stays in L2. If its runs would all fall into the same few sets, it is staged,
- * unless each entry is used under three times. Short runs are fetched an entry of the outer batch ahead. */
+ * unless each entry is used under three times. Short runs are fetched an entry of the outer batch ahead, or
+ * else B's a tile ahead. */
 static void set_lane_tile_blocks(stc_step *step, const stc_problem *problem, const stc_machine *machine) {
     const stc_kernel *kernel = stc_kernel_for(step->isa, step->type[STC_C]);
     const int64_t bytes = kernel->element_bytes, m = step->m.size;
@@ -41,7 +42,13 @@ static void set_lane_tile_blocks(stc_step *step, const stc_problem *problem, con
     step->staged[STC_A] = step->staged[STC_B] = stages;
     const double moved = problem->volume[STC_A] + problem->volume[STC_B] + problem->volume[STC_C];
     if (stages || moved * (double)bytes <= (double)machine->l3 / 8) return;
-    const bool is_short = step->batch.rank && m * bytes < STC_LONG_RUN_BYTES / 2;
+    const bool is_short = m * bytes < STC_LONG_RUN_BYTES / 2;
+    if (is_short && !step->batch.rank) {
+        const stc_axis *columns = step->n.axes;
+        while (!columns->stride[STC_B]) columns++;
+        step->ahead[STC_B] = STC_LANE_TILE_COLUMNS * columns->stride[STC_B];
+        return;
+    }
     for (int x = STC_A; x <= STC_B; x++)
         step->ahead[x] = is_short ? step->batch.axes->stride[x] : AHEAD << step->fetches_far;
 }

@@ -188,7 +188,7 @@ void stc_set_blocks(stc_step *step, const stc_machine *machine, int64_t deepest)
     int64_t a_bytes = machine->l2 * (n <= 8 * kernel->nr ? 28 : step->paired ? 33 : 40) / 100;
     if (step->group > 1) a_bytes = stc_min(a_bytes, entry_room / 4);
     int64_t mc = kernel->mr * stc_max(1, a_bytes / (depth * bytes * parts_of_a * kernel->mr));
-    if (stc_gathers_tiles(step))
+    if (stc_gathers_entries(step))
         mc = stc_min(mc, kernel->mr *
                              stc_max(1, private_room(machine, step->threads) /
                                             (step->group * STC_SHARED_LINE_COLUMNS * bytes * kernel->mr)));

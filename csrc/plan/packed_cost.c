@@ -1,14 +1,23 @@
 /* The cost of the packed route, with its counts taken from the coefficient tables. */
-#include "engine/loops.h"
+#include "engine/panels.h"
 #include "plan/costs.h"
 
 /* To pack one vector of a step's operand. */
 static double operand_pack_cycles(const stc_step *s, int operand, int lanes) {
     const int bytes = stc_type_bytes(s->type[operand]);
     const stc_bundle *rows = operand == STC_A ? &s->m : &s->n;
-    const bool transposes_entries = s->group > 1 && s->batch.axes->stride[operand] == bytes;
-    const stc_bundle entries = {&(stc_axis){s->group, {bytes, bytes}}, 1, s->group};
+    const int64_t stride = s->group > 1 ? s->batch.axes->stride[operand] : 0;
+    const bool transposes_entries = stride == bytes || (stride == 2 * bytes && s->group >= lanes);
+    const stc_bundle entries = {&(stc_axis){s->group, {stride, stride}}, 1, s->group};
     return pack_cycles(rows, transposes_entries ? &entries : &s->k, operand, bytes, lanes);
+}
+
+/* To write one vector. Between the entries of a batch that are not gathered, it may take a line for each
+ * lane. */
+static double write_cycles(const stc_step *s, int lanes) {
+    const double cycles = access_cycles(&s->m, STC_C, stc_type_bytes(s->type[STC_C]), lanes);
+    if (!stc_has_close_entries(s, STC_C) || stc_gathers_entries(s)) return cycles;
+    return cycles * (1 + OWN_LINES * stc_least(1, (double)stc_least_stride(&s->m, STC_C) / LINE_BYTES));
 }
 
 /* Whether batch entries that run one after another use the same cache lines of an operand. */
@@ -134,7 +143,7 @@ static cost entry_cost(const stc_step *s, const stc_machine *machine) {
     if (stc_shares_b(s)) packs[STC_B] *= fresh_share;
     if (!s->unpacked_b)
         cycles += packs[STC_B] * b_packs * turns(n, lanes) * k * operand_pack_cycles(s, STC_B, lanes);
-    cycles += computed * c_passes * vectors * n * access_cycles(&s->m, STC_C, bytes[STC_C], lanes);
+    cycles += computed * c_passes * vectors * n * write_cycles(s, lanes);
     cycles += computed * (c_passes - 1) * vectors * n * (s->three_real ? BOTH_PARTS_CYCLES : UPDATE_CYCLES);
     /* One entry's scatter vectors serve the next, unless they are those of several blocks. */
     bool is_alone = s->batch.size == 1;

@@ -109,14 +109,17 @@ cost stc_lanes_cost(const stc_step *s, const stc_machine *machine) {
     return (cost){cycles, streamed_bytes(s, machine)};
 }
 
-/* Each run that a tile reads in place is a stream of its own. */
-static double lane_tiles_traffic(const stc_step *s, const stc_machine *machine) {
+/* Each run that a tile reads in place is a stream of its own. A block of A is read by `across` tiles. */
+static double lane_tiles_traffic(const stc_step *s, const stc_machine *machine, double across) {
     const double entry = (double)s->batch.size * (double)s->m.size * stc_type_bytes(s->type[STC_C]);
     const double bytes[3] = {entry * (double)(s->nc * s->k.size),
                              entry * (double)(s->n.size / s->nc * s->k.size), entry * (double)s->n.size};
     const bool are_many = machine->few_streams && !s->staged[STC_A] &&
                           (STC_LANE_TILE_ROWS + STC_LANE_TILE_COLUMNS) * s->k.size > STC_FEW_STREAMS;
-    double traffic = 0;
+    const double block = (double)(s->nc * s->k.size * s->mc) * stc_type_bytes(s->type[STC_C]);
+    double traffic = block > (double)machine->l2
+                         ? GRID_REREAD * (across - 1) * bytes[STC_A] * from_memory(block, machine)
+                         : 0;
     for (int x = STC_A; x <= STC_C; x++)
         traffic += bytes[x] * from_memory(bytes[x], machine) * (are_many && x != STC_C ? MANY_STREAMS : 1);
     return traffic * GRID_TRAFFIC;
@@ -140,7 +143,7 @@ cost stc_lane_tiles_cost(const stc_step *s, const stc_machine *machine) {
     const double entry =
         passes * pass + turns(m, (double)s->mc) * down * across * GRID_TILE_CYCLES + GRID_ENTRY_CYCLES;
     const double batch = (double)s->batch.size;
-    return (cost){batch * entry, lane_tiles_traffic(s, machine), .fma_cycles = batch * passes * fmas};
+    return (cost){batch * entry, lane_tiles_traffic(s, machine, across), .fma_cycles = batch * passes * fmas};
 }
 
 /* See sum_triples. */

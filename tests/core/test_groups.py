@@ -35,17 +35,29 @@ def test_every_length_of_a_group(rng, dtype, subscripts):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("beta", [0, 2])
 @pytest.mark.usefixtures("grouped")
-def test_a_result_whose_entries_are_neighbours(rng, dtype, beta):
-    for i, j, k, z in [(13, 5, 6, 16), (150, 37, 3, 19), (7, 18, 1100, 33), (26, 50, 9, 131)]:
-        a, b = operands(rng, "ikz,kjz", dtype, i=i, j=j, k=k, z=z)
+def test_entries_with_a_stride_of_two(rng, dtype):
+    with np.errstate(all="raise"):
+        for z in 4, 7, 8, 9, 16, 19, 67:
+            a, b = (LAYOUTS["strided"](integers(rng, shape, dtype)) for shape in ((29, 6, z), (6, 11, z)))
+            assert a.strides[-1] == 2 * a.itemsize
+            assert "grouped" in check(rng, "ikz,kjz->zij", a, b).route
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("beta", [0, 2])
+@pytest.mark.parametrize("route", ["packed", "B in place"])
+@pytest.mark.usefixtures("grouped")
+def test_a_result_whose_entries_are_neighbours(rng, dtype, beta, route):
+    for i, j, k, z in [(13, 9, 6, 16), (150, 37, 3, 19), (7, 18, 1100, 33), (26, 50, 9, 131), (21, 35, 4, 9)]:
+        a, b = operands(rng, "ikz,zjk", dtype, i=i, j=j, k=k, z=z)
         room = integers(rng, (i + 1, j, z + 1), dtype)
         want, out = room.copy(), room[:-1, :, :-1]
-        want[:-1, :, :-1] = (1 + beta) * np.einsum("ikz,kjz->ijz", a, b) + beta * out
-        with recorded_steps() as ran, np.errstate(all="raise"):
-            stc.contract("ikz,kjz->ijz", a, b, alpha=1 + beta, beta=beta, out=out)
+        want[:-1, :, :-1] = (1 + beta) * np.einsum("ikz,zjk->ijz", a, b) + beta * out
+        with settings.force(**ROUTES[route]), recorded_steps() as ran, np.errstate(all="raise"):
+            stc.contract("ikz,zjk->ijz", a, b, alpha=1 + beta, beta=beta, out=out)
         assert "grouped" in ran[0].route
+        assert route in ran[0].route
         np.testing.assert_array_equal(room, want)
 
 

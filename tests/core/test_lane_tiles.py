@@ -76,10 +76,20 @@ def test_only_split_vectors_fetch_from_further_ahead(rng, pretend, dtype, split_
             check_lane_tiles(rng, "ikz,jkz->ijz", a, b)
 
 
+def test_a_long_side_is_read_once_and_fetched_a_tile_ahead(rng, dtype):
+    long, short = integers(rng, (700, 30, 19), dtype), integers(rng, (7, 30, 19), dtype)
+    with settings.force(caches=(32 << 10, 256 << 10, 1 << 20)):
+        for a, b in (long, short), (short, long):
+            found = plan_of(a, b)
+            variant = found.described.nodes.choices.variants
+            assert variant.nc == 7 and list(variant.ahead)[:2] == [0, 3 * long.strides[0]]
+            check_lane_tiles(rng, "ikz,jkz->ijz", a, b)
+
+
 def test_staging_stays_within_the_cap_on_any_number_of_threads(dtype):
     a = np.empty(1 << 20, dtype)
-    for depth in 16, 64, 128, 512:
-        x = np.lib.stride_tricks.as_strided(a, (1024, 16, depth, 1024), (1024, 4096, 1024, a.itemsize))
+    for side, depth in (16, 16), (16, 64), (16, 128), (16, 512), (110, 9):
+        x = np.lib.stride_tricks.as_strided(a, (1024, side, depth, 1024), (1024, 4096, 1024, a.itemsize))
         with (
             settings.override(threads=256),
             settings.force(caches=(48 << 10, 16 << 20, 64 << 20), threads=True, **ROUTES["lane tiles"]),
