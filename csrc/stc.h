@@ -176,6 +176,7 @@ typedef struct {
 /* Tensors are numbered: the operands, the result, and then the intermediates. */
 typedef struct stc_plan {
     int operands, node_count;
+    bool is_buffered; /* the last node only copies the result into the layout that was asked for */
     const stc_node *nodes;
     const int64_t *offsets; /* of each intermediate, in one block of `intermediate_bytes` */
     int64_t intermediate_bytes;

@@ -6,8 +6,8 @@
 #include "plan/room.h"
 
 static const double LOOK_AHEAD_SECONDS = 1e-4; /* a shorter step does not repay planning its reader thrice */
-static const double ALIGN_FROM_SECONDS = 5e-5, ALIGNED_GAIN = 0.85;
-enum { LOOK_AHEAD_ROUTES = 3, MOST_ALIGNED_BYTES = 4 << 20 };
+static const double COPY_FROM_SECONDS = 5e-5, ALIGNED_GAIN = 0.85, BUFFERED_GAIN = 0.9;
+enum { LOOK_AHEAD_ROUTES = 3, MOST_COPIED_BYTES = 4 << 20 };
 
 typedef struct {
     stc_store kept, scratch;
@@ -158,8 +158,8 @@ static void align_smaller(planner *p, const stc_tensor *in[2], const stc_tensor 
     const double *volume = p->problem.volume, seconds = p->ranking.best[0]->step.seconds;
     const int64_t *sizes = p->problem.sizes;
     bool streams = stc_min(sizes[STC_M], sizes[STC_N]) < 4 || p->ranking.best[0]->step.route != STC_PACKED;
-    if (!streams || seconds < ALIGN_FROM_SECONDS || 4 * volume[smaller] > volume[larger] ||
-        volume[smaller] * stc_type_bytes(p->network.type) > MOST_ALIGNED_BYTES)
+    if (!streams || seconds < COPY_FROM_SECONDS || 4 * volume[smaller] > volume[larger] ||
+        volume[smaller] * stc_type_bytes(p->network.type) > MOST_COPIED_BYTES)
         return;
     stc_axes axes;
     stc_copy_axes(&axes, &p->problem.kept);
@@ -187,6 +187,37 @@ static void align_smaller(planner *p, const stc_tensor *in[2], const stc_tensor 
     rank_again(p, in[0], in[1], result);
 }
 
+/* A given layout may cost a small result its best route. If so, this returns a free buffer to write first. */
+static stc_tensor *buffer_if_faster(planner *p, const stc_tensor *in[2], stc_tensor *result) {
+    const double seconds = p->ranking.best[0]->step.seconds;
+    const bool is_forced = p->options->forced.routes || stc_wants_one_product(p->options);
+    if (!result->strides || result->rank < 2 || p->link->loop || is_forced || seconds < COPY_FROM_SECONDS ||
+        p->problem.volume[STC_C] * stc_type_bytes(result->type) > MOST_COPIED_BYTES)
+        return result;
+    stc_tensor *buffer = STC_NEW(&p->scratch, stc_tensor, 1);
+    *buffer = (stc_tensor){result->type, result->rank, result->labels, .reader = -1};
+    stc_problem problem;
+    stc_ranking ranking;
+    stc_lower(&problem, &p->network, in[0], in[1], buffer), stc_rank(&ranking, &problem, p->options);
+    const double saved = BUFFERED_GAIN * seconds - ranking.best[0]->step.seconds;
+    if (saved <= 0) return result;
+    stc_tensor trial = *buffer;
+    stc_lay_out(&trial, &p->network, ranking.best[0]->order, ranking.best[0]->ordered);
+    stc_lower(&problem, &p->network, &trial, NULL, result), stc_rank(&ranking, &problem, p->options);
+    if (ranking.best[0]->step.seconds > saved) return result;
+    rank_again(p, in[0], in[1], buffer);
+    return buffer;
+}
+
+static void copy_buffer(planner *p, const stc_tensor *buffer) {
+    int shapes;
+    p->plan->is_buffered = true;
+    stc_choice *choice = add_node(p, buffer, NULL, p->link->result, &shapes);
+    stc_lower(&p->problem, &p->network, buffer, NULL, p->link->result);
+    *choice = stc_choose_conversion(&p->kept, &p->problem, p->ranking.room, p->options),
+    count_time(p, choice);
+}
+
 static void plan_link(planner *p) {
     const stc_tensor *in[2] = {p->link->inputs[0], p->link->inputs[1]};
     stc_tensor *result = p->link->result;
@@ -201,6 +232,7 @@ static void plan_link(planner *p) {
             if (in[x] && in[x]->type != type) in[x] = convert(p, in[x], NULL);
         rank_again(p, in[0], in[1], result);
     }
+    if (!is_mixed(&p->problem)) result = buffer_if_faster(p, in, result);
     if (in[1] && !is_mixed(&p->problem)) align_smaller(p, in, result);
     const stc_schedule *schedule = p->ranking.best[0];
     if (!result->strides) {
@@ -215,6 +247,7 @@ static void plan_link(planner *p) {
         rank_again(p, in[0], in[1], result);
         choices[ragged] = stc_choose(&p->kept, &p->problem, p->ranking.best[0], p->options);
     }
+    if (result != p->link->result) copy_buffer(p, result);
     leave_piece(p);
 }
 
@@ -235,7 +268,7 @@ static void describe_result(planner *p) {
 
 static void make(planner *p) {
     stc_plan *plan = p->plan;
-    int links = p->network.link_count, most_nodes = 2 * links + p->network.operands;
+    int links = p->network.link_count, most_nodes = 2 * links + p->network.operands + 1;
     plan->operands = p->network.operands, plan->options = *p->options;
     plan->nodes = p->nodes = STC_NEW(&p->kept, stc_node, most_nodes);
     p->bytes = STC_NEW(&p->scratch, int64_t, most_nodes), p->intermediates = 0;

@@ -26,7 +26,7 @@ def _is_for_blas(matrices: ndarray) -> bool:
 def is_slower(plan: Plan, a: ndarray, b: ndarray, share: float = 1) -> bool:
     """Whether BLAS, at this share of its usual speed, would take longer than the plan of `a` times `b`."""
     described, now = plan.described, plan.settings
-    choice = described.nodes[described.node_count - 1].choices
+    choice = described.nodes[described.node_count - 1 - described.is_buffered].choices
     batch, m, n, k = choice.sizes
     ours = described.seconds
     if not (_is_for_blas(a) and _is_for_blas(b)):

@@ -112,13 +112,18 @@ def _report(
 
 
 def of_steps(plan: Any, form: Form, now: Settings, outcomes: Any) -> Iterator[tuple[StepReport, float]]:
-    """Each step's report and seconds. A copy of an operand counts towards the step that it serves."""
+    """Each step's report and seconds. A copy counts towards the step that it serves."""
     cuts, seconds, steps = [], 0.0, form.steps()
     for number, outcome in enumerate(outcomes):
         node = plan.nodes[number]
         if node.loop:
             cuts = list(node.loop.cuts[0 : node.loop.cut_count])
         seconds += outcome.seconds
-        if number + 1 == plan.node_count or plan.nodes[number + 1].link != node.link:
+        is_last = number + 1 == plan.node_count
+        if is_last and plan.is_buffered:
+            node = plan.nodes[number - 1]
+            report = _report(node, outcomes[number - 1], [], steps[node.link], form, now)
+            yield report._replace(route=f"{report.route}, buffered"), seconds
+        elif is_last or plan.nodes[number + 1].link != node.link:
             yield _report(node, outcome, cuts if node.advances else [], steps[node.link], form, now), seconds
             seconds = 0.0
