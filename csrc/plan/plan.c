@@ -6,8 +6,9 @@
 #include "plan/room.h"
 
 static const double LOOK_AHEAD_SECONDS = 1e-4; /* a shorter step does not repay planning its reader thrice */
-static const double COPY_FROM_SECONDS = 5e-5, ALIGNED_GAIN = 0.85, BUFFERED_GAIN = 0.9;
-enum { LOOK_AHEAD_ROUTES = 3, MOST_COPIED_BYTES = 4 << 20 };
+/* A step this long may copy a small tensor, if it then comes in under this share of its time. */
+static const double COPY_FROM_SECONDS = 5e-5, COPY_GAIN = 0.9;
+enum { LOOK_AHEAD_ROUTES = 3, MOST_ALIGNED_BYTES = 16 << 20, MOST_BUFFERED_BYTES = 4 << 20 };
 
 typedef struct {
     stc_store kept, scratch;
@@ -157,9 +158,10 @@ static void align_smaller(planner *p, const stc_tensor *in[2], const stc_tensor 
     int larger = stc_larger_operand(&p->problem), smaller = !larger;
     const double *volume = p->problem.volume, seconds = p->ranking.best[0]->step.seconds;
     const int64_t *sizes = p->problem.sizes;
-    bool streams = stc_min(sizes[STC_M], sizes[STC_N]) < 4 || p->ranking.best[0]->step.route != STC_PACKED;
+    bool streams =
+        stc_min(sizes[STC_M], sizes[STC_N]) <= STC_THIN_SIDE || p->ranking.best[0]->step.route != STC_PACKED;
     if (!streams || seconds < COPY_FROM_SECONDS || 4 * volume[smaller] > volume[larger] ||
-        volume[smaller] * stc_type_bytes(p->network.type) > MOST_COPIED_BYTES)
+        volume[smaller] * stc_type_bytes(p->network.type) > MOST_ALIGNED_BYTES)
         return;
     stc_axes axes;
     stc_copy_axes(&axes, &p->problem.kept);
@@ -178,7 +180,7 @@ static void align_smaller(planner *p, const stc_tensor *in[2], const stc_tensor 
     if (!like.ordered || problem.volume[STC_C] != volume[STC_C] || problem.sizes[STC_K] != sizes[STC_K])
         return;
     stc_rank(&ranking, &problem, p->options);
-    const double saved = ALIGNED_GAIN * seconds - ranking.best[0]->step.seconds;
+    const double saved = COPY_GAIN * seconds - ranking.best[0]->step.seconds;
     if (saved <= 0) return;
     stc_lower(&problem, &p->network, in[smaller], NULL, &trial);
     stc_rank(&ranking, &problem, p->options);
@@ -192,14 +194,14 @@ static stc_tensor *buffer_if_faster(planner *p, const stc_tensor *in[2], stc_ten
     const double seconds = p->ranking.best[0]->step.seconds;
     const bool is_forced = p->options->forced.routes || stc_wants_one_product(p->options);
     if (!result->strides || result->rank < 2 || p->link->loop || is_forced || seconds < COPY_FROM_SECONDS ||
-        p->problem.volume[STC_C] * stc_type_bytes(result->type) > MOST_COPIED_BYTES)
+        p->problem.volume[STC_C] * stc_type_bytes(result->type) > MOST_BUFFERED_BYTES)
         return result;
     stc_tensor *buffer = STC_NEW(&p->scratch, stc_tensor, 1);
     *buffer = (stc_tensor){result->type, result->rank, result->labels, .reader = -1};
     stc_problem problem;
     stc_ranking ranking;
     stc_lower(&problem, &p->network, in[0], in[1], buffer), stc_rank(&ranking, &problem, p->options);
-    const double saved = BUFFERED_GAIN * seconds - ranking.best[0]->step.seconds;
+    const double saved = COPY_GAIN * seconds - ranking.best[0]->step.seconds;
     if (saved <= 0) return result;
     stc_tensor trial = *buffer;
     stc_lay_out(&trial, &p->network, ranking.best[0]->order, ranking.best[0]->ordered);

@@ -1,4 +1,4 @@
-"""Small results whose given layout suits no fast route, and which are therefore written to a buffer first."""
+"""Small operands and results whose layout suits no fast route, and which a step therefore copies."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,8 @@ from support import DTYPES, assert_same, integers, recorded_steps
 
 import stc
 from stc_backend import settings
+from stc_backend.core import plan
+from stc_backend.core.subscripts import parse
 from stc_backend.native.machine import Rates
 
 SUBSCRIPTS, SHAPE = "zki,zkj->ijz", (100, 200, 12)
@@ -72,3 +74,23 @@ def test_a_buffered_gram_product_is_exactly_symmetric(rng):
         result = stc.einsum(SUBSCRIPTS, x, x, order="C")
     assert_same(result, result.swapaxes(0, 1))
     assert "buffered" in ran[0].route and "mirrored" in ran[0].reason
+
+
+def copied_bytes(subscripts, a, b):
+    found = plan.of_expression(parse(subscripts, [a.shape, b.shape]), (a, b), a.dtype)
+    return found.described.intermediate_bytes
+
+
+def test_a_thin_product_copies_its_small_operand_in_the_large_ones_order(rng):
+    a, b = integers(rng, (200, 16, 300)), integers(rng, (300, 4, 16))
+    assert copied_bytes("ikz,zjk->ijz", a, b) == b.nbytes
+    assert copied_bytes("ikz,jkz->ijz", a, b.transpose(1, 2, 0).copy()) == 0
+    assert_same(stc.einsum("ikz,zjk->ijz", a, b), np.einsum("ikz,zjk->ijz", a, b))
+
+
+@pytest.mark.parametrize(
+    ("uses", "side", "is_copied"), [(16, 2000, True), (16, 2100, False), (3, 500, False)]
+)
+def test_a_copy_takes_at_most_16_mib_and_a_quarter_of_the_other(uses, side, is_copied):
+    a, b = np.empty((side, 1024)), np.empty((uses, 1024, side))  # never read
+    assert copied_bytes("zk,jkz->jz", a, b) == a.nbytes * is_copied
