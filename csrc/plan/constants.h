@@ -39,6 +39,7 @@
 #define STREAMING_OVERLAP 0.29     /* the same on the streaming routes: fitted */
 #define STREAMED_READ 0.57         /* share, for an operand of a streaming route: fitted */
 #define TILE_READ 0.35             /* the same for tiles of dots, whose arithmetic hides more of it: fitted */
+#define STREWN_TILE_READ 0.6       /* the same if their rows are short runs that lie apart: fitted on Zen 3 */
 #define STREAMED_WRITE 0.62        /* share, for its result: between the fits on Zen 3 and Zen 5 */
 #define HIDING_DEPTH 128           /* indices of k from which a tile's arithmetic hides the fetch of its C */
 #define EXPOSED_DEPTH 58           /* indices of k at which that fetch costs one whole pass: fitted */

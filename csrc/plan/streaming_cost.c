@@ -246,8 +246,13 @@ cost stc_dot_tiles_cost(const stc_step *s, const stc_machine *machine) {
     const double b_reads = n * k * kernel->element_bytes > (double)machine->l2 / 2 ? m_turns : 1;
     double read = tile_traffic(s, machine, STC_A, m_side, k_side);
     if (!s->triangle) read += b_reads * tile_traffic(s, machine, STC_B, n_side, k_side);
-    const bool hides_reads = !s->triangle || runs == 1 || run * kernel->element_bytes >= STC_LONG_RUN_BYTES;
+    const double run_bytes = run * kernel->element_bytes;
+    const bool hides_reads = !s->triangle || runs == 1 || run_bytes >= STC_LONG_RUN_BYTES;
+    const bool are_strewn = run_bytes < STC_LONG_RUN_BYTES / 2 &&
+                            (double)llabs(s->m.axes->stride[STC_A]) > 2 * run_bytes + LINE_BYTES;
     return (cost){(double)s->batch.size * cycles,
-                  read * (hides_reads ? TILE_READ : 1) +
+                  read * (!hides_reads ? 1
+                          : are_strewn ? STREWN_TILE_READ
+                                       : TILE_READ) +
                       tile_traffic(s, machine, STC_C, m_side, n_side) * STREAMED_WRITE};
 }
