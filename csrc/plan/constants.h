@@ -201,6 +201,7 @@
 /* ---- Tiles of dots, in cycles: the first is fitted, and the others are estimated ---- */
 #define TILE_LOAD_CYCLES 0.75      /* loading a vector, mostly from L2 */
 #define TILE_RUN_CYCLES 2          /* starting and ending a run of k, for each row or column of a tile */
+#define LONE_COLUMN_CYCLES 20      /* more for each row that has only one entry: fitted on Zen 3 */
 #define TILE_SUM_CYCLES 5          /* adding across the lanes, for each entry and block of k */
 #define LIST_RUN_CYCLES 40         /* finding where a run of k lies */
 #define TILE_BLOCK_CYCLES 200      /* setting up a block of m */

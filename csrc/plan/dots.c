@@ -16,6 +16,7 @@ enum {
     ORDERED_ROW_BYTES = 64,    /* from which AVX2 gains by reading one operand row by row: timed on Zen 3 */
     SPACED_ROW_BYTES = 224,    /* up to which rows with a stride of two may take turns from memory into L1 */
 };
+enum { REUSED_ROW_BYTES = 16 << 10 }; /* from which rows need not follow each other: timed on Zen 3 */
 
 enum {
     RUNS_AT_ONCE = 4, /* of k in a tile, where each is a stream of its own: timed on Zen 4 */
@@ -103,10 +104,13 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
                                   stc_run_length(&step->k, larger, 2 * bytes)) >= step->k.size;
     bool gathered = stc_run_length(&step->k, smaller, bytes) < step->k.size &&
                     (is_short || step->k.size >= 256 / bytes) && !problem->plain_sum;
+    /* The larger then loses its order of memory, so mere reuse takes long rows. */
+    const bool is_reused = gathered || (step->k.size >= REUSED_ROW_BYTES / bytes &&
+                                        problem->volume[smaller] * (double)bytes > (double)machine->l2 / 2);
     stc_copy_axes(&sorted, &problem->kept), stc_sort(&sorted, larger, true);
     kept.count = 0;
     for (int late = 0; late < 2; late++)
-        EACH_AXIS(axis, &sorted) if ((gathered && axis->stride[smaller]) == late) stc_add_axis(&kept, axis);
+        EACH_AXIS(axis, &sorted) if ((is_reused && axis->stride[smaller]) == late) stc_add_axis(&kept, axis);
     stc_place(schedule, problem, &kept, &stride);
     step->m = stc_merge(schedule, &kept);
     step->mc = stc_min(step->m.size, STC_MAX_DOT_MC),

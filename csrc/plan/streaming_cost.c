@@ -238,7 +238,8 @@ cost stc_dot_tiles_cost(const stc_step *s, const stc_machine *machine) {
     double cycles = runs * turns(run, kernel->lanes) * (fmas + loads * TILE_LOAD_CYCLES);
     cycles +=
         runs * (loads * TILE_RUN_CYCLES + m_turns * LIST_RUN_CYCLES) + k_turns * rows * n * TILE_SUM_CYCLES;
-    cycles += m * n * DOT_ENTRY_CYCLES + m_turns * TILE_BLOCK_CYCLES;
+    cycles +=
+        m * (n * DOT_ENTRY_CYCLES + (s->n.size == 1) * LONE_COLUMN_CYCLES) + m_turns * TILE_BLOCK_CYCLES;
     const bool is_wide = m >= STC_THIN_SIDE && !stc_is_complex(s->type[STC_C]);
     if (s->triangle) cycles *= is_wide ? WIDE_TRIANGLE_SLOWDOWN : DOT_TRIANGLE_SLOWDOWN;
 

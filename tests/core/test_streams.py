@@ -185,6 +185,16 @@ def test_the_model_keeps_dots_from_taking_parts_of_many_lines(pretend, dtype):
     assert not last.short_dots or last.m.axes.stride[0] == 32
 
 
+@pytest.mark.parametrize(("row_bytes", "are_together"), [(8 << 10, False), (16 << 10, True)])
+def test_long_dots_that_share_a_row_go_together(rng, dtype, row_bytes, are_together):
+    b = integers(rng, (37, row_bytes // np.dtype(dtype).itemsize), dtype)
+    a = integers(rng, (3, *b.shape), dtype)
+    with settings.force(caches=SMALL_L3, **ROUTES["dot"]):
+        found = plan.of_expression(parse("ijk,jk->ij", [a.shape, b.shape]), (a, b), a.dtype)
+        assert check(rng, "ijk,jk->ij", a, b).route == "dot"
+    assert found.described.nodes.choices.variants.m.axes.length == (3 if are_together else 37)
+
+
 @pytest.mark.parametrize("threads", [1, 3])
 def test_short_dots_in_several_blocks(rng, dtype, threads):
     with settings.override(threads=threads), settings.force(threads=True, **ROUTES["dot"]):
