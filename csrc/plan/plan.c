@@ -153,13 +153,17 @@ static const stc_schedule *look_ahead(planner *p, const stc_tensor *result) {
     return best;
 }
 
+static bool is_forced(const stc_options *options) {
+    return options->forced.routes || stc_wants_one_product(options);
+}
+
 /* A small operand that streams past a large one many times may be worth a copy in that one's order. */
 static void align_smaller(planner *p, const stc_tensor *in[2], const stc_tensor *result) {
     int larger = stc_larger_operand(&p->problem), smaller = !larger;
     const double *volume = p->problem.volume, seconds = p->ranking.best[0]->step.seconds;
     const int64_t *sizes = p->problem.sizes;
-    bool streams =
-        stc_min(sizes[STC_M], sizes[STC_N]) <= STC_THIN_SIDE || p->ranking.best[0]->step.route != STC_PACKED;
+    const bool is_thin = stc_min(sizes[STC_M], sizes[STC_N]) <= (is_forced(p->options) ? 3 : STC_THIN_SIDE);
+    const bool streams = is_thin || p->ranking.best[0]->step.route != STC_PACKED;
     if (!streams || seconds < COPY_FROM_SECONDS || 4 * volume[smaller] > volume[larger] ||
         volume[smaller] * stc_type_bytes(p->network.type) > MOST_ALIGNED_BYTES)
         return;
@@ -192,8 +196,8 @@ static void align_smaller(planner *p, const stc_tensor *in[2], const stc_tensor 
 /* A given layout may cost a small result its best route. If so, this returns a free buffer to write first. */
 static stc_tensor *buffer_if_faster(planner *p, const stc_tensor *in[2], stc_tensor *result) {
     const double seconds = p->ranking.best[0]->step.seconds;
-    const bool is_forced = p->options->forced.routes || stc_wants_one_product(p->options);
-    if (!result->strides || result->rank < 2 || p->link->loop || is_forced || seconds < COPY_FROM_SECONDS ||
+    if (!result->strides || result->rank < 2 || p->link->loop || is_forced(p->options) ||
+        seconds < COPY_FROM_SECONDS ||
         p->problem.volume[STC_C] * stc_type_bytes(result->type) > MOST_BUFFERED_BYTES)
         return result;
     stc_tensor *buffer = STC_NEW(&p->scratch, stc_tensor, 1);
