@@ -313,11 +313,13 @@ def test_short_crossed_rows_are_transposed_whole(rng, dtype, width):
 def test_a_copy_that_many_columns_share_leaves_the_other_operand_few_streams(
     rng, pretend, dtype, columns, width
 ):
-    pretend(**LIKE_ZEN_3)
+    # So fast that no step repays a whole copy of the small operand, which would leave nothing to stage.
+    pretend(**LIKE_ZEN_3 | {"rates": machine.Rates(cycles=2.7e11, memory_bytes=1e12)})
     a, b = integers(rng, (70, columns, width), dtype), integers(rng, (width, 70), dtype)
     with settings.force(caches=(32 << 10, 512 << 10, 512 << 10), **ROUTES["lanes"]):
         found = checked_plan(rng, "kil,lk->il", a, b)
     step = found.described.nodes.choices.variants
+    assert found.described.node_count == 1
     assert step.m.size != width or (step.kc <= 8) == (columns >= 8)
     assert step.m.size == width or width < 100 or lanes_of(dtype) == 1
 
