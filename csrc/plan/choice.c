@@ -325,8 +325,8 @@ static void plan_gram(stc_choice *choice, stc_store *store, const stc_schedule *
                       const stc_step *product, const stc_problem *problem, const stc_options *options) {
     const int route = schedule->step.route;
     const double seconds = stc_dense_seconds(choice);
-    const bool is_symmetric = comes_out_symmetric(&schedule->step),
-               is_deep = product->k.size >= GRAM_FROM_DEPTH;
+    const bool is_symmetric = comes_out_symmetric(&schedule->step);
+    const bool is_deep = product->k.size >= GRAM_FROM_DEPTH;
     const bool is_sure = options->forced.structure || (product->m.size >= GRAM_FROM_SIDE && is_deep);
     /* The sides differ if some rows went to the batch. */
     const bool has_triangle =

@@ -220,7 +220,7 @@ static void copy_buffer(planner *p, const stc_tensor *buffer) {
     p->plan->is_buffered = true;
     stc_choice *choice = add_node(p, buffer, NULL, p->link->result, &shapes);
     stc_lower(&p->problem, &p->network, buffer, NULL, p->link->result);
-    *choice = stc_choose_conversion(&p->kept, &p->problem, p->ranking.room, p->options),
+    *choice = stc_choose_conversion(&p->kept, &p->problem, p->ranking.room, p->options);
     count_time(p, choice);
 }
 

@@ -251,9 +251,7 @@ cost stc_dot_tiles_cost(const stc_step *s, const stc_machine *machine) {
     const bool hides_reads = !s->triangle || runs == 1 || run_bytes >= STC_LONG_RUN_BYTES;
     const bool are_strewn = run_bytes < STC_LONG_RUN_BYTES / 2 &&
                             (double)llabs(s->m.axes->stride[STC_A]) > 2 * run_bytes + LINE_BYTES;
+    if (hides_reads) read *= are_strewn ? STREWN_TILE_READ : TILE_READ;
     return (cost){(double)s->batch.size * cycles,
-                  read * (!hides_reads ? 1
-                          : are_strewn ? STREWN_TILE_READ
-                                       : TILE_READ) +
-                      tile_traffic(s, machine, STC_C, m_side, n_side) * STREAMED_WRITE};
+                  read + tile_traffic(s, machine, STC_C, m_side, n_side) * STREAMED_WRITE};
 }

@@ -89,8 +89,8 @@ static void runs_task(void *context, int64_t index, int thread) {
     stc_scatter(&step->m, STC_C, first, rows, own[0]), stc_scatter(&step->n, STC_C, first, rows, own[1]);
     for (int64_t j0 = 0; j0 < last; j0 += SIDE) {
         const int64_t cols = stc_min(SIDE, last - j0);
-        stc_scatter(&step->m, STC_C, j0, cols, earlier[0]),
-            stc_scatter(&step->n, STC_C, j0, cols, earlier[1]);
+        stc_scatter(&step->m, STC_C, j0, cols, earlier[0]);
+        stc_scatter(&step->n, STC_C, j0, cols, earlier[1]);
         for (int64_t r = 0; r < runs; r++)
             for (int64_t j = 0; j < cols; j++)
                 for (int64_t i = stc_max(0, j0 + j + 1 - first); i < rows; i++)
@@ -99,18 +99,16 @@ static void runs_task(void *context, int64_t index, int thread) {
     }
 }
 
-static bool has_runs(const stc_step *step) {
-    return stc_run_length(&step->batch, STC_C, stc_type_bytes(step->type[STC_C])) > 1;
-}
-
 void stc_mirror(const stc_step *step, char *c, stc_watch *watch) {
     const int64_t side = step->m.size;
     mirroring job = {step, c, stc_ceil_div(side, SIDE),
                      stc_max(1, stc_min(MOST_MATRICES, TASK_ENTRIES / side / side))};
-    if (has_runs(step)) job.row_tasks = stc_ceil_div(side, RUN_ROWS), job.matrices = MOST_MATRICES;
-    stc_parallel((stc_team){step->threads, watch},
-                 stc_ceil_div(step->batch.size, job.matrices) * job.row_tasks,
-                 has_runs(step)       ? runs_task
+    const bool has_runs = stc_run_length(&step->batch, STC_C, stc_type_bytes(step->type[STC_C])) > 1;
+    if (has_runs) job.row_tasks = stc_ceil_div(side, RUN_ROWS), job.matrices = MOST_MATRICES;
+    const stc_team team = {step->threads, watch};
+    const int64_t tasks = stc_ceil_div(step->batch.size, job.matrices) * job.row_tasks;
+    stc_parallel(team, tasks,
+                 has_runs             ? runs_task
                  : side <= SMALL_SIDE ? small_matrices_task
                                       : blocks_task,
                  &job);
