@@ -142,6 +142,16 @@ static inline bool stc_is_like_zen_3(const stc_step *step) {
     return stc_is_amd_avx2(step) || step->split_vectors;
 }
 
+/* AMD's cores that move a whole cache line at a time. */
+static inline bool stc_is_like_zen_5(const stc_step *step) {
+    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64 && !step->intel_memory &&
+           !step->split_vectors;
+}
+
+static inline bool stc_is_amd(const stc_step *step) {
+    return stc_is_like_zen_3(step) || stc_is_like_zen_5(step);
+}
+
 /* Whether an operand that repeats with this period along the lanes has the same copy in every block of m. */
 static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {
     return step->k.size <= step->kc && period < step->mc && step->mc % period == 0;

@@ -16,9 +16,10 @@ typedef struct {
     const int64_t *rows;
     const stc_line *k; /* if scattered */
     bool is_one;
-    int64_t stride; /* if strided */
-    int64_t ahead;  /* of a lone dot, if adjacent */
-    bool is_far;    /* if every second: see prefetch_stream */
+    int64_t stride;     /* if strided */
+    int64_t ahead;      /* of a lone dot, if adjacent */
+    int64_t each_ahead; /* of each among several */
+    bool is_far;        /* if every second: see prefetch_stream */
 } dot_source;
 
 /* A complex dot keeps its four real sums apart until the end, which spares each term two shuffles. */
@@ -55,12 +56,13 @@ INLINE vec load_along_k(spacing how, const char *row, const dot_source *from, in
 }
 
 INLINE void fetch_along_k(int dots, spacing how, const char *row, const dot_source *from, int64_t p) {
+    const int64_t each_ahead = VECTOR_BYTES == 64 ? from->each_ahead : DOT_AHEAD;
     if (how == SCATTERED) prefetch_near(row, from->k->offsets[p] + 2 * DOT_AHEAD);
     if (how == STRIDED) prefetch_near(row, p * from->stride + 2 * DOT_AHEAD);
-    if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + (dots == 1 ? from->ahead : DOT_AHEAD));
+    if (how == ADJACENT) prefetch_near(row, p * ELEMENT_BYTES + (dots == 1 ? from->ahead : each_ahead));
     UNROLL for (int line = 0; line < 2; line++)
         if (how == EVERY_SECOND)
-            prefetch_stream(from->is_far, row, 2 * p * ELEMENT_BYTES + DOT_AHEAD + 64 * line);
+            prefetch_stream(from->is_far, row, 2 * p * ELEMENT_BYTES + each_ahead + 64 * line);
 }
 
 INLINE void add_dots(int dots, spacing x_how, spacing y_how, const dot_source *x, const dot_source *y,
@@ -136,8 +138,8 @@ INLINE void add_dots_sharing_y(spacing x_how, const dot_source *x, const dot_sou
             continue;
         }
         gather_stretch(y, y->data + y->rows[i], k, gathered);
-        dot_source some_x = {x_how, x->data, x->rows + i, .ahead = x->ahead, .is_far = x->is_far},
-                   one_y = {SHARED, (char *)gathered, &(int64_t){0}};
+        dot_source some_x = *x, one_y = {SHARED, (char *)gathered, &(int64_t){0}};
+        some_x.rows += i;
         add_all_dots(DOTS, x_how, SHARED, &some_x, &one_y, count, k, totals + i);
     }
 }
@@ -208,6 +210,7 @@ static void add_stretch(const stc_slice *slice, stc_scratch *scratch, int64_t k0
             source[!x].how <= EVERY_SECOND && m > 1 && source[x].rows[0] == source[x].rows[1];
         if (source[x].how == EVERY_SECOND && gathered_once) source[x].how = GATHERED;
         source[x].stride = bundle->axes->stride[x], source[x].ahead = slice->step->ahead[x];
+        source[x].each_ahead = DOT_AHEAD * (slice->step->fetches[x] ? STC_FAR_FACTOR : 1);
         source[x].is_far = slice->step->fetches_far;
         if (source[x].how == SCATTERED && source[!x].how == ADJACENT && !gathered_once &&
             stc_has_stride(bundle, x, k0, k, source[x].stride))

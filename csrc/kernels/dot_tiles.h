@@ -30,8 +30,7 @@ INLINE void add_to_tile(int columns, dot_sum sum[][STC_DOT_COLUMNS], const char 
 
 /* Past the block's end, the offsets of rows repeat, and `totals` has room for those. */
 INLINE void add_dot_tile(int columns, const char *const *rows, const char *const *cols, const runs_of_k *runs,
-                         stc_scalar *totals, int64_t leap, int64_t height, bool is_far) {
-    const int64_t ahead = is_far ? STC_FAR_FACTOR * DOT_ROW_AHEAD : DOT_ROW_AHEAD;
+                         stc_scalar *totals, int64_t leap, int64_t height, bool is_far, int64_t ahead) {
     dot_sum sum[DOT_ROWS][STC_DOT_COLUMNS] = {0};
     for (int run = 0; run < runs->count; run++) {
         int64_t x = runs->at[run].start[STC_A], y = runs->at[run].start[STC_B], left = runs->at[run].length;
@@ -54,6 +53,8 @@ INLINE void add_dot_tile(int columns, const char *const *rows, const char *const
 /* A tile's rows lie far apart, so that each is a stream in the order of memory, except in a triangle. */
 INLINE void walk_dot_tiles(bool is_far, const stc_slice *block, stc_scratch *scratch, const runs_of_k *runs) {
     const bool is_triangle = block->step->triangle;
+    const bool goes_further = is_far || (VECTOR_BYTES == 64 && block->step->fetches[STC_A]);
+    const int64_t ahead = DOT_ROW_AHEAD * (goes_further ? STC_FAR_FACTOR : 1);
     const int64_t *offsets = scratch->view[STC_A].term->row.offsets;
     const int64_t height = stc_round_up(block->m, DOT_ROWS);
     const int64_t leap = is_triangle ? 1 : height / DOT_ROWS;
@@ -68,7 +69,8 @@ INLINE void walk_dot_tiles(bool is_far, const stc_slice *block, stc_scratch *scr
             for (int c = 0; c < columns; c++) cols[c] = block->data[STC_B] + scratch->n[STC_B].offsets[j + c];
             stc_scalar *totals = (stc_scalar *)scratch->stored + j * height + i;
             UNROLL for (int width = 1; width <= STC_DOT_COLUMNS; width++)
-                if (columns == width) add_dot_tile(width, rows, cols, runs, totals, leap, height, is_far);
+                if (columns == width)
+                    add_dot_tile(width, rows, cols, runs, totals, leap, height, is_far, ahead);
         }
     }
 }

@@ -129,7 +129,7 @@ static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {
     stc_schedule *schedule = stc_spare(ranking);
     stc_step *step = &schedule->step;
     stc_begin(schedule, problem, machine, STC_DIRECT);
-    const int64_t longest = LONGEST_SIDE << stc_is_like_zen_3(step);
+    const int64_t longest = LONGEST_SIDE << stc_is_amd(step);
     stc_axes kept[3], summed;
     stc_split_by_role(kept, problem);
     if (n > longest || take_rows(kept, problem, longest) < 2) return;

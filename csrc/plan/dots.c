@@ -14,11 +14,13 @@ enum {
     UNFETCHED_ROW_BYTES = 256, /* up to which fetches cost a step that `is_near` more than they gain */
     FOLLOWED_ROW_BYTES = 256,  /* from which they do so for rows that are read one by one: timed on Zen 4 */
     ORDERED_ROW_BYTES = 64,    /* from which AVX2 gains by reading one operand row by row: timed on Zen 3 */
+    STREAM_ROW_BYTES = 320,    /* from which Zen 5 follows real rows that take turns best by itself */
     SPACED_ROW_BYTES = 224,    /* up to which rows with a stride of two may take turns from memory into L1 */
 };
 enum { REUSED_ROW_BYTES = 16 << 10 }; /* from which rows need not follow each other: timed on Zen 3 */
 
 enum {
+    ROWS_AT_ONCE = 4, /* of long dots, or of a tile */
     RUNS_AT_ONCE = 4, /* of k in a tile, where each is a stream of its own: timed on Zen 4 */
     MOST_RUNS = 64,   /* in all, for tiles of one column */
 };
@@ -37,12 +39,47 @@ static bool is_best_in_order(const stc_step *step, const stc_machine *machine) {
     return is_best;
 }
 
-/* Zen 3 and 4 lose up to half their speed on short rows that take turns, unless a cache holds them. */
+/* Zen 5 reads long streams from memory faster if they are fetched further ahead. Each of a few rows is one,
+ * and goes on into the next row if that follows it. */
+static void set_long_fetches(stc_step *step, const stc_machine *machine) {
+    const int64_t bytes = stc_type_bytes(step->type[STC_C]);
+    for (int x = STC_A; x <= STC_B && stc_is_like_zen_5(step); x++) {
+        const int64_t stride = step->k.axes->stride[x],
+                      row_stride = step->m.rank ? step->m.axes->stride[x] : 0;
+        if (stride != bytes && stride != 2 * bytes) continue;
+        const int64_t run = stc_min(stc_run_length(&step->k, x, stride), step->kc);
+        const bool goes_on = run == step->kc && row_stride > 0 && row_stride <= 2 * run * stride;
+        const int64_t rows = goes_on ? stc_min(step->m.axes->length, step->mc) / ROWS_AT_ONCE : 1;
+        step->fetches[x] = stc_max(1, rows) * run * stride >= STC_LONG_RUN_BYTES &&
+                           stc_entries_of(step, x) * (double)stride > (double)machine->l3 / 2;
+    }
+}
+
+/* The bytes of an operand whose short rows are read in the order of memory, or else 0. */
+static double bytes_in_order(const stc_step *step, int operand) {
+    const int bytes = stc_type_bytes(step->type[STC_C]);
+    const int64_t stride = step->m.axes->stride[operand];
+    return stride > 0 && stc_rows_follow(stride, (double)step->k.size, bytes)
+               ? stc_entries_of(step, operand) * bytes
+               : 0;
+}
+
+/* Whether Zen 5 needs no fetches for rows that take turns. Complex ones are too few streams for that. */
+static bool follows_rows_in_turns(const stc_step *step, const stc_machine *machine) {
+    return stc_is_like_zen_5(step) && !stc_is_complex(step->type[STC_C]) &&
+           step->k.size * stc_type_bytes(step->type[STC_C]) >= STREAM_ROW_BYTES &&
+           bytes_in_order(step, STC_A) + bytes_in_order(step, STC_B) > 2 * (double)machine->l3;
+}
+
+/* AMD's cores lose up to half their speed on short rows that take turns, unless a cache holds them. */
 static bool reads_short_rows_in_order(const stc_step *step, const stc_machine *machine, bool shares,
                                       double read) {
     const int64_t row_bytes = step->k.size * stc_type_bytes(step->type[STC_C]);
     const double l3 = (double)machine->l3;
     if (machine->split_vectors) return read > (shares ? l3 / 2 : (double)machine->l2);
+    if (stc_is_like_zen_5(step))
+        return row_bytes > ORDERED_ROW_BYTES && !follows_rows_in_turns(step, machine) &&
+               stc_least(bytes_in_order(step, STC_A), bytes_in_order(step, STC_B)) > l3;
     if (!stc_is_amd_avx2(step) || step->is_near) return false;
     return !shares || (read > l3 && row_bytes >= ORDERED_ROW_BYTES);
 }
@@ -67,8 +104,9 @@ static void set_short_dots(stc_step *step, const stc_machine *machine, int large
     step->row_by_row = !is_spaced && reads_short_rows_in_order(step, machine, shares, read);
     /* Zen 4 then follows two streams of long rows better by itself. */
     const bool is_followed = machine->split_vectors && !shares && k * bytes >= FOLLOWED_ROW_BYTES;
-    const bool is_fetched =
-        step->row_by_row ? !is_followed : !step->is_near || is_spaced || k * bytes > UNFETCHED_ROW_BYTES;
+    const bool is_unfetched_in_turns =
+        step->is_near ? k * bytes <= UNFETCHED_ROW_BYTES : follows_rows_in_turns(step, machine);
+    const bool is_fetched = step->row_by_row ? !is_followed : is_spaced || !is_unfetched_in_turns;
     const int64_t rows =
         stc_max(kernel->lanes, SHORT_DOTS_AHEAD * (is_far ? STC_FAR_FACTOR : 1) / (k * bytes));
     for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = is_fetched ? rows * step->m.axes->stride[x] : 0;
@@ -120,6 +158,7 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     step->row_by_row = is_best_in_order(step, machine);
     /* Zen 4 follows a lone stream faster by itself. */
     step->ahead[STC_A] = step->ahead[STC_B] = machine->split_vectors ? 0 : LONE_DOT_AHEAD;
+    set_long_fetches(step, machine);
     if (is_short) set_short_dots(step, machine, larger);
     stc_offer(ranking);
 }
@@ -169,6 +208,7 @@ static void offer_tall_tiles(stc_ranking *ranking, const stc_problem *problem) {
     if (step->n.size == 1 && !suits_one_column(step)) return;
     if (step->n.size == 1 || has_runs_in_streams(step, machine))
         step->kc = stc_min(step->kc, RUNS_AT_ONCE * step->k.axes->length);
+    set_long_fetches(step, machine);
     stc_offer(ranking);
 }
 

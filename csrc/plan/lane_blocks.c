@@ -70,16 +70,9 @@ static bool is_one_stream(const stc_step *step, const stc_machine *machine, int 
            (is_one_pass(step) || bytes <= (double)machine->l3 * 2 / 3);
 }
 
-static double entries_of(const stc_step *step, int operand) {
-    double entries = 1;
-    const stc_bundle *bundles[] = {&step->m, &step->n, &step->k};
-    for (int b = 0; b < 3; b++) entries *= stc_distinct(bundles[b], operand, (double)bundles[b]->size);
-    return entries;
-}
-
 /* How often each entry is used. */
 static double uses_of(const stc_step *step, int operand) {
-    return stc_outputs(step) * (double)step->k.size / entries_of(step, operand);
+    return stc_outputs(step) * (double)step->k.size / stc_entries_of(step, operand);
 }
 
 /* Whether a small operand's copy serves so many columns that it should not shape the blocks. A deep block
@@ -92,7 +85,7 @@ static bool is_minor(const stc_step *step, const stc_machine *machine, int opera
         stc_distinct(&step->n, larger, columns) < MINOR_COLUMNS * stc_distinct(&step->n, operand, columns))
         return false;
     return step->m.size * bytes >= SHORT_ROW_BYTES || leap % STC_L1_WAY_BYTES == 0 ||
-           entries_of(step, larger) * (double)bytes > (double)machine->l3 / 2;
+           stc_entries_of(step, larger) * (double)bytes > (double)machine->l3 / 2;
 }
 
 /* Whether a matrix passes once against a vector, and is best read twice as many rows at a time. Narrower
@@ -108,7 +101,7 @@ static bool gains_by_more_streams(const stc_step *step, int larger) {
 static bool comes_in_short_runs(const stc_step *step, const stc_machine *machine, int operand) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]);
     return step->mc * bytes < STC_LONG_RUN_BYTES && uses_of(step, operand) < 2 &&
-           entries_of(step, operand) * (double)bytes > (double)machine->l3 / 4;
+           stc_entries_of(step, operand) * (double)bytes > (double)machine->l3 / 4;
 }
 
 /* Zen 3, Zen 5 and Ice Lake can keep more lines on their way from memory than they ask for, even in long
@@ -121,7 +114,7 @@ static bool fetches_long_runs(const stc_step *step, const stc_machine *machine) 
 /* Whether an operand that is read in place spans more than half of L3. */
 static bool is_far(const stc_step *step, const stc_machine *machine, int operand) {
     const double stride = step->m.rank ? (double)step->m.axes->stride[operand] : 0; /* up to two elements */
-    return !step->staged[operand] && entries_of(step, operand) * stride > (double)machine->l3 / 2;
+    return !step->staged[operand] && stc_entries_of(step, operand) * stride > (double)machine->l3 / 2;
 }
 
 /* Whether one large operand's memory runs along the lanes, and another's across them. */
@@ -224,7 +217,7 @@ static bool is_streamed(const stc_step *step, const stc_machine *machine) {
     const int64_t bytes = stc_type_bytes(step->type[STC_C]), column_bytes = step->mc * bytes;
     const double written = stc_outputs(step) * (double)bytes, l3 = (double)machine->l3;
     if (machine->slow_streaming || written <= l3 / 2 || step->k.size > step->kr) return false;
-    const double read = (entries_of(step, STC_A) + entries_of(step, STC_B)) * (double)bytes;
+    const double read = (stc_entries_of(step, STC_A) + stc_entries_of(step, STC_B)) * (double)bytes;
     const bool follow =
         step->mc == step->m.size && step->n.rank && step->n.axes->stride[STC_C] == column_bytes;
     return written + read > l3 &&
@@ -283,7 +276,7 @@ void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger)
         step->kc = stc_min(k->size, STC_LANES_K);
     step->far_apart = step->kc < k->size && in_place && !one_stream;
     step->nc = stc_min(stc_min(n->size, STC_MAX_LANES_NC), STC_MAX_KC / stc_min(step->kc, STC_MAX_LANES_KC));
-    const bool is_large = entries_of(step, larger) * (double)bytes > (double)machine->l3 / 2;
+    const bool is_large = stc_entries_of(step, larger) * (double)bytes > (double)machine->l3 / 2;
     if (step->kc < k->size && (in_place || (is_large && !staged[larger] && !along_k))) {
         /* Blocks of n whose axes lie outside k in memory would break its long runs. */
         int64_t inner = inner_columns(step, larger);

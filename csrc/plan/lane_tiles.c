@@ -3,7 +3,7 @@
 
 enum {
     MOST_ENTRIES = 12288,   /* of one matrix of C, whose scatter vectors share the cap with staging */
-    AHEAD = 128,            /* bytes */
+    AHEAD = 128,            /* bytes; AMD's cores with AVX-512 take twice as many */
     LEAST_STAGED_RUN = 256, /* bytes */
 };
 enum { MOST_STAGED_BYTES = STC_KEPT_BYTES / 2 / STC_MAX_THREADS }; /* for each thread */
@@ -49,8 +49,8 @@ static void set_lane_tile_blocks(stc_step *step, const stc_problem *problem, con
         step->ahead[STC_B] = STC_LANE_TILE_COLUMNS * columns->stride[STC_B];
         return;
     }
-    for (int x = STC_A; x <= STC_B; x++)
-        step->ahead[x] = is_short ? step->batch.axes->stride[x] : AHEAD << step->fetches_far;
+    const int64_t ahead = AHEAD << (step->fetches_far || stc_is_like_zen_5(step));
+    for (int x = STC_A; x <= STC_B; x++) step->ahead[x] = is_short ? step->batch.axes->stride[x] : ahead;
 }
 
 static void offer_oriented(stc_ranking *ranking, const stc_problem *problem) {

@@ -98,6 +98,14 @@ static inline double stc_outputs(const stc_step *step) {
     return (double)step->batch.size * (double)step->m.size * (double)step->n.size;
 }
 
+/* The different entries that an operand has in a step. */
+static inline double stc_entries_of(const stc_step *step, int operand) {
+    double entries = 1;
+    const stc_bundle *bundles[] = {&step->batch, &step->m, &step->n, &step->k};
+    for (int b = 0; b < 4; b++) entries *= stc_distinct(bundles[b], operand, (double)bundles[b]->size);
+    return entries;
+}
+
 /* Seconds, with the guard's scan if `guarded`. */
 double stc_predict(const stc_step *step, const stc_machine *machine, bool guarded);
 

@@ -18,10 +18,10 @@ bool stc_has_partials(const stc_step *step) {
     return step->k_parts > 1;
 }
 
-/* How many parts to cut a length into that has room for `most`: as many for each thread. On Zen 3 and 4,
+/* How many parts to cut a length into that has room for `most`: as many for each thread. On AMD's cores,
  * short ones cost more to set up than they even out. Sapphire Rapids needs them. */
 static int64_t parts(const stc_step *step, double most) {
-    if (stc_is_like_zen_3(step)) most = stc_least(most, step->seconds / SECONDS_PER_PART);
+    if (stc_is_amd(step)) most = stc_least(most, step->seconds / SECONDS_PER_PART);
     return step->threads * (int64_t)stc_most(1, stc_least(STC_TASKS_PER_THREAD, most / step->threads));
 }
 

@@ -78,10 +78,10 @@ def test_only_a_block_that_is_one_stretch_of_memory_is_fetched(rng, dtype, layou
 
 
 @pytest.mark.parametrize("trait", ["few_streams", "split_vectors", None])
-def test_only_cores_like_zen_3_take_long_sides(rng, pretend, dtype, trait):
+def test_only_amd_takes_long_sides(rng, pretend, dtype, trait):
     pretend(**{name: name == trait for name in ("few_streams", "split_vectors")})
-    has_avx2 = native.KERNELS[settings.active().kernel].vector_bytes == 32
-    takes = trait == "split_vectors" or (has_avx2 and not trait)
+    is_x86 = native.KERNELS[settings.active().kernel].vector_bytes >= 32
+    takes = trait == "split_vectors" or (is_x86 and not trait)
     for subscripts, m, n in ("zki,zkj->zji", 509, 5), ("zki,zkj->zji", 300, 270), ("zik,zkj->zji", 290, 260):
         a = integers(rng, (2, 37, m) if subscripts.startswith("zki") else (2, m, 37), dtype)
         with settings.force(caches=SMALL_CACHES, **ROUTES["direct"]):

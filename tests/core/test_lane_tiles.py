@@ -66,7 +66,7 @@ def test_runs_that_share_the_sets_of_a_cache_are_staged(rng, dtype, threads, len
 
 
 @pytest.mark.parametrize("split_vectors", [False, True])
-def test_only_split_vectors_fetch_from_further_ahead(rng, pretend, dtype, split_vectors):
+def test_only_split_vectors_fetch_into_l2(rng, pretend, dtype, split_vectors):
     pretend(split_vectors=split_vectors)
     for i, j in (2, 3), (3, 4), (5, 2):
         a, b = (integers(rng, (side, 2, 301), dtype) for side in (i, j))
@@ -74,6 +74,17 @@ def test_only_split_vectors_fetch_from_further_ahead(rng, pretend, dtype, split_
             found = plan_of(a, b)
             assert found.described.nodes.choices.variants.fetches_far == split_vectors
             check_lane_tiles(rng, "ikz,jkz->ijz", a, b)
+
+
+@pytest.mark.parametrize("is_intel", [False, True])
+def test_amd_with_avx512_fetches_long_runs_further_ahead(rng, pretend, dtype, is_intel):
+    pretend(split_vectors=False, few_streams=is_intel)
+    is_wide = native.KERNELS[settings.active().kernel].vector_bytes == 64
+    a, b = (integers(rng, (side, 2, 301), dtype) for side in (3, 4))
+    with settings.force(caches=SMALL_CACHES):
+        found = plan_of(a, b)
+        assert found.described.nodes.choices.variants.ahead[0] == (256 if is_wide and not is_intel else 128)
+        check_lane_tiles(rng, "ikz,jkz->ijz", a, b)
 
 
 def test_a_long_side_is_read_once_and_fetched_a_tile_ahead(rng, dtype):

@@ -140,17 +140,48 @@ def test_split_vectors_take_short_rows_from_memory_one_by_one(rng, pretend, dtyp
 
 
 @pytest.mark.parametrize("is_intel", [False, True])
-def test_amd_with_avx2_takes_short_rows_from_memory_one_by_one(rng, pretend, dtype, is_intel):
+def test_amd_takes_short_rows_from_memory_one_by_one(rng, pretend, dtype, is_intel):
     pretend(split_vectors=False, few_streams=is_intel)
     lanes = lanes_of(dtype)
-    in_order = lanes * np.dtype(dtype).itemsize == 32 and not is_intel
+    width = 0 if is_intel else lanes * np.dtype(dtype).itemsize
     for k in max(2, 2 * lanes - 1), 2 * lanes:
         a, b, vector = among_nan(rng, dtype, (41, k), (41, k), (k,))
         with settings.force(caches=(32 << 10, 256, 256), **ROUTES["dot"]):
-            check_short_dots(rng, "ik,ik->i", a, b, row_by_row=in_order)
-            check_short_dots(rng, "k,ik->i", vector, a, row_by_row=in_order and k == 2 * lanes)
+            check_short_dots(rng, "ik,ik->i", a, b, row_by_row=width >= 32)
+            check_short_dots(rng, "k,ik->i", vector, a, row_by_row=width == 32 and k == 2 * lanes)
         with settings.force(**ROUTES["dot"]):
             check_short_dots(rng, "ik,ik->i", a, b, row_by_row=False)
+
+
+@pytest.mark.parametrize("is_intel", [False, True])
+def test_zen_5_follows_longer_real_rows_by_itself(rng, pretend, dtype, is_intel):
+    if settings.active().kernel != "avx512":
+        pytest.skip("the rule is for AVX-512")
+    pretend(split_vectors=False, few_streams=is_intel)
+    for lines, l3 in (4, 256), (5, 256), (5, 32 << 20):
+        a = integers(rng, (41, lines * lanes_of(dtype)), dtype)
+        with settings.force(caches=(32 << 10, 256, l3), **ROUTES["dot"]):
+            found = checked_plan(rng, "ik,k->i", a, a[0].copy())
+        step = found.described.nodes.choices.variants
+        is_followed = (lines, l3) == (5, 256) and np.dtype(dtype).kind == "f" and not is_intel
+        assert step.short_dots and bool(step.ahead[0]) != is_followed
+
+
+@pytest.mark.parametrize("trait", ["split_vectors", "few_streams", None])
+def test_zen_5_fetches_long_streams_of_dots_further_ahead(rng, pretend, dtype, trait):
+    pretend(**{name: name == trait for name in ("split_vectors", "few_streams")})
+    is_zen_5 = settings.active().kernel == "avx512" and not trait
+    k = 1024 // np.dtype(dtype).itemsize
+    wide, b = integers(rng, (43, 3 * k), dtype), integers(rng, (3, k), dtype)
+    for a, is_long in (wide[:, :k].copy(), True), (wide[:, : 2 * k : 2], True), (wide[:, :k], False):
+        for route, subscripts, other in ("dot", "ik,k->i", b[0]), ("dot tiles", "ik,jk->ij", b):
+            if route == "dot tiles" and a.strides[1] != a.itemsize:
+                continue
+            with settings.force(caches=SMALL_L3, **ROUTES[route]):
+                found = checked_plan(rng, subscripts, a, other)
+            step = found.described.nodes.choices.variants
+            assert native.ROUTES[step.route] == route
+            assert list(step.fetches[0:2]) == [is_zen_5 and is_long, False]
 
 
 def test_rows_of_three_with_no_gaps(rng, dtype):
@@ -299,8 +330,9 @@ def test_every_end_of_a_column_that_is_summed_a_few_rows_at_a_time(rng, dtype, l
                 assert_same(out, 2 * np.einsum(subscripts, *operands) + 3)
 
 
-@pytest.mark.parametrize("width", [9, 300], ids=["side by side", "overlapping"])
-def test_short_crossed_rows_are_transposed_whole(rng, dtype, width):
+@pytest.mark.parametrize("width", [9, 270], ids=["side by side", "overlapping"])
+def test_short_crossed_rows_are_transposed_whole(rng, pretend, dtype, width):
+    pretend(**LIKE_ZEN_3)  # as the model finds the other orientation nearly as fast
     memory, b = integers(rng, (6, 9 * 530 + width), dtype), integers(rng, (width, 6, 531), dtype)
     a = np.lib.stride_tricks.sliding_window_view(memory, width, axis=1)[:, ::9]
     with settings.force(caches=(4 << 10, 1 << 20, 64 << 10), **ROUTES["lanes"]):
