@@ -135,13 +135,15 @@ static bool streams_long_columns(const stc_step *step, const stc_machine *machin
 }
 
 /* How shallow tiles reach C. AMD's cores follow them by themselves, except from memory with the widest
- * vectors. A step can count on two thirds of L3. */
+ * vectors. A step can count on two thirds of L3. Zen 5 writes to L3 twice as fast as it streams, so it counts
+ * on all. */
 static void set_shallow_writes(stc_step *step, const stc_machine *machine) {
     const double l3 = (double)machine->l3, bytes = count_bytes(step, STC_C);
     const double read = count_bytes(step, STC_A) + count_bytes(step, STC_B);
     const bool is_far = bytes + read > l3 * 2 / 3 && bytes > l3 / 4, is_short = has_short_columns(step);
-    step->streams = is_far && !machine->slow_streaming && step->kc >= step->k.size &&
-                    (is_short || streams_long_columns(step, machine, bytes + read > l3));
+    const bool exceeds_l3 = bytes + read > l3;
+    step->streams = is_far && (exceeds_l3 || !stc_is_like_zen_5(step)) && !machine->slow_streaming &&
+                    step->kc >= step->k.size && (is_short || streams_long_columns(step, machine, exceeds_l3));
     step->fetches[STC_C] = machine->slow_moves ? bytes > (double)machine->l2 / 4
                                                : is_far && !is_short && stc_has_wide_vectors(step);
 }

@@ -228,7 +228,7 @@ def test_the_operands_count_towards_the_room_that_a_result_needs(pretend):
         _, step = step_of("ik,kj->ij", a, b, layout.placeholder((rows, 24), np.dtype(float)))
         return step.streams
 
-    pretend(**STREAMING)
+    pretend(**STREAMING, split_vectors=True)
     with settings.force(caches=SERVER, **ROUTES["B in place"]):
         assert not streams(90_000, 4) and streams(90_000, 16) and streams(120_000, 4)
 
@@ -245,3 +245,14 @@ def test_long_columns_of_lanes_start_anywhere_in_a_cache_line(rng, depth, dtype)
             assert step.mc == rows
             stc.einsum("ki,kj->ji", a, b, out=out)
         assert_holds_only(room, out, b.T @ a)
+
+
+@pytest.mark.parametrize("split_vectors", [False, True])
+def test_zen_5_streams_only_what_exceeds_all_of_l3(rng, pretend, each_kernel, split_vectors):
+    pretend(**STREAMING, split_vectors=split_vectors)
+    a, b = integers(rng, (2, 21), "float64"), integers(rng, (4000, 2), "float64")
+    is_zen_5 = each_kernel.vector_bytes == 64 and not split_vectors
+    for l3, streams in (512 << 10, True), (1 << 20, not is_zen_5), (2 << 20, False):
+        with settings.force(caches=(32 << 10, 512 << 10, l3), **ROUTES["packed"]):
+            _, step = step_of("ki,jk->ji", a, b, np.empty((4000, 21)))
+        assert step.streams == streams
