@@ -9,6 +9,7 @@
 #define CALL_SECONDS 1e-6          /* s a step: a timed 4 x 4 product */
 #define BARRIER_SECONDS 3e-6       /* s: a post to the pool and the wait for its last task, fitted */
 #define SECONDS_PER_PART 25e-6     /* s: the least part of a step that is worth its set-up: timed on Zen 3 and 5 */
+#define SECONDS_APART 8e-3         /* s on one thread, up to which a fixed slice for each beats sharing: timed on Zen 5 */
 #define MERGE_SECONDS 2.9e-6       /* s a thread: the fixed cost of adding up partial sums, fitted */
 #define SECONDS_PER_THREAD 11e-6   /* s: less work does not repay another thread: timed on products of 10 to 30 us */
 #define SLOW_MOVES 2.0             /* factor on all cycles but the FMAs' where moves are slow: fitted on Skylake */

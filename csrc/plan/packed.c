@@ -231,21 +231,16 @@ static bool may_read_a_in_place(const stc_step *step, const stc_machine *machine
 }
 
 /* Where the batch runs within short stretches of memory, as many entries go together as make those long. */
-static bool set_group(stc_step *step, const stc_problem *problem, const stc_options *options) {
+static bool set_group(stc_step *step, const stc_options *options) {
     const stc_axis *first = step->batch.axes;
     if (!step->batch.rank || first->length < LEAST_GROUP) return false;
-    double largest = 0;
-    for (int x = STC_A; x <= STC_C; x++)
-        if (stc_has_close_entries(step, x))
-            largest = stc_most(largest, problem->volume[x] * stc_type_bytes(step->type[x]));
-    if (!largest) return false;
+    bool are_close = false;
+    for (int x = STC_A; x <= STC_C; x++) are_close |= stc_has_close_entries(step, x);
+    if (!are_close) return false;
     const int64_t most = stc_min(
         STC_MAX_GROUP, stc_max(2, group_room(&options->machine, options->threads) / LEAST_ENTRY_ROOM));
     int64_t groups = stc_ceil_div(first->length, most);
-    /* Threads rather take a group each, if meeting on the same lines costs little. */
-    if (largest < (double)options->machine.l3 / 8 && step->batch.rank == 1 &&
-        !stc_batch_shares_lines(step, options->threads))
-        groups = stc_round_up(groups, options->threads);
+    if (stc_wants_even_groups(step, options->threads)) groups = stc_round_up(groups, options->threads);
     step->group = stc_ceil_div(first->length, groups);
     return step->group > 1;
 }
@@ -291,7 +286,7 @@ static void offer_forms(stc_ranking *ranking, const stc_problem *problem, stc_sc
     offer_each_packing(ranking, packed);
     if (may_go_run_by_run(&packed->step, ranking->options))
         take_runs_as_batch(&packed->step);
-    else if (!set_group(&packed->step, problem, ranking->options))
+    else if (!set_group(&packed->step, ranking->options))
         return;
     stc_set_blocks(&packed->step, &ranking->options->machine, STC_MAX_KC);
     offer_each_packing(ranking, packed);

@@ -56,9 +56,8 @@ int64_t stc_count_streams(const stc_step *step, const stc_machine *machine, int 
 /* Shares a step's work out among threads. */
 void stc_share(stc_step *step, int threads, const stc_machine *machine);
 
-/* Whether threads that cut the batch would take turns on the cache lines of C, or all read those of an
- * operand that is the largest of the three. The former can take ten times as long. */
-bool stc_batch_shares_lines(const stc_step *step, int threads);
+/* Whether the batch's first axis should fall into as many groups for each thread, so that they share none. */
+bool stc_wants_even_groups(const stc_step *step, int threads);
 
 /* Whether a step leaves partial sums for another to add up: one for each part of k, or lane. */
 bool stc_has_partials(const stc_step *step);

@@ -8,8 +8,9 @@ enum {
     MAX_PARTIAL_BYTES = 32 << 20,
     AMPLE_COLUMNS = 1024, /* beside which packing A once more hardly counts */
     SHORT_COLUMN_BYTES = 16 << 10,
-    FETCHED_BYTES = 1024, /* past a thread's own piece of C, that the CPU fetches for it */
-    SHORT_TURN = 4096,    /* that piece's bytes times real steps of k, up to which it shows on Zen 3 */
+    FETCHED_BYTES = 1024,    /* past a thread's own piece of C, that the CPU fetches for it */
+    SHORT_GROUP_BYTES = 256, /* up to which threads rather cut a long side than a group: timed on Zen 5 */
+    SHORT_TURN = 4096,       /* that piece's bytes times real steps of k, up to which it shows on Zen 3 */
 };
 
 bool stc_has_partials(const stc_step *step) {
@@ -42,7 +43,9 @@ static double owned_bytes(const stc_bundle *bundle, int operand, int threads) {
     return owned;
 }
 
-bool stc_batch_shares_lines(const stc_step *step, int threads) {
+/* Whether threads that cut the batch would take turns on the cache lines of C, or all read those of an
+ * operand that is the largest of the three. The former can take ten times as long. */
+static bool batch_shares_lines(const stc_step *step, int threads) {
     const double m = (double)step->m.size, n = (double)step->n.size, k = (double)step->k.size;
     const double depth = k * (1 + stc_is_complex(step->type[STC_C]));
     const double written = owned_bytes(&step->batch, STC_C, threads);
@@ -53,18 +56,41 @@ bool stc_batch_shares_lines(const stc_step *step, int threads) {
     return k >= stc_least(m, n) && owned_bytes(&step->batch, m >= n ? STC_A : STC_B, threads) <= LINE_BYTES;
 }
 
+static double second_longest(double m, double n, double k) {
+    return stc_most(stc_least(m, n), stc_least(stc_most(m, n), k));
+}
+
+bool stc_wants_even_groups(const stc_step *step, int threads) {
+    const int64_t length = step->batch.axes->length, outer = step->batch.size / length;
+    if (outer >= 2 * threads || outer % threads == 0 || batch_shares_lines(step, threads)) return false;
+    const double m = (double)step->m.size, n = (double)step->n.size, k = (double)step->k.size;
+    const bool has_long_side =
+        k > STC_SHALLOW_K && stc_most(m, stc_most(n, k)) >= 2 * threads * second_longest(m, n, k);
+    return !has_long_side || length * stc_type_bytes(step->type[STC_C]) > threads * SHORT_GROUP_BYTES;
+}
+
+/* Two of AMD's cores may have an L3 each, and then wait long for panels of B that the other has packed. So in
+ * a short step, each rather packs for itself. */
+static bool packs_apart(const stc_step *step, int64_t batch) {
+    const bool is_block = stc_is_listed(&step->m) || stc_is_listed(&step->n) || stc_is_listed(&step->k);
+    return stc_is_amd(step) && !stc_needs_guard(step) && !step->unpacked_b && !step->triangle && !is_block &&
+           step->seconds < (double)batch * SECONDS_APART;
+}
+
 /* Threads take whole slices where that repeats little packing, and otherwise work on one together. */
 static void share_packed(stc_step *step, int threads) {
     double m = (double)step->m.size, n = (double)step->n.size, k = (double)step->k.size;
     double longest = stc_most(m, stc_most(n, k));
-    double second = stc_most(stc_least(m, n), stc_least(stc_most(m, n), k));
+    double second = second_longest(m, n, k);
     double column_bytes = m * stc_type_bytes(step->type[STC_C]);
     /* A few large parts end far apart if the cores differ in speed, and many would each pack B anew. */
     bool has_few_parts = longest == m && m < 32 * threads * second && stc_least(n, k) >= STC_SHALLOW_K;
     int64_t batch = stc_ceil_div(step->batch.size, step->group);
-    const bool is_even = batch >= 4 * threads || (batch % threads == 0 && m * n * k < 512.0 * 512 * 512);
+    const bool is_even = batch >= (step->group > 1 ? 2 : 4) * threads ||
+                         (batch % threads == 0 && m * n * k < 512.0 * 512 * 512);
+    const bool shares = stc_needs_guard(step) || longest < 2 * threads * second || has_few_parts;
     const bool repays_barriers = step->seconds > (double)batch * SECONDS_PER_PART;
-    if (is_even && !(repays_barriers && stc_batch_shares_lines(step, threads))) {
+    if (is_even && !(repays_barriers && batch_shares_lines(step, threads))) {
         step->batch_parts = parts(step, (double)batch);
     } else if (n >= 16 * threads * k && 4 * n >= m && !stc_needs_guard(step)) {
         /* C is most of the traffic, and whole columns of it are written in the order of memory. */
@@ -73,7 +99,11 @@ static void share_packed(stc_step *step, int threads) {
     } else if (k <= STC_SHALLOW_K && n >= 48 * threads && column_bytes < SHORT_COLUMN_BYTES * threads &&
                !stc_needs_guard(step)) {
         step->n_parts = parts(step, n / 512); /* or threads would fetch each other's lines of C */
-    } else if (stc_needs_guard(step) || longest < 2 * threads * second || has_few_parts) {
+    } else if (shares && packs_apart(step, batch) && 8 * n >= threads * m) {
+        step->n_parts = threads;
+    } else if (shares && packs_apart(step, batch) && m >= 2 * threads * n) {
+        step->m_parts = threads;
+    } else if (shares) {
         step->shared = true;
     } else if (longest == m) {
         step->m_parts = parts(step, m / second / 8);
