@@ -191,6 +191,7 @@
 /* ---- Lane tiles, fitted on Zen 3 to 1,400 contractions ---- */
 #define GRID_LOAD_CYCLES 0.9       /* cycles to load a vector */
 #define GRID_FAR_CYCLES 0.5        /* more, if the block exceeds L1 */
+#define GRID_FULL_CYCLES 1         /* more again on Zen 5, if it exceeds half of L2: fitted there to 1,600 */
 #define GRID_STORE_CYCLES 1.3      /* cycles to store one */
 #define GRID_ALIASED_CYCLES 4.5    /* more for either, if the runs share a few sets of the cache */
 #define GRID_STEP_CYCLES 1.4       /* cycles for a tile to find an index of k */

@@ -133,9 +133,11 @@ cost stc_lane_tiles_cost(const stc_step *s, const stc_machine *machine) {
     const double across = parts * turns(columns / parts, STC_LANE_TILE_COLUMNS);
     const double vectors = 2 - stc_is_complex(s->type[STC_C]), passes = turns(m, vectors * kernel->lanes);
     const bool is_aliased = stc_is_aliased_along_k(s), is_staged = s->staged[STC_A];
-    const bool is_far = runs * (double)(s->mc * kernel->element_bytes) > (double)machine->l1;
-    const double load =
-        GRID_LOAD_CYCLES + is_far * GRID_FAR_CYCLES + (is_aliased && !is_staged) * GRID_ALIASED_CYCLES;
+    const double block = runs * (double)(s->mc * kernel->element_bytes);
+    const bool is_far = block > (double)machine->l1,
+               fills_l2 = stc_is_like_zen_5(s) && block > (double)machine->l2 / 2;
+    const double load = GRID_LOAD_CYCLES + is_far * GRID_FAR_CYCLES + fills_l2 * GRID_FULL_CYCLES +
+                        (is_aliased && !is_staged) * GRID_ALIASED_CYCLES;
     const double fmas = 2 * k * n / kernel->isa.fma_per_cycle;
     const double moves = k * (rows * across + columns * down) * load + is_staged * runs * ACCESS_CYCLES +
                          n * (GRID_STORE_CYCLES + is_aliased * GRID_ALIASED_CYCLES);
