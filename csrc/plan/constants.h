@@ -14,7 +14,7 @@
 #define SECONDS_PER_THREAD 11e-6   /* s: less work does not repay another thread: timed on products of 10 to 30 us */
 #define SLOW_MOVES 2.0             /* factor on all cycles but the FMAs' where moves are slow: fitted on Skylake */
 #define SLOW_PLAIN_LANES 1.5       /* the same for lanes that sum nothing: fitted on Ice Lake to 1,512 contractions */
-#define SPLIT_SHALLOW_TILES 1.3    /* factor on packed tiles that do little but store to a cache: fitted on Zen 4 */
+#define WIDE_SHALLOW_TILES 1.3     /* factor on packed tiles that do little but store to a cache: fitted on Zen 4 and 5 */
 #define FRESH_FROM_BYTES 0x1p28    /* bytes: STC_KEPT_BYTES, past which a result's pages are always new */
 
 /* ---- Memory, in shares of the cost of a byte from main memory ---- */
