@@ -152,6 +152,15 @@ static inline bool stc_is_amd(const stc_step *step) {
     return stc_is_like_zen_3(step) || stc_is_like_zen_5(step);
 }
 
+static inline bool stc_is_amd_avx512(const stc_step *step) {
+    return step->split_vectors || stc_is_like_zen_5(step);
+}
+
+/* All of AMD's but Zen 4 with AVX-512. */
+static inline bool stc_is_amd_unsplit(const stc_step *step) {
+    return stc_is_amd(step) && !step->split_vectors;
+}
+
 /* Whether an operand that repeats with this period along the lanes has the same copy in every block of m. */
 static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {
     return step->k.size <= step->kc && period < step->mc && step->mc % period == 0;

@@ -30,8 +30,8 @@ static bool lists_lines(const stc_step *step) {
 }
 
 static int64_t unspread_columns(const stc_step *step, const stc_kernel *kernel) {
-    const int64_t fitting = UNSPREAD_BYTES * (stc_is_amd(step) && !step->split_vectors ? 4 : 1) /
-                            (step->mc * kernel->element_bytes);
+    const int64_t fitting =
+        UNSPREAD_BYTES * (stc_is_amd_unsplit(step) ? 4 : 1) / (step->mc * kernel->element_bytes);
     return stc_round_up(stc_max(1, stc_min(fitting, TASK_COLUMNS)), kernel->b_width);
 }
 

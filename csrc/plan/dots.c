@@ -174,7 +174,7 @@ bool stc_fit_dot_triangle(stc_step *step, const stc_machine *machine) {
     if (step->m.size > TRIANGLE_SIDE || !step->k.rank ||
         step->k.axes->stride[STC_A] != stc_type_bytes(step->type[STC_C]))
         return false;
-    step->route = STC_DOT_TILES, set_tile_blocks(step, machine);
+    step->route = STC_DOT_TILES, set_tile_blocks(step, machine), set_long_fetches(step, machine);
     return true;
 }
 

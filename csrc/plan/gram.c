@@ -33,7 +33,7 @@ stc_step *stc_lay_out_gram(stc_store *store, const stc_step *whole, const stc_ax
     const int64_t side = whole->m.size;
     stc_step *gram = STC_NEW(store, stc_step, 1);
     *gram = *whole, gram->triangle = true;
-    if (stc_is_amd_avx2(gram) && side > SIDE_FOR_A_IN_PLACE) gram->unpacked_a = false;
+    if (stc_is_amd_unsplit(gram) && side > SIDE_FOR_A_IN_PLACE) gram->unpacked_a = false;
     if (!is_free) { /* a free C has them in this order already */
         gram->m = stored_side(store, &sides[swapped ? STC_N : STC_M], side, swapped);
         gram->n = stored_side(store, &sides[swapped ? STC_M : STC_N], side, swapped);

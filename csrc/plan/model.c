@@ -70,8 +70,8 @@ static cost route_cost(const stc_step *s, const stc_machine *machine) {
     return (cost){stc_outputs(s) * CONVERT_CYCLES, stc_outputs(s) * stc_type_bytes(s->type[STC_C])};
 }
 
-/* The guard's pass over one operand, behind which nothing hides. Only Zen 4 was seen to gain by pricing a
- * cache as such. */
+/* The guard's pass over one operand, behind which nothing hides. Only Zen 4 and 5 were seen to gain by
+ * pricing a cache as such. */
 static double scan_seconds(const stc_step *s, int operand, const stc_machine *machine) {
     stc_axes room;
     const stc_bundle *rows = operand == STC_A ? &s->m : &s->n, k = stc_in_order(&s->k, operand, &room);
@@ -80,7 +80,7 @@ static double scan_seconds(const stc_step *s, int operand, const stc_machine *ma
               lanes = stc_kernel_for(s->isa, s->type[operand])->lanes;
     const double entries = (double)s->batch.size * (double)rows->size * (double)k.size;
     const double cycles = entries / lanes * (SCAN_CYCLES + access_cycles(inner, operand, bytes, lanes));
-    const double share = machine->split_vectors ? from_memory(entries * bytes, machine) : 1;
+    const double share = stc_is_amd_avx512(s) ? from_memory(entries * bytes, machine) : 1;
     return cycles / machine->cycles + entries * bytes * share / machine->memory_bytes;
 }
 

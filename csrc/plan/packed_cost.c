@@ -180,8 +180,7 @@ cost stc_packed_cost(const stc_step *s, const stc_machine *machine) {
     const double result = stc_outputs(s) * stc_type_bytes(s->type[STC_C]);
     const bool only_stores =
         s->k.size <= STC_LANE_STREAMS && !s->streams && result <= (double)machine->l3 * L3_SHARE;
-    const bool is_wide_amd = machine->split_vectors || stc_is_like_zen_5(s);
-    const double slowdown = is_wide_amd && only_stores ? WIDE_SHALLOW_TILES : 1;
+    const double slowdown = stc_is_amd_avx512(s) && only_stores ? WIDE_SHALLOW_TILES : 1;
     return (cost){one.cycles * batch * slowdown, one.memory_bytes * batch, one.barriers * batch,
                   one.fma_cycles * batch};
 }
