@@ -114,8 +114,8 @@
 #define DIRECT_READ_IN_PIECES 1.5  /* the same for an A whose columns several tiles take in turn: fitted on Zen 3 */
 #define DIRECT_WRITE 1.4           /* the same for C */
 #define DIRECT_STREAMED 0.56       /* the same for a C that is streamed: fitted on Zen 3 */
-#define AMD_LOAD_SHARE 0.4         /* of the cycles of loads and broadcasts, on AMD's cores: fitted on Zen 3 and 5 */
-#define SHORT_LOAD_CYCLES 0.8      /* cycles more for them to load a lone, short vector with AVX2: fitted on Zen 3 */
+#define AMD_LOAD_SHARE 0.4         /* of the cycles of loads and broadcasts, on AMD's cores with AVX2: the same */
+#define SHORT_LOAD_CYCLES 0.8      /* cycles more for them to load a lone, short vector: the same */
 #define SHORT_STORE_CYCLES 6       /* and to store one, piece by piece */
 #define SPLIT_LOAD_SHARE 0.7       /* as AMD_LOAD_SHARE, where vectors are split: fitted on Zen 4 */
 

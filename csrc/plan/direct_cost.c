@@ -39,7 +39,7 @@ cost stc_direct_cost(const stc_step *s, const stc_machine *machine) {
 
     const double fmas = stc_most(parts * vectors * n / kernel->isa.fma_per_cycle / KERNEL_EFFICIENCY,
                                  tiles * LEAST_STEP_CYCLES);
-    const double load_share = stc_is_amd_unsplit(s)    ? AMD_LOAD_SHARE
+    const double load_share = stc_is_amd_avx2(s)       ? AMD_LOAD_SHARE
                               : machine->split_vectors ? SPLIT_LOAD_SHARE
                                                        : 1;
     const double loads =
