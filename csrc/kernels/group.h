@@ -60,7 +60,7 @@ INLINE void weave_rows(bool overlaps, int rows, const char *from, char *column, 
             square[e] = load(from + (first + stc_min(e, count - 1)) * group->room);
         transpose(LANES, square);
         UNROLL for (int r = 0; r < LANES; r++) {
-            if (r >= rows) break;
+            if (r >= rows) continue;
             char *to = column + offsets[r] + first * ELEMENT_BYTES;
             prefetch_to_write(column + first * ELEMENT_BYTES, offsets[r + LANES]);
             vec x = overlaps ? square[r] : scale(square[r], term->weight);
