@@ -28,6 +28,11 @@ typedef int32_t real_bits;
 #endif
 #endif
 
+/* A Gram product is symmetric only if every loop fuses the same terms. Left to itself, clang skips some. */
+#ifdef __clang__
+#pragma clang fp contract(on)
+#endif
+
 typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
 typedef real_bits vec_bits __attribute__((vector_size(VECTOR_BYTES)));
 
