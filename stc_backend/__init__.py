@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .products import matmul, tensordot, transpose, vecdot
     from .settings import get_num_threads, options, set_num_threads, set_options
 
-__version__ = "0.2.17"
+__version__ = "0.2.18"
 __all__ = [
     "contract",
     "einsum",

@@ -5,7 +5,7 @@
 
 #include "plan/choice.h"
 #include "plan/constants.h"
-#include "run/components.h"
+#include "run/lists.h"
 #include "run/probe.h"
 #include "run/product.h"
 
@@ -26,11 +26,8 @@ typedef struct {
     stc_job job;
     stc_step whole; /* one entry of the batch, or all */
     stc_prospect prospect;
-    stc_graph graph;
-    int32_t (*sizes)[3], (*starts)[3]; /* for each root */
-    int64_t *offsets[3][3];            /* of each side in each operand, block by block */
+    stc_lists lists;
     int32_t *roots, count, small;      /* of the blocks, the small ones first */
-    int32_t unused_columns;            /* of no block; their offsets in C come last */
     int64_t cleared_bytes;             /* see stc_step */
     part *latest;                      /* small block of each thread */
     char *pattern_memory;
@@ -38,62 +35,15 @@ typedef struct {
     atomic_int status;
 } search;
 
-static const stc_bundle *side_of(const stc_step *step, int side) {
-    return side == STC_ROWS ? &step->m : side == STC_COLUMNS ? &step->n : &step->k;
-}
-
-static bool has_side(int operand, int side) {
-    return operand != (side == STC_ROWS ? STC_B : side == STC_COLUMNS ? STC_A : STC_C);
-}
-
 static void carve(search *s, stc_arena *arena) {
     const stc_step *step = &s->whole;
-    s->graph = stc_carve_graph(arena, step->m.size, step->n.size, step->k.size, s->weighs);
-    s->sizes = stc_carve(arena, step->m.size * (int64_t)sizeof *s->sizes);
-    s->starts = stc_carve(arena, step->m.size * (int64_t)sizeof *s->starts);
+    s->lists = stc_carve_lists(arena, step, s->weighs);
     s->roots = stc_carve(arena, step->m.size * (int64_t)sizeof *s->roots);
-    for (int side = STC_ROWS; side <= STC_DEPTHS; side++)
-        for (int x = STC_A; x <= STC_C; x++)
-            s->offsets[side][x] = has_side(x, side) ? stc_carve(arena, side_of(step, side)->size * 8) : NULL;
     s->latest = stc_carve(arena, step->threads * (int64_t)sizeof *s->latest);
     s->pattern_memory = stc_carve(arena, stc_pattern_bytes(step, s->weighs));
 }
 
 static bool is_block(const int32_t size[3]) { return size[0] && size[1] && size[2]; }
-
-/* Sorts one side's scatter vectors by component. Each block's stay in the order of memory. */
-static void sort_side(search *s, int side) {
-    enum { CHUNK = 512 };
-    const stc_graph graph = s->graph;
-    const stc_bundle *bundle = side_of(&s->whole, side);
-    const int one = side == STC_COLUMNS ? STC_B : STC_A, other = side == STC_DEPTHS ? STC_B : STC_C;
-    for (int64_t end = bundle->size; end > 0; end -= CHUNK) {
-        const int64_t start = stc_max(0, end - CHUNK);
-        int64_t chunk[2][CHUNK];
-        stc_scatter(bundle, one, start, end - start, chunk[0]);
-        stc_scatter(bundle, other, start, end - start, chunk[1]);
-        for (int64_t i = end - start - 1; i >= 0; i--) {
-            const int64_t node = graph.first[side] + start + i, root = graph.parent[node];
-            if (!stc_is_live(&graph, node) || root >= graph.first[STC_COLUMNS]) {
-                if (side == STC_COLUMNS)
-                    s->offsets[side][STC_C][bundle->size - ++s->unused_columns] = chunk[1][i];
-                continue;
-            }
-            const int32_t place = --s->starts[root][side];
-            s->offsets[side][one][place] = chunk[0][i], s->offsets[side][other][place] = chunk[1][i];
-        }
-    }
-}
-
-/* Each block's lists are filled from their ends, which leaves their starts. */
-static void sort_offsets(search *s) {
-    int32_t end[3] = {0};
-    s->unused_columns = 0;
-    for (int32_t root = 0; root < s->whole.m.size; root++)
-        for (int side = 0; side < 3 && s->sizes[root][STC_ROWS]; side++)
-            s->starts[root][side] = end[side] += s->sizes[root][side];
-    for (int side = STC_ROWS; side <= STC_DEPTHS; side++) sort_side(s, side);
-}
 
 /* A block with a short m and a long k gathers its large operand faster as A, whose panels stay in L2.
  * No such block clears its columns. */
@@ -106,19 +56,9 @@ static void transpose_if_faster(part *block, const stc_options *options) {
     if (step.seconds < block->step.seconds) block->step = step, block->is_transposed = true;
 }
 
-static void narrow_to_block(stc_step *step, const search *s, int32_t root) {
-    stc_bundle *sides[3] = {&step->m, &step->n, &step->k};
-    for (int side = STC_ROWS; side <= STC_DEPTHS; side++) {
-        if (s->sizes[root][side] == side_of(&s->whole, side)->size) continue;
-        sides[side]->size = s->sizes[root][side];
-        for (int x = STC_A; x <= STC_C; x++)
-            if (has_side(x, side)) sides[side]->listed[x] = s->offsets[side][x] + s->starts[root][side];
-    }
-}
-
 static void plan_block(part *block, const search *s, int32_t root, int threads) {
     stc_step step = s->whole;
-    narrow_to_block(&step, s, root);
+    stc_narrow_to_block(&step, &s->lists, root);
     if (stc_is_listed(&step.m)) step.cleared_bytes = s->cleared_bytes;
     stc_plan_part(&step, threads, s->job.options);
     if (step.cleared_bytes) step.streams = stc_streams_zeros(&s->whole, &s->job.options->machine);
@@ -129,10 +69,10 @@ static void plan_block(part *block, const search *s, int32_t root, int threads) 
 /* Plans for one thread. Blocks of one size, as the hundreds in a diagonal, keep the first one's plan. */
 static void plan_next_block(part *block, const search *s, int32_t root) {
     if (block->root == WHOLE || block->is_transposed ||
-        memcmp(s->sizes[root], s->sizes[block->root], sizeof *s->sizes))
+        memcmp(s->lists.sizes[root], s->lists.sizes[block->root], sizeof *s->lists.sizes))
         plan_block(block, s, root, 1);
     else
-        narrow_to_block(&block->step, s, root), block->root = root;
+        stc_narrow_to_block(&block->step, &s->lists, root), block->root = root;
 }
 
 /* Lists the blocks. Returns their time by the model, as parts of one call. */
@@ -142,10 +82,10 @@ static double list_blocks(search *s) {
     part block = {.root = WHOLE};
     s->count = s->small = 0;
     for (int32_t root = 0; root < rows; root++)
-        if (is_block(s->sizes[root]))
-            work += (double)s->sizes[root][0] * s->sizes[root][1] * s->sizes[root][2];
+        if (is_block(s->lists.sizes[root]))
+            work += (double)s->lists.sizes[root][0] * s->lists.sizes[root][1] * s->lists.sizes[root][2];
     for (int32_t root = 0; root < rows; root++) {
-        const int32_t *size = s->sizes[root];
+        const int32_t *size = s->lists.sizes[root];
         if (!is_block(size)) continue;
         plan_next_block(&block, s, root);
         const double share = (double)size[0] * size[1] * size[2] / work;
@@ -172,7 +112,7 @@ static void small_block_task(void *context, int64_t index, int thread) {
 /* Gives the guard its figures for one block, or for WHOLE. A row's sums are those within its block, unless it
  * has entries at a depth that was dropped for the other operand's zeros. */
 static void weigh(search *s, const part *block, stc_outcome *outcome) {
-    stc_graph *graph = &s->graph;
+    stc_graph *graph = &s->lists.graph;
     const int32_t root = block->root;
     if (!s->weighed) return;
     for (int32_t node = (int32_t)graph->first[STC_DEPTHS]; root != WHOLE && node < graph->first[3]; node++)
@@ -206,10 +146,10 @@ static bool are_finely_scattered(const search *s) {
     const int bytes = stc_type_bytes(s->whole.type[STC_C]);
     double runs = 0;
     for (const int32_t *root = s->roots; root < s->roots + s->count; root++) {
-        const int64_t *rows = s->offsets[STC_ROWS][STC_C] + s->starts[*root][STC_ROWS];
+        const int64_t *rows = s->lists.offsets[STC_ROWS][STC_C] + s->lists.starts[*root][STC_ROWS];
         int64_t breaks = 0;
-        for (int32_t i = 1; i < s->sizes[*root][STC_ROWS]; i++) breaks += rows[i] - rows[i - 1] != bytes;
-        runs += (double)breaks * s->sizes[*root][STC_COLUMNS];
+        for (int32_t i = 1; i < s->lists.sizes[*root][STC_ROWS]; i++) breaks += rows[i] - rows[i - 1] != bytes;
+        runs += (double)breaks * s->lists.sizes[*root][STC_COLUMNS];
     }
     return runs * 64 > (double)s->whole.m.size * (double)s->whole.n.size * bytes;
 }
@@ -221,7 +161,7 @@ static bool clear_their_columns(const search *s) {
     const stc_job *job = &s->job;
     const int bytes = stc_type_bytes(whole->type[STC_C]);
     for (int32_t block = 0; block < s->count; block++)
-        if (s->sizes[s->roots[block]][STC_DEPTHS] >= STC_SHORT_TILE_K) return false;
+        if (s->lists.sizes[s->roots[block]][STC_DEPTHS] >= STC_SHORT_TILE_K) return false;
     return job->beta.re == 0 && job->beta.im == 0 && !job->options->forced.strassen &&
            stc_run_length(&whole->m, STC_C, bytes) == whole->m.size &&
            (!job->zeros_from ||
@@ -235,8 +175,8 @@ static void prepare_result(search *s) {
     stc_step rest = s->whole;
     if (clear_their_columns(s)) {
         s->cleared_bytes = rest.m.size * stc_type_bytes(rest.type[STC_C]);
-        rest.n.listed[STC_C] = s->offsets[STC_COLUMNS][STC_C] + rest.n.size - s->unused_columns;
-        rest.n.size = s->unused_columns;
+        rest.n.listed[STC_C] = s->lists.offsets[STC_COLUMNS][STC_C] + rest.n.size - s->lists.unused_columns;
+        rest.n.size = s->lists.unused_columns;
     }
     if (!job->zeros_from || job->zeros_from > job->data[STC_C]) stc_scale(job, &rest);
 }
@@ -285,14 +225,14 @@ static int search_and_run(search *s, double seconds) {
     job->outcome->searched = true;
     int earlier = stc_watch_take_flags(job->watch);
     bool found =
-        stc_read_pattern(&s->whole, job->data, &s->graph, s->pattern_memory, s->prospect.is_sure, job->watch);
+        stc_read_pattern(&s->whole, job->data, &s->lists.graph, s->pattern_memory, s->prospect.is_sure, job->watch);
     stc_reset_flags(job->watch, earlier);
     if (!found) return STC_REFUSED;
     s->weighed = s->weighs;
-    double work = stc_measure_components(&s->graph, s->sizes);
+    double work = stc_measure_components(&s->lists.graph, s->lists.sizes);
     double all = (double)s->whole.m.size * (double)s->whole.n.size * (double)s->whole.k.size;
     if (work == all) return STC_REFUSED;
-    sort_offsets(s);
+    stc_sort_lists(&s->lists);
     if (list_blocks(s) >= seconds && !forced) return STC_REFUSED;
     job->outcome->blocks += s->count, job->outcome->skipped += (1 - work / all) * (double)s->whole.batch.size;
     return job->only_looks ? STC_OK : run_listed(s);
