@@ -31,6 +31,7 @@ class Forced(NamedTuple):
 
     strassen: bool = False
     structure: bool = False
+    one_pass: bool = False
     threads: bool = False  # even more than there are CPUs
     three_real: bool = False
     paired: bool = False

@@ -96,9 +96,8 @@ static void pack_b_task(void *context, int64_t index, int thread) {
     stc_pack_entries(now->product, STC_B, &now->scratch[thread], b);
 }
 
-/* The scratch's dense matrix in an operand's place. */
-static stc_sum dense_sum(const stc_product *product, stc_scratch *scratch, int operand, int64_t rows,
-                         int64_t cols) {
+stc_sum stc_dense_sum(const stc_product *product, stc_scratch *scratch, int operand, int64_t rows,
+                      int64_t cols) {
     const stc_kernel *kernel = product->kernel;
     stc_bundle *bundles = scratch->dense_bundles[operand];
     for (int d = 0; d < 2; d++) {
@@ -168,7 +167,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
     const bool spreads = product->step->cleared_bytes && writes && (stores || !now->k0);
     if (spreads) {
         const int64_t most_rows = stc_round_up(product->step->mc, kernel->mr);
-        stc_sum dense = dense_sum(product, mine, STC_C, most_rows, now->task_columns);
+        stc_sum dense = stc_dense_sum(product, mine, STC_C, most_rows, now->task_columns);
         dense.term->weight = product->sum[STC_C].term->weight;
         block.c = stc_look_at(&mine->view[STC_C], &dense, 0, block.m, 0, block.n);
     } else if (writes) {
@@ -180,7 +179,7 @@ static void multiply_task(void *context, int64_t index, int thread) {
     }
     const bool gathers = product->entries > 1 && stc_gathers_entries(product->step);
     if (gathers) {
-        const stc_sum dense = dense_sum(product, mine, STC_C, product->step->mc, STC_SHARED_LINE_COLUMNS);
+        const stc_sum dense = stc_dense_sum(product, mine, STC_C, product->step->mc, STC_SHARED_LINE_COLUMNS);
         block.c = stc_look_at(&mine->gathered, &dense, 0, block.m, 0, block.n);
     }
     block.has_b_near = product->step->unpacked_b
@@ -298,7 +297,7 @@ static void store_sum(stc_product *product, int operand, stc_team team, stc_scra
     int64_t task_rows = stc_even_piece(rows, stc_min(limit, PACK_COLUMNS), kernel->lanes, team.threads);
     dense_job job = {product, scratch, operand, rows, task_rows};
     stc_parallel(team, stc_ceil_div(rows, task_rows), dense_task, &job);
-    product->sum[operand] = dense_sum(product, scratch, operand, rows, product->k);
+    product->sum[operand] = stc_dense_sum(product, scratch, operand, rows, product->k);
 }
 
 void stc_multiply(const stc_product *product, stc_team team, stc_scratch *scratch) {

@@ -28,6 +28,10 @@ const stc_kernel *stc_product_kernel(const stc_step *step);
 /* Only a leader gets the buffers that a team shares. */
 void stc_carve_packed(const stc_step *step, bool leader, stc_arena *arena, stc_scratch *scratch);
 
+/* The scratch's dense matrix in an operand's place. */
+stc_sum stc_dense_sum(const stc_product *product, stc_scratch *scratch, int operand, int64_t rows,
+                      int64_t cols);
+
 /* `scratch` has an entry for each thread of the team, the leader's first. */
 void stc_multiply(const stc_product *product, stc_team team, stc_scratch *scratch);
 

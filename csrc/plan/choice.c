@@ -351,8 +351,10 @@ static void plan_gram(stc_choice *choice, stc_store *store, const stc_schedule *
 
 static const stc_step *plan_search(stc_store *store, const stc_step *whole, double seconds,
                                    const stc_options *options) {
+    const stc_machine *machine = &options->machine;
     bool pays = seconds >= SEARCH_FROM_SECONDS &&
-                stc_predict_blocks(whole, &options->machine, 0, seconds) < seconds * 0.75;
+                stc_least(stc_predict_blocks(whole, machine, 0, seconds),
+                          stc_predict_one_pass(whole, machine, 0, seconds)) < seconds * 0.75;
     if (!(options->forced.structure || (pays && !options->forced.strassen))) return NULL;
     if ((double)whole->m.size + (double)whole->n.size + (double)whole->k.size > INT32_MAX) return NULL;
     return memcpy(STC_NEW(store, stc_step, 1), whole, sizeof *whole);

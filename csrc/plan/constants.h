@@ -145,6 +145,8 @@
 #define PUT_CYCLES 1.5             /* cycles to scatter one entry of a block over C */
 #define BLOCK_ENTRY_CYCLES 5000    /* cycles to start on a block, in each entry of a batch */
 
+#define ONE_PASS_SHARE 0.7         /* of all those, if the scan and the product share a pass: 330 more, on Zen 5 */
+
 /* ---- The streaming routes, in cycles, all fitted ---- */
 #define REAL_TERM_CYCLES 1.4       /* one vector of products: two loads and an FMA */
 #define COMPLEX_TERM_CYCLES 2.2    /* the same, with its shuffles */

@@ -60,6 +60,23 @@ double stc_predict_blocks(const stc_step *s, const stc_machine *machine, double 
            left * dense_seconds;
 }
 
+bool stc_allows_one_pass(const stc_step *s) {
+    const int large = s->m.size > s->n.size ? STC_A : STC_B;
+    return s->batch.size == 1 && s->type[large] == s->type[STC_C] && stc_lies_along_k(s, large);
+}
+
+/* The small operand's blocks are read once for every few columns: from L3 on AMD's cores, or else from L2. */
+double stc_predict_one_pass(const stc_step *s, const stc_machine *machine, double left,
+                            double dense_seconds) {
+    const int64_t few = stc_min(s->m.size, s->n.size), many = stc_max(s->m.size, s->n.size);
+    const double rows = sqrt(left) * (double)few;
+    const double bytes = rows * (double)s->k.size * stc_type_bytes(s->type[STC_C]);
+    const bool suits = stc_allows_one_pass(s) && 2 * few <= many && few <= s->k.size &&
+                       rows <= STC_ONE_PASS_ROWS &&
+                       bytes <= (double)(stc_is_amd(s) ? machine->l3 / 8 : machine->l2 / 2);
+    return suits ? ONE_PASS_SHARE * stc_predict_blocks(s, machine, 0, 0) + left * dense_seconds : INFINITY;
+}
+
 static cost route_cost(const stc_step *s, const stc_machine *machine) {
     if (s->route == STC_PACKED) return stc_packed_cost(s, machine);
     if (s->route == STC_LANES) return stc_lanes_cost(s, machine);

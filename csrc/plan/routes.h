@@ -116,3 +116,10 @@ double stc_predict_mirror(const stc_step *step, const stc_machine *machine);
 /* Seconds to search a step for zero blocks, and to run those, if they leave this share of the work. */
 double stc_predict_blocks(const stc_step *step, const stc_machine *machine, double left,
                           double dense_seconds);
+
+enum { STC_ONE_PASS_ROWS = 96 }; /* of a block, past which it pays to pack the large operand too */
+/* Whether the larger operand can be scanned and multiplied line by line, where it lies. */
+bool stc_allows_one_pass(const stc_step *step);
+/* The same time if that is done, or infinity if two passes are as fast. */
+double stc_predict_one_pass(const stc_step *step, const stc_machine *machine, double left,
+                            double dense_seconds);

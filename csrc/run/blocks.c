@@ -27,9 +27,9 @@ typedef struct {
     stc_step whole; /* one entry of the batch, or all */
     stc_prospect prospect;
     stc_lists lists;
-    int32_t *roots, count, small;      /* of the blocks, the small ones first */
-    int64_t cleared_bytes;             /* see stc_step */
-    part *latest;                      /* small block of each thread */
+    int32_t *roots, count, small; /* of the blocks, the small ones first */
+    int64_t cleared_bytes;        /* see stc_step */
+    part *latest;                 /* small block of each thread */
     char *pattern_memory;
     bool weighs, weighed; /* for the guard, in the pass that reads the pattern */
     atomic_int status;
@@ -148,7 +148,8 @@ static bool are_finely_scattered(const search *s) {
     for (const int32_t *root = s->roots; root < s->roots + s->count; root++) {
         const int64_t *rows = s->lists.offsets[STC_ROWS][STC_C] + s->lists.starts[*root][STC_ROWS];
         int64_t breaks = 0;
-        for (int32_t i = 1; i < s->lists.sizes[*root][STC_ROWS]; i++) breaks += rows[i] - rows[i - 1] != bytes;
+        for (int32_t i = 1; i < s->lists.sizes[*root][STC_ROWS]; i++)
+            breaks += rows[i] - rows[i - 1] != bytes;
         runs += (double)breaks * s->lists.sizes[*root][STC_COLUMNS];
     }
     return runs * 64 > (double)s->whole.m.size * (double)s->whole.n.size * bytes;
@@ -201,7 +202,7 @@ static int run_listed(search *s) {
 
 static bool is_promising(search *s, double seconds) {
     const stc_options *options = s->job.options;
-    s->prospect = (stc_prospect){1, true};
+    s->prospect = (stc_prospect){1, true, options->forced.one_pass && stc_allows_one_pass(&s->whole)};
     if (options->forced.structure) return true;
     const int earlier = stc_watch_take_flags(s->job.watch);
     s->prospect = stc_probe(&s->whole, s->job.data, seconds, &options->machine);
@@ -224,8 +225,8 @@ static int search_and_run(search *s, double seconds) {
     bool forced = job->options->forced.structure;
     job->outcome->searched = true;
     int earlier = stc_watch_take_flags(job->watch);
-    bool found =
-        stc_read_pattern(&s->whole, job->data, &s->lists.graph, s->pattern_memory, s->prospect.is_sure, job->watch);
+    bool found = stc_read_pattern(&s->whole, job->data, &s->lists.graph, s->pattern_memory,
+                                  s->prospect.is_sure, job->watch);
     stc_reset_flags(job->watch, earlier);
     if (!found) return STC_REFUSED;
     s->weighed = s->weighs;
@@ -243,6 +244,11 @@ int stc_run_blocks(const stc_job *job, const stc_choice *choice) {
     int64_t batch = s.whole.batch.size;
     double seconds = stc_dense_seconds(choice);
     if (!isfinite(job->alpha.re + job->alpha.im) || !is_promising(&s, seconds)) return STC_REFUSED;
+    if (s.prospect.suits_one_pass && job->beta.re == 0 && job->beta.im == 0) {
+        const int status = stc_run_in_one_pass(job, choice->whole);
+        if (status != STC_REFUSED || job->outcome->searched) return status;
+    }
+    if (s.prospect.needs_one_pass) return STC_REFUSED;
     bool apart = batch > 1 && seconds / (double)batch >= ENTRY_SECONDS;
     if (apart) s.whole.batch.size = 1, s.whole.batch.rank = 0, seconds /= (double)batch;
     stc_arena arena = {0};
@@ -259,7 +265,8 @@ int stc_run_blocks(const stc_job *job, const stc_choice *choice) {
         s.weighed = false;
         for (int x = STC_A; x <= STC_C; x++)
             s.job.data[x] = job->data[x] + stc_offset(&choice->whole->batch, x, entry);
-        status = is_promising(&s, seconds) ? search_and_run(&s, seconds) : STC_REFUSED;
+        status = is_promising(&s, seconds) && !s.prospect.needs_one_pass ? search_and_run(&s, seconds)
+                                                                         : STC_REFUSED;
         if (status != STC_REFUSED) continue;
         part dense = {s.whole, WHOLE};
         stc_plan_part(&dense.step, s.whole.threads, job->options);

@@ -12,8 +12,9 @@ typedef struct {
 } stc_graph;
 
 enum { STC_ROWS, STC_COLUMNS, STC_DEPTHS };
-#define STC_NEARLY_ALL 0.8 /* of both sides of an operand: if one component takes as much, the search ends   \
-                            */
+#define STC_NEARLY_ALL                                                                                       \
+    0.8 /* of both sides of an operand: if one component takes as much, the search ends                      \
+         */
 
 stc_graph stc_carve_graph(stc_arena *arena, int64_t m, int64_t n, int64_t k, bool weighs);
 void stc_clear_graph(stc_graph *graph);
@@ -44,6 +45,6 @@ int64_t stc_pattern_bytes(const stc_step *step, bool weighs);
 
 /* Reads both operands, with the patterns of a batch laid over each other. False if an entry is not finite,
  * or, unless `thorough`, as soon as one component is seen to take nearly all. The same pass fills in the
- * graph's sums, if it has room for them. */
+ * graph's sums, if it has room for them. B may be NULL in a thorough search. */
 bool stc_read_pattern(const stc_step *step, char *const data[2], stc_graph *graph, char *memory,
                       bool thorough, stc_watch *watch);

@@ -252,8 +252,9 @@ bool stc_read_pattern(const stc_step *step, char *const data[2], stc_graph *grap
                       bool thorough, stc_watch *watch) {
     stc_arena arena = {memory, 0};
     reader readers[2];
+    const int count = data[STC_B] ? 2 : 1;
     stc_clear_graph(graph);
-    for (int x = STC_A; x <= STC_B; x++) {
+    for (int x = STC_A; x < count; x++) {
         reader *r = &readers[x];
         carve(r, step, x, graph->sums, &arena), r->data = data[x];
         number_nodes(r->along_k ? &r->outer : &r->inner, x == STC_A ? &step->m : &step->n, x,
@@ -267,7 +268,7 @@ bool stc_read_pattern(const stc_step *step, char *const data[2], stc_graph *grap
     for (int64_t turn = 0; more; turn++) {
         bool hopeless = !thorough && turn < 3;
         more = false;
-        for (reader *r = readers; r < readers + 2; r++) {
+        for (reader *r = readers; r < readers + count; r++) {
             if (r->band + r->band_count < r->bands)
                 read_bands(r, graph, turn < 3 ? 1 << 2 * turn : r->bands, watch);
             if (r->poisoned || stc_stopped(watch)) return false;
@@ -276,6 +277,6 @@ bool stc_read_pattern(const stc_step *step, char *const data[2], stc_graph *grap
         if (hopeless && is_hopeless(&readers[STC_A], graph) && is_hopeless(&readers[STC_B], graph))
             return false;
     }
-    for (int x = STC_A; x <= STC_B && graph->sums; x++) add_up_parts(&readers[x], graph);
+    for (int x = STC_A; x < count && graph->sums; x++) add_up_parts(&readers[x], graph);
     return true;
 }

@@ -111,8 +111,11 @@ stc_prospect stc_probe(const stc_step *step, char *const data[2], double seconds
     const bool may_pay = stc_predict_blocks(step, machine, seen.left, seconds) < WORTHWHILE * seconds;
     const int denser = seen.density[STC_B] > seen.density[STC_A]; /* which takes fewer entries to judge */
     const bool is_sparse = seen.density[!denser] * side < TRUSTED_NONZEROS;
-    if (!seen.is_one_block && !may_pay) return none;
-    if (seen.large_blocks > 1 && !is_sparse) return (stc_prospect){seen.left};
+    const bool in_one_pass =
+        !seen.is_one_block && stc_predict_one_pass(step, machine, seen.left, seconds) < WORTHWHILE * seconds;
+    const stc_prospect blocks = {seen.left, false, in_one_pass, !may_pay && in_one_pass};
+    if (!seen.is_one_block && !may_pay && !in_one_pass) return none;
+    if (seen.large_blocks > 1 && !is_sparse) return blocks;
 
     /* If either operand is one component, so is the product, and only its empty lines drop out. */
     stc_axes room[2][2];
@@ -122,7 +125,7 @@ stc_prospect stc_probe(const stc_step *step, char *const data[2], double seconds
     const bool has_band = is_band(&lines[denser], reads) || is_band(&lines[!denser], reads);
     if (!has_band && !seen.is_one_block &&
         !(is_sparse && stc_window_hangs_together(&lines[denser], seen.density[denser])))
-        return (stc_prospect){seen.left};
+        return blocks;
     const double left = left_by_used_lines(step, lines, reads);
     const double predicted = has_band
                                  ? left * seconds + BAND_SHARE * stc_predict_blocks(step, machine, 0, seconds)

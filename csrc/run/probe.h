@@ -5,6 +5,7 @@
 typedef struct {
     double left;  /* about the share of work that blocks would leave, or 1 if they would not repay the scan */
     bool is_sure; /* that they pay even if one component takes nearly all */
+    bool suits_one_pass, needs_one_pass; /* the latter if two would not pay */
 } stc_prospect;
 
 /* `seconds` is the dense product's time. May raise floating-point flags. */
