@@ -17,6 +17,8 @@ CSRC = Path(os.path.relpath(Path(__file__).parent))
 INSTRUCTION_SETS = {"x86_64": ["avx512", "avx2"], "aarch64": ["neon"], "arm64": ["neon"]}
 TYPES = ["STC_FLOAT32", "STC_FLOAT64", "STC_COMPLEX64", "STC_COMPLEX128"]
 FLAGS = ["-std=gnu11", "-O3", "-ffp-contract=fast", "-fno-strict-aliasing", "-pthread"]
+# A Gram product is symmetric only if every loop fuses the same terms. clang has no such parameter.
+FLAGS += ["--param=avoid-fma-max-bits=0", "-Wno-unused-command-line-argument"]
 FLAGS += ["-Wall", "-Wextra", "-Wno-unused-parameter", "-Wno-missing-field-initializers"]
 LAYERS = ["run", "plan", "engine", "system"]  # python/ joins them in the extension
 

@@ -315,8 +315,6 @@ static bool is_product_route(int route) { return route == STC_PACKED || route ==
  * chains. */
 static bool comes_out_symmetric(const stc_step *step) {
     const bool is_complex = stc_is_complex(step->type[STC_C]);
-    /* Some compilers fuse only some of the real terms in the deep loops. */
-    if (step->route == STC_LANES && !is_complex) return step->k.size <= STC_LANE_STREAMS;
     if (step->route == STC_LANES) return !stc_is_narrow(1, step->k.size, 1, is_complex);
     return is_product_route(step->route) ? !is_complex : step->route != STC_DOT;
 }
