@@ -110,6 +110,7 @@ typedef struct {
     bool strassen;   /* ranks Strassen first at any size */
     bool structure;  /* searches for zero blocks at any size, and takes all that it finds */
     bool one_pass;   /* and finds them in one pass, where the operands' layout allows */
+    int sparse;      /* takes non-zeros one by one wherever they can be listed, or if below 0, nowhere */
     bool threads;    /* uses every thread on any work */
     bool three_real; /* leaves "auto" only variants with three real products */
     bool paired;     /* and only paired ones, on any CPU, where `strassen` alone leaves none */
@@ -227,6 +228,7 @@ typedef struct {
     bool handed_over; /* to BLAS */
     bool searched;    /* the search for zero blocks went on to its scan */
     bool in_one_pass; /* and multiplied as it went */
+    bool one_by_one;  /* or multiplied the non-zeros so */
     bool weighed;     /* the search for zero blocks has filled in `found`, so the guard reads nothing */
     bool mirrored;    /* one triangle of C was copied over the other */
     bool scaled;      /* by stc_step's `scales` */

@@ -32,6 +32,7 @@ class Forced(NamedTuple):
     strassen: bool = False
     structure: bool = False
     one_pass: bool = False
+    sparse: int = 0
     threads: bool = False  # even more than there are CPUs
     three_real: bool = False
     paired: bool = False

@@ -147,6 +147,10 @@
 
 #define ONE_PASS_SHARE 0.7         /* of all those, if the scan and the product share a pass: 330 more, on Zen 5 */
 
+/* Non-zeros one by one, fitted on Zen 5 to 260 random and banded products. */
+#define SPARSE_CYCLES 5            /* cycles for one product, with its share of finding the factors */
+#define SPARSE_MISS_CYCLES 12      /* cycles on top, if its entry of C comes from memory */
+
 /* ---- The streaming routes, in cycles, all fitted ---- */
 #define REAL_TERM_CYCLES 1.4       /* one vector of products: two loads and an FMA */
 #define COMPLEX_TERM_CYCLES 2.2    /* the same, with its shuffles */

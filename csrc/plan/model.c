@@ -60,6 +60,12 @@ double stc_predict_blocks(const stc_step *s, const stc_machine *machine, double 
            left * dense_seconds;
 }
 
+double stc_predict_sparse(const stc_step *s, const stc_machine *machine, double products) {
+    const double bytes = (double)s->m.size * (double)s->n.size * stc_type_bytes(s->type[STC_C]);
+    const double cycles = products * (SPARSE_CYCLES + SPARSE_MISS_CYCLES * from_memory(bytes, machine));
+    return (double)stc_ceil_div(s->batch.size, s->threads) * cycles / machine->cycles;
+}
+
 bool stc_allows_one_pass(const stc_step *s) {
     const int large = s->m.size > s->n.size ? STC_A : STC_B;
     return s->batch.size == 1 && s->type[large] == s->type[STC_C] && stc_lies_along_k(s, large);

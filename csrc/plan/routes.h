@@ -117,6 +117,9 @@ double stc_predict_mirror(const stc_step *step, const stc_machine *machine);
 double stc_predict_blocks(const stc_step *step, const stc_machine *machine, double left,
                           double dense_seconds);
 
+/* Seconds to multiply so many pairs of non-zeros one by one, in each entry of the batch. */
+double stc_predict_sparse(const stc_step *step, const stc_machine *machine, double products);
+
 enum { STC_ONE_PASS_ROWS = 96 }; /* of a block, past which it pays to pack the large operand too */
 /* Whether the larger operand can be scanned and multiplied line by line, where it lies. */
 bool stc_allows_one_pass(const stc_step *step);

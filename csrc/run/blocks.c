@@ -8,6 +8,7 @@
 #include "run/lists.h"
 #include "run/probe.h"
 #include "run/product.h"
+#include "run/sparse.h"
 
 static const double ENTRY_SECONDS = 0.5e-3;  /* from here on, each entry of a batch has its own pattern */
 static const double SHARED_SECONDS = 0.2e-3; /* a shorter block goes to one thread */
@@ -27,10 +28,12 @@ typedef struct {
     stc_step whole; /* one entry of the batch, or all */
     stc_prospect prospect;
     stc_lists lists;
+    stc_sparse sparse;
     int32_t *roots, count, small; /* of the blocks, the small ones first */
     int64_t cleared_bytes;        /* see stc_step */
     part *latest;                 /* small block of each thread */
     char *pattern_memory;
+    bool lists_edges;
     bool weighs, weighed; /* for the guard, in the pass that reads the pattern */
     atomic_int status;
 } search;
@@ -38,6 +41,7 @@ typedef struct {
 static void carve(search *s, stc_arena *arena) {
     const stc_step *step = &s->whole;
     s->lists = stc_carve_lists(arena, step, s->weighs);
+    if (s->lists_edges) s->sparse = stc_carve_sparse(arena, step, &s->lists.graph);
     s->roots = stc_carve(arena, step->m.size * (int64_t)sizeof *s->roots);
     s->latest = stc_carve(arena, step->threads * (int64_t)sizeof *s->latest);
     s->pattern_memory = stc_carve(arena, stc_pattern_bytes(step, s->weighs));
@@ -179,7 +183,7 @@ static void prepare_result(search *s) {
         rest.n.listed[STC_C] = s->lists.offsets[STC_COLUMNS][STC_C] + rest.n.size - s->lists.unused_columns;
         rest.n.size = s->lists.unused_columns;
     }
-    if (!job->zeros_from || job->zeros_from > job->data[STC_C]) stc_scale(job, &rest);
+    stc_scale(job, &rest);
 }
 
 static int run_listed(search *s) {
@@ -203,9 +207,10 @@ static int run_listed(search *s) {
 static bool is_promising(search *s, double seconds) {
     const stc_options *options = s->job.options;
     s->prospect = (stc_prospect){1, true, options->forced.one_pass && stc_allows_one_pass(&s->whole)};
+    s->prospect.is_sparse = options->forced.sparse > 0;
     if (options->forced.structure) return true;
     const int earlier = stc_watch_take_flags(s->job.watch);
-    s->prospect = stc_probe(&s->whole, s->job.data, seconds, &options->machine);
+    s->prospect = stc_probe(&s->whole, s->job.data, seconds, options);
     stc_reset_flags(s->job.watch, earlier);
     return s->prospect.left < 1;
 }
@@ -220,6 +225,16 @@ static bool may_ask_guard(const search *s) {
     return stc_choose_part(variants, &block, s->job.options).scans;
 }
 
+static int run_sparse(search *s, double left) {
+    const stc_job *job = &s->job;
+    job->outcome->blocks++, job->outcome->skipped += (1 - left) * (double)s->whole.batch.size;
+    job->outcome->one_by_one = true;
+    if (job->only_looks) return STC_OK;
+    stc_scale(job, &s->whole);
+    stc_add_sparse(job, &s->sparse, &s->lists);
+    return STC_OK;
+}
+
 static int search_and_run(search *s, double seconds) {
     stc_job *job = &s->job;
     bool forced = job->options->forced.structure;
@@ -232,9 +247,13 @@ static int search_and_run(search *s, double seconds) {
     s->weighed = s->weighs;
     double work = stc_measure_components(&s->lists.graph, s->lists.sizes);
     double all = (double)s->whole.m.size * (double)s->whole.n.size * (double)s->whole.k.size;
-    if (work == all) return STC_REFUSED;
-    stc_sort_lists(&s->lists);
-    if (list_blocks(s) >= seconds && !forced) return STC_REFUSED;
+    const double products = s->lists_edges ? stc_sort_by_depth(&s->sparse, &s->lists.graph) : INFINITY;
+    const double one_by_one = stc_predict_sparse(&s->whole, &job->options->machine, products);
+    if (work < all) stc_sort_lists(&s->lists);
+    const double in_blocks = work < all ? list_blocks(s) : INFINITY;
+    if (products < all && (one_by_one < fmin(in_blocks, seconds) || job->options->forced.sparse > 0))
+        return run_sparse(s, products / all);
+    if (work == all || (in_blocks >= seconds && !forced)) return STC_REFUSED;
     job->outcome->blocks += s->count, job->outcome->skipped += (1 - work / all) * (double)s->whole.batch.size;
     return job->only_looks ? STC_OK : run_listed(s);
 }
@@ -252,9 +271,10 @@ int stc_run_blocks(const stc_job *job, const stc_choice *choice) {
     bool apart = batch > 1 && seconds / (double)batch >= ENTRY_SECONDS;
     if (apart) s.whole.batch.size = 1, s.whole.batch.rank = 0, seconds /= (double)batch;
     stc_arena arena = {0};
+    s.lists_edges = s.prospect.is_sparse;
     s.weighs = choice->scans && s.whole.batch.size == 1 && may_ask_guard(&s);
     carve(&s, &arena);
-    if (arena.used > STC_KEPT_BYTES / 2) s.weighs = false, arena.used = 0, carve(&s, &arena);
+    if (arena.used > STC_KEPT_BYTES / 2) s.weighs = s.lists_edges = false, arena.used = 0, carve(&s, &arena);
     if (arena.used > STC_KEPT_BYTES / 2 || !(arena.memory = stc_workspace_take(arena.used)))
         return STC_REFUSED;
     arena.used = 0, carve(&s, &arena);

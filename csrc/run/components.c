@@ -14,6 +14,7 @@ stc_graph stc_carve_graph(stc_arena *arena, int64_t m, int64_t n, int64_t k, boo
 void stc_clear_graph(stc_graph *graph) {
     for (int32_t node = 0; node < graph->first[3]; node++) graph->parent[node] = node;
     memset(graph->marks, 0, (size_t)graph->first[3]);
+    graph->edges[STC_A].count = graph->edges[STC_B].count = 0;
 }
 
 double stc_measure_components(stc_graph *graph, int32_t (*sizes)[3]) {

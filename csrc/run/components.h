@@ -4,11 +4,23 @@
 #include "engine/engine.h"
 #include "system/workspace.h"
 
+/* One non-zero, by its two nodes. */
+typedef struct {
+    int32_t kept, depth;
+} stc_edge;
+
+/* Those of one operand. The count passes the room if they did not fit. */
+typedef struct {
+    stc_edge *at;
+    int64_t room, count;
+} stc_edges;
+
 typedef struct {
     int64_t first[4]; /* node of m, n and k, and the count of all */
     int32_t *parent;
     uint8_t *marks;         /* a bit for each operand in which the node has a non-zero */
     double *sums, *squares; /* of the magnitudes in each row and column, for the guard; may be NULL */
+    stc_edges edges[2];     /* mostly with no room */
 } stc_graph;
 
 enum { STC_ROWS, STC_COLUMNS, STC_DEPTHS };
@@ -45,6 +57,6 @@ int64_t stc_pattern_bytes(const stc_step *step, bool weighs);
 
 /* Reads both operands, with the patterns of a batch laid over each other. False if an entry is not finite,
  * or, unless `thorough`, as soon as one component is seen to take nearly all. The same pass fills in the
- * graph's sums, if it has room for them. B may be NULL in a thorough search. */
+ * graph's sums and edges, if it has room for them. B may be NULL in a thorough search. */
 bool stc_read_pattern(const stc_step *step, char *const data[2], stc_graph *graph, char *memory,
                       bool thorough, stc_watch *watch);

@@ -53,8 +53,9 @@ static inline int64_t stc_spread_index(int number, int64_t size) {
     return (int64_t)((double)((uint32_t)(number + 1) * 0x9e3779b9u) * 0x1p-32 * (double)size);
 }
 
-/* Whether a few long lines hang together as those of one component with scattered zeros would. */
-bool stc_window_hangs_together(const stc_lines *lines, double density);
+/* Whether a few long lines hang together as those of one component with scattered zeros would. It improves on
+ * a rough density. */
+bool stc_window_hangs_together(const stc_lines *lines, double *density);
 
 /* Follows a band or a triangle from its corner. Returns the share of the inner indices that it has proved to
  * be in one component, in at most so many reads. */

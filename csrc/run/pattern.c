@@ -194,6 +194,14 @@ static void add_line(reader *r, stc_graph *graph, int32_t node, const uint64_t *
     seen->bits[slot] = bits, seen->node[slot] = node;
 }
 
+static void list_edges(const reader *r, stc_edges *edges, int32_t node, const uint64_t *bits) {
+    for (int64_t w = 0; w < r->words && edges->count <= edges->room; w++)
+        for (uint64_t left = bits[w]; left && edges->count++ < edges->room; left &= left - 1) {
+            const int32_t inner = r->inner.nodes[64 * w + __builtin_ctzll(left)];
+            edges->at[edges->count - 1] = r->along_k ? (stc_edge){node, inner} : (stc_edge){inner, node};
+        }
+}
+
 static void read_bands(reader *r, stc_graph *graph, int64_t count, stc_watch *watch) {
     r->band += r->band_count, r->band_count = stc_min(stc_min(count, most_bands(r)), r->bands - r->band);
     int64_t groups = groups_in(r, r->band_count);
@@ -204,8 +212,11 @@ static void read_bands(reader *r, stc_graph *graph, int64_t count, stc_watch *wa
                  mark_task, r);
     examples seen = {0};
     for (int64_t group = 0; group < groups; group++)
-        for (int64_t first = first_line(r, group), j = 0; j < lines_from(r, first); j++)
-            add_line(r, graph, r->outer.nodes[first + j], r->bits + (group * r->group + j) * r->words, &seen);
+        for (int64_t first = first_line(r, group), j = 0; j < lines_from(r, first); j++) {
+            const uint64_t *bits = r->bits + (group * r->group + j) * r->words;
+            add_line(r, graph, r->outer.nodes[first + j], bits, &seen);
+            list_edges(r, &graph->edges[r->operand], r->outer.nodes[first + j], bits);
+        }
 }
 
 /* The root that has most of the lines just read, if any has: a majority vote. */

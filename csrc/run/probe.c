@@ -5,6 +5,7 @@
 #include "plan/choice.h"
 #include "run/components.h"
 #include "run/glimpses.h"
+#include "run/sparse.h"
 
 enum {
     GLANCE = 24,
@@ -17,8 +18,9 @@ static const double SECONDS_PER_ENTRY = 20e-9;    /* read at random */
 static const double SECONDS_PER_NEIGHBOUR = 1e-9; /* read beside the last */
 static const double PROBE_SHARE = 0.01;           /* of the step's time, that one look may take */
 static const double WORTHWHILE = 0.9;             /* of the dense time, that blocks must come in under */
-static const double BAND_SHARE = 0.6;             /* of the blocks' overhead, for one in long runs */
-static const double LEAST_REACH = 0.05;           /* of a walk, to be compared with the indices in use */
+static const double SPARSE_MARGIN = 0.75; /* of its time and room, as a density is only roughly known */
+static const double BAND_SHARE = 0.6;     /* of the blocks' overhead, for one in long runs */
+static const double LEAST_REACH = 0.05;   /* of a walk, to be compared with the indices in use */
 
 /* Some rows and columns of each operand, at as many indices of k. */
 typedef struct {
@@ -98,24 +100,41 @@ static double left_by_used_lines(const stc_step *step, const stc_lines lines[2],
     return kept * depths;
 }
 
+/* Whether non-zeros that fall at random would repay the scan, multiplied one by one. */
+static bool are_few(const stc_step *step, const stc_machine *machine, const double density[2],
+                    double seconds) {
+    const double k = (double)step->k.size;
+    const double per_depth[2] = {density[STC_A] * (double)step->m.size,
+                                 density[STC_B] * (double)step->n.size};
+    for (int x = STC_A; x <= STC_B; x++)
+        if (per_depth[x] * k > SPARSE_MARGIN * (double)stc_sparse_room(step, x)) return false;
+    const double products = per_depth[STC_A] * per_depth[STC_B] * k;
+    return stc_predict_blocks(step, machine, 0, 0) + stc_predict_sparse(step, machine, products) <
+           SPARSE_MARGIN * seconds;
+}
+
 stc_prospect stc_probe(const stc_step *step, char *const data[2], double seconds,
-                       const stc_machine *machine) {
+                       const stc_options *options) {
+    const stc_machine *machine = &options->machine;
     const stc_prospect none = {1};
     if (!shows_zeros(step, data)) return none;
     const char *entry[2];
     for (int x = STC_A; x <= STC_B; x++) entry[x] = data[x] + pick(&step->batch, x, 0, 7);
     int side = MOST_SAMPLE;
     while (side > LEAST_SAMPLE && 2 * side * side * SECONDS_PER_ENTRY > PROBE_SHARE * seconds) side -= 4;
-    const sample seen = take_sample(step, entry, side);
+    sample seen = take_sample(step, entry, side);
     if (seen.left == 1) return none;
     const bool may_pay = stc_predict_blocks(step, machine, seen.left, seconds) < WORTHWHILE * seconds;
     const int denser = seen.density[STC_B] > seen.density[STC_A]; /* which takes fewer entries to judge */
     const bool is_sparse = seen.density[!denser] * side < TRUSTED_NONZEROS;
     const bool in_one_pass =
         !seen.is_one_block && stc_predict_one_pass(step, machine, seen.left, seconds) < WORTHWHILE * seconds;
-    const stc_prospect blocks = {seen.left, false, in_one_pass, !may_pay && in_one_pass};
+    const bool may_be_few = is_sparse && options->forced.sparse >= 0;
+    const stc_prospect blocks = {seen.left, false, in_one_pass, !may_pay && in_one_pass, may_be_few};
+    const stc_prospect few = {seen.left, .is_sure = true, .is_sparse = true};
     if (!seen.is_one_block && !may_pay && !in_one_pass) return none;
     if (seen.large_blocks > 1 && !is_sparse) return blocks;
+    if (may_be_few && are_few(step, machine, seen.density, seconds)) return few;
 
     /* If either operand is one component, so is the product, and only its empty lines drop out. */
     stc_axes room[2][2];
@@ -124,8 +143,10 @@ stc_prospect stc_probe(const stc_step *step, char *const data[2], double seconds
     const int64_t reads = (int64_t)(PROBE_SHARE * seconds / SECONDS_PER_NEIGHBOUR);
     const bool has_band = is_band(&lines[denser], reads) || is_band(&lines[!denser], reads);
     if (!has_band && !seen.is_one_block &&
-        !(is_sparse && stc_window_hangs_together(&lines[denser], seen.density[denser])))
+        !(is_sparse && stc_window_hangs_together(&lines[denser], &seen.density[denser])))
         return blocks;
+    seen.density[!denser] = fmin(seen.density[STC_A], seen.density[STC_B]);
+    if (may_be_few && are_few(step, machine, seen.density, seconds)) return few;
     const double left = left_by_used_lines(step, lines, reads);
     const double predicted = has_band
                                  ? left * seconds + BAND_SHARE * stc_predict_blocks(step, machine, 0, seconds)

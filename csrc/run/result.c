@@ -62,6 +62,7 @@ bool stc_streams_zeros(const stc_step *step, const stc_machine *machine) {
 
 void stc_scale(const stc_job *job, const stc_step *step) {
     if (job->beta.re == 1 && job->beta.im == 0) return;
+    if (job->zeros_from && job->zeros_from <= job->data[STC_C]) return;
     bool down = stc_least_stride(&step->m, STC_C) <= stc_least_stride(&step->n, STC_C);
     pass all = {step, job->data[STC_C], job->beta, stc_ceil_div(down ? step->m.size : step->n.size, ROWS),
                 stc_ceil_div(down ? step->n.size : step->m.size, COLUMNS)};

@@ -93,13 +93,14 @@ static bool hangs_together(const window *w) {
 }
 
 /* Reads more lines until they hang together, or should have. */
-bool stc_window_hangs_together(const stc_lines *all, double density) {
+bool stc_window_hangs_together(const stc_lines *all, double *density) {
     window w;
-    open_window(&w, all, density);
+    open_window(&w, all, *density);
     const double most = fmin(MOST_LINES, (double)(all->outer.size / 2));
     for (double lines = fmax(LEAST_LINES, (double)(LEAST_ENTRIES / w.width)); most >= LEAST_LINES;) {
         read_lines(&w, all, (int)fmin(lines, most));
         const double per_line = (double)stc_max(1, w.nonzeros) / w.lines;
+        *density = per_line / (double)w.width;
         const double lines_per_meeting = (double)w.width / (per_line * per_line);
         if (FEWEST_MEETINGS * lines_per_meeting > most) return false;
         if (hangs_together(&w)) return true;

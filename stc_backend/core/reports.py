@@ -55,6 +55,7 @@ def _reason(choice: Any, outcome: Any, objection: str, now: Settings) -> str:
         what = f"exact zeros split it into {outcome.blocks} blocks" if outcome.blocks else "it is all zeros"
         what += f" ({outcome.strassen_blocks} on Strassen)" * bool(outcome.strassen_blocks)
         what += " in one pass" * outcome.in_one_pass
+        what = "its few non-zeros are multiplied one by one" if outcome.one_by_one else what
         what = "one triangle is mirrored" if STRUCTURES[outcome.structure] == "Gram" else what
         return f"{what}, which leaves {1 - outcome.skipped:.1%} of the work"
     if objection:

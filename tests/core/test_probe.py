@@ -30,7 +30,7 @@ SPLIT = {
 @pytest.fixture(autouse=True)
 def one_packed_thread():
     """The looks take a share of the product's time, so many threads or a fast BLAS would cut them short."""
-    with settings.override(threads=1), settings.force(routes=1):
+    with settings.override(threads=1), settings.force(routes=1, sparse=-1):
         yield
 
 
