@@ -8,6 +8,8 @@ from support import assert_same, integers, recorded_steps
 
 import stc
 from stc_backend import native, settings
+from stc_backend.core import plan
+from stc_backend.core.subscripts import parse
 
 KERNELS = native.usable_kernels()
 PAIRED_KERNELS = [kernel for kernel in KERNELS if kernel.startswith("avx")]
@@ -66,6 +68,11 @@ def block_pair(rng, n, sectors, dtype="f8"):
     rows, depths, columns = (rng.permutation(np.arange(n) % sectors) for _ in range(3))
     a, b = (abs(integers(rng, (n, n), "f8")).astype(dtype) + 1 for _ in "ab")
     return a * (rows[:, None] == depths), b * (depths[:, None] == columns)
+
+
+def step_of(subscripts, a, b, out=None):
+    found = plan.of_expression(parse(subscripts, [a.shape, b.shape]), (a, b), a.dtype, out)
+    return found, found.described.nodes.choices.variants  # the step lives in the plan
 
 
 def check(rng, subscripts, a, b):

@@ -132,6 +132,11 @@ const stc_kernel *stc_kernel_for(int isa, int type);
 /* NULL if there is none. It runs wherever the usual one does, and is `usable` where it is faster. */
 const stc_kernel *stc_paired_kernel(int isa, int type);
 
+/* Whether a step's vectors are whole cache lines. */
+static inline bool stc_has_wide_vectors(const stc_step *step) {
+    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64;
+}
+
 /* Whether a step runs AVX2 on AMD's cores, as timed on Zen 3. */
 static inline bool stc_is_amd_avx2(const stc_step *step) {
     return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 32 && !step->intel_memory;
@@ -144,8 +149,7 @@ static inline bool stc_is_like_zen_3(const stc_step *step) {
 
 /* AMD's cores that move a whole cache line at a time. */
 static inline bool stc_is_like_zen_5(const stc_step *step) {
-    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64 && !step->intel_memory &&
-           !step->split_vectors;
+    return stc_has_wide_vectors(step) && !step->intel_memory && !step->split_vectors;
 }
 
 static inline bool stc_is_amd(const stc_step *step) {

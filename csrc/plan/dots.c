@@ -48,7 +48,8 @@ static void set_long_fetches(stc_step *step, const stc_machine *machine) {
                       row_stride = step->m.rank ? step->m.axes->stride[x] : 0;
         if (stride != bytes && stride != 2 * bytes) continue;
         const int64_t run = stc_min(stc_run_length(&step->k, x, stride), step->kc);
-        const bool goes_on = run == step->kc && row_stride > 0 && row_stride <= 2 * run * stride;
+        const bool goes_on =
+            run == step->kc && row_stride > 0 && stc_rows_follow(row_stride, (double)run, (int)stride);
         const int64_t rows = goes_on ? stc_min(step->m.axes->length, step->mc) / ROWS_AT_ONCE : 1;
         step->fetches[x] = stc_max(1, rows) * run * stride >= STC_LONG_RUN_BYTES &&
                            stc_entries_of(step, x) * (double)stride > (double)machine->l3 / 2;
@@ -158,8 +159,8 @@ void stc_offer_dot(stc_ranking *ranking, const stc_problem *problem) {
     step->row_by_row = is_best_in_order(step, machine);
     /* Zen 4 follows a lone stream faster by itself. */
     step->ahead[STC_A] = step->ahead[STC_B] = machine->split_vectors ? 0 : LONE_DOT_AHEAD;
-    set_long_fetches(step, machine);
     if (is_short) set_short_dots(step, machine, larger);
+    if (!step->short_dots) set_long_fetches(step, machine);
     stc_offer(ranking);
 }
 

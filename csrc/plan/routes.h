@@ -21,11 +21,6 @@ typedef struct {
 static inline double stc_least(double x, double y) { return x < y ? x : y; }
 static inline double stc_most(double x, double y) { return x > y ? x : y; }
 
-/* Whether a step's vectors are whole cache lines. */
-static inline bool stc_has_wide_vectors(const stc_step *step) {
-    return stc_kernel_for(step->isa, step->type[STC_C])->isa.vector_bytes == 64;
-}
-
 /* A route fills in the spare schedule, and offers it. */
 static inline stc_schedule *stc_spare(stc_ranking *ranking) { return ranking->best[ranking->count]; }
 void stc_offer(stc_ranking *ranking);

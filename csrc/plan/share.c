@@ -89,6 +89,7 @@ static void share_packed(stc_step *step, int threads) {
     const bool is_even = batch >= (step->group > 1 ? 2 : 4) * threads ||
                          (batch % threads == 0 && m * n * k < 512.0 * 512 * 512);
     const bool shares = stc_needs_guard(step) || longest < 2 * threads * second || has_few_parts;
+    const bool apart = shares && packs_apart(step, batch);
     const bool repays_barriers = step->seconds > (double)batch * SECONDS_PER_PART;
     if (is_even && !(repays_barriers && batch_shares_lines(step, threads))) {
         step->batch_parts = parts(step, (double)batch);
@@ -99,9 +100,9 @@ static void share_packed(stc_step *step, int threads) {
     } else if (k <= STC_SHALLOW_K && n >= 48 * threads && column_bytes < SHORT_COLUMN_BYTES * threads &&
                !stc_needs_guard(step)) {
         step->n_parts = parts(step, n / 512); /* or threads would fetch each other's lines of C */
-    } else if (shares && packs_apart(step, batch) && 8 * n >= threads * m) {
+    } else if (apart && 8 * n >= threads * m) {
         step->n_parts = threads;
-    } else if (shares && packs_apart(step, batch) && m >= 2 * threads * n) {
+    } else if (apart && m >= 2 * threads * n) {
         step->m_parts = threads;
     } else if (shares) {
         step->shared = true;

@@ -4,13 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-from exact import KERNELS, ROUTES
+from exact import KERNELS, ROUTES, step_of
 from support import DTYPES, LAYOUTS, integers, recorded_steps
 
 import stc
 from stc_backend import native, settings
-from stc_backend.core import layout, plan
-from stc_backend.core.subscripts import parse
+from stc_backend.core import layout
 
 SMALL_L3 = (32 << 10, 512 << 10, 16 << 10)
 SERVER = (48 << 10, 2 << 20, 32 << 20)
@@ -22,11 +21,6 @@ GUARD = 77  # around a result
 def each_kernel(request):
     with settings.override(kernel=request.param, threads=2):
         yield native.KERNELS[request.param]
-
-
-def step_of(subscripts, a, b, out=None):
-    found = plan.of_expression(parse(subscripts, [a.shape, b.shape]), (a, b), a.dtype, out)
-    return found, found.described.nodes.choices.variants  # the step lives in the plan
 
 
 def room_for(shape, dtype, start):

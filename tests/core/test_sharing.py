@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from exact import KERNELS, ROUTES, check
+from exact import KERNELS, ROUTES, check, step_of
 from support import DTYPES, assert_same, integers
 
 import stc
 from stc_backend import native, settings
-from stc_backend.core import layout, plan
-from stc_backend.core.subscripts import parse
+from stc_backend.core import layout
 
 CACHES = (32 << 10, 512 << 10, 32 << 20)
 
@@ -24,8 +23,7 @@ def each_kernel(request):
 
 def parts_of(subscripts, a, b, out=None):
     """Those of the batch, and of m and n together. None if the threads share each slice."""
-    found = plan.of_expression(parse(subscripts, [a.shape, b.shape]), (a, b), a.dtype, out)
-    step = found.described.nodes.choices.variants
+    _plan, step = step_of(subscripts, a, b, out)
     return None if step.shared else (step.batch_parts, step.m_parts * step.n_parts)
 
 
