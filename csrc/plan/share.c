@@ -124,7 +124,7 @@ static bool cuts_lines(const stc_step *step, int threads) {
     return false;
 }
 
-/* Cuts the outermost loop that has room for every thread. */
+/* Cuts the outermost loop that has room for every thread, and about as much for each. */
 static void share_streaming(stc_step *step, int threads, const stc_machine *machine) {
     int bytes = stc_type_bytes(step->type[STC_C]);
     /* Each part of m makes its own scatter vectors for k, and gathers along them anew. */
@@ -139,13 +139,15 @@ static void share_streaming(stc_step *step, int threads, const stc_machine *mach
     double column_work = (double)step->m.size * (double)step->k.size * bytes;
     for (int x = STC_A; x <= STC_B && column_work > (double)machine->l2 / 2; x++) /* each would read it all */
         keeps_columns &= !stc_lacks(&step->n, x) || stc_lacks(&step->m, x);
+    const bool may_cut_m = m_room >= threads && !keeps_rows, may_cut_k = step->k.size >= 64 * threads;
+    const bool leaves_idle = (double)stc_round_up(step->n.size, threads) > 1.1 * (double)step->n.size;
     if (cuts_lines(step, threads) && step->m.size >= 16 * threads * STC_MAX_LANES)
         step->m_parts = parts(step, m_room);
-    else if (n_room >= threads || keeps_columns)
+    else if ((n_room >= threads || keeps_columns) && !(leaves_idle && (may_cut_m || may_cut_k)))
         step->n_parts = parts(step, n_room);
-    else if (m_room >= threads && !keeps_rows)
+    else if (may_cut_m)
         step->m_parts = parts(step, m_room);
-    else if (step->k.size >= 64 * threads)
+    else if (may_cut_k)
         split_k(step, (double)step->k.size / (step->far_apart ? 128 : 64));
     else if (step->n.size >= threads)
         step->n_parts = threads;

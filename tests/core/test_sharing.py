@@ -1,4 +1,4 @@
-"""How threads share a packed step out, whichever CPU runs the tests."""
+"""How threads share a step out, whichever CPU runs the tests."""
 
 import numpy as np
 import pytest
@@ -49,3 +49,12 @@ def test_threads_take_whole_groups_of_an_uneven_number(rng, outer, length):
         batch_parts, others = parts_of("iykz,kjyz->yzij", a, b)
         assert batch_parts > 1 and others == 1
         assert "grouped, batched" in check(rng, "iykz,kjyz->yzij", a, b).route
+
+
+@pytest.mark.parametrize(("matrices", "cuts_them"), [(3, False), (4, True), (41, True)])
+def test_threads_take_whole_matrices_against_a_vector_only_in_even_shares(rng, matrices, cuts_them):
+    a, b = integers(rng, (matrices, 136, 301)), integers(rng, 136)
+    with settings.override(threads=2), settings.force(threads=True, caches=CACHES, **ROUTES["lanes"]):
+        _plan, step = step_of("bac,a->bc", a, b)
+        assert (step.n.size, step.n_parts > 1, step.k_parts > 1) == (matrices, cuts_them, not cuts_them)
+        check(rng, "bac,a->bc", a, b)
