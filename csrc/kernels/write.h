@@ -179,9 +179,11 @@ INLINE void store_scattered(int vectors, int columns, char *data, const int64_t 
         column[j] = data + cols[j];
     UNROLL for (int r = 0; r < vectors * LANES; r++) {
         const int64_t row = rows[r];
-        UNROLL for (int j = 0; j < columns; j++) UNROLL
-            for (int part = 0; part < PARTS; part++)
-                ((real *)(column[j] + row))[part] = sum->column[j][r / LANES][r % LANES * PARTS + part];
+        UNROLL for (int j = 0; j < columns; j++) {
+            const vec x = sum->column[j][r / LANES]; /* or gcc 14 keeps the whole tile in memory */
+            UNROLL for (int part = 0; part < PARTS; part++)
+                ((real *)(column[j] + row))[part] = x[r % LANES * PARTS + part];
+        }
     }
 }
 
