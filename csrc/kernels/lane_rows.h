@@ -51,12 +51,12 @@ INLINE void fetch_operands(int rows, const lane_job *job, const lane_rows *now, 
 INLINE void fetch_line(int rows, bool direct, const lane_job *job, const lane_rows *now, char *to,
                        int64_t at) {
     fetch_operands(rows, job, now, at);
-    if (CLAIMS_LINES && job->c) prefetch_to_write(to, at + CLAIM_AHEAD);
+    if (CLAIMS_LINES && (direct || job->c)) prefetch_to_write(to, at + CLAIM_AHEAD);
     if (direct && (!CLAIMS_LINES || job->fetches_c)) prefetch_far(to, at + job->c_ahead);
 }
 
 /* Unless it is `direct`, the job adds to its `sums`, where the last vector has a place of its own. */
-INLINE void sum_columns_of_lanes(int rows, int x_step, int y_step, bool direct, lane_job job) {
+INLINE void sum_columns_as(int rows, int x_step, int y_step, bool direct, lane_job job) {
     job.x.step = x_step, job.y.step = y_step;
     const int64_t last = (job.m - LANES) * ELEMENT_BYTES, place = stc_round_up(last, VECTOR_BYTES);
     char *sums = (char *)job.sums;
@@ -90,6 +90,14 @@ INLINE void sum_columns_of_lanes(int rows, int x_step, int y_step, bool direct, 
         store(to + (direct || job.c ? last : place), SUM_AT(last, place));
     }
 #undef SUM_AT
+}
+
+/* Not every compiler takes the test for a plain sum out of the loops. */
+INLINE void sum_columns_of_lanes(int rows, int x_step, int y_step, bool direct, lane_job job) {
+    if (PARTS == 2 && !y_step && job.y_is_one)
+        job.y_is_one = true, sum_columns_as(rows, x_step, y_step, direct, job);
+    else
+        job.y_is_one = false, sum_columns_as(rows, x_step, y_step, direct, job);
 }
 
 /* Each pair of steps has a loop of its own. */

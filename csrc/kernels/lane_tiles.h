@@ -58,6 +58,7 @@ INLINE void add_to_lane_tile(int rows, int columns, fetching how, const lane_til
                 UNROLL for (int i = 0; i < rows; i++)
                     sum[i][j][v + part] += a[i] * b;
             }
+            __asm__ volatile(""); /* keeps the next loads from moving up here, where no register is free */
         }
     }
 }
