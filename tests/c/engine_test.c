@@ -103,7 +103,7 @@ static void check_lane_tiles(stc_step step, int64_t z, unsigned seed) {
 }
 
 /* The planner too: "ik,kj->ij" on operands with `sectors` zero blocks, or "ik,jk->ij" on one and itself. */
-static void check_planned(int isa, int type, int sectors, bool gram) {
+static void check_planned(int isa, int type, int sectors, bool gram, stc_forced forced) {
     enum { N = 70 };
     int64_t e = stc_type_bytes(type);
     const int64_t expression[] = {3, 2, 1, 0, 1, 0, 2, 0, 2, 2, gram ? 1 : 2, gram ? 2 : 1, 0, 1, 2, 0, 1};
@@ -112,7 +112,8 @@ static void check_planned(int isa, int type, int sectors, bool gram) {
                            STC_CLASSICAL,
                            .structure = true,
                            .threads = 3,
-                           .cpus = 16};
+                           .cpus = 16,
+                           .forced = forced};
     options.forced.structure = options.forced.threads = true;
     unsigned seed = 5;
     char *a = small_integers(type, N * N, &seed), *c = small_integers(type, N * N, &seed);
@@ -123,7 +124,8 @@ static void check_planned(int isa, int type, int sectors, bool gram) {
     stc_call call = {{1, 0}, .outcomes = &outcome};
     bool right = stc_make_plan(expression, layouts, false, -1, &options, &plan) == STC_OK &&
                  stc_execute(plan, (char *[]){a, a, c}, &call) == STC_OK &&
-                 outcome.structure == (sectors > 1 ? STC_ZERO_BLOCKS : STC_GRAM);
+                 outcome.structure == (sectors > 1 ? STC_ZERO_BLOCKS : STC_GRAM) &&
+                 outcome.in_one_pass == forced.one_pass && outcome.one_by_one == forced.sparse;
     for (int i = 0; i < N * N && right; i++) {
         double complex sum = 0;
         for (int p = 0; p < N; p++)
@@ -149,8 +151,8 @@ static void check_probe(int isa, int type, int sectors) {
     char *a = small_integers(type, N * N, &seed);
     for (int i = 0; i < N * N; i++)
         if ((i / N + i % N) % sectors || rand_r(&seed) % 24 >= sectors) memset(a + i * e, 0, (size_t)e);
-    const stc_machine machine = {isa, 1536, 8192, 16384, 3e9, 1e11, 1e10};
-    const bool right = (stc_probe(&step, (char *[]){a, a}, 1e-3, &machine).left < 1) == (sectors > 1);
+    const stc_options options = {{isa, 1536, 8192, 16384, 3e9, 1e11, 1e10}, .forced.sparse = -1};
+    const bool right = (stc_probe(&step, (char *[]){a, a}, 1e-3, &options).left < 1) == (sectors > 1);
     if (!right) printf("WRONG: the probe of type %d, %d sectors\n", type, sectors);
     atomic_fetch_add(right ? &passed : &failed, 1);
     free(a);
@@ -190,7 +192,9 @@ static void *check_kernel(void *argument) {
     for (int64_t x = 3; x < 70; x += 11)
         check(direct, x, 5, 7, 43, false, 0), check(direct, x, 5, 7, 24, true, 0);
     for (unsigned z = 16; z < 80; z += 7) check_lane_tiles(tiles, z, z);
-    check_planned(isa, type, 3, false), check_planned(isa, type, 1, true);
+    check_planned(isa, type, 3, false, (stc_forced){0}), check_planned(isa, type, 1, true, (stc_forced){0});
+    check_planned(isa, type, 3, true, (stc_forced){.one_pass = true});
+    check_planned(isa, type, 9, false, (stc_forced){.sparse = 1});
     for (int sectors = 1; sectors <= 3; sectors++) check_probe(isa, type, sectors);
     return NULL;
 }
