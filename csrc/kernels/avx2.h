@@ -32,13 +32,23 @@
 #define NONZERO_REALS(x) _mm256_movemask_ps((__m256)((x) != 0))
 #endif
 
-/* A whole tile takes every register. Left to allot them, GCC moves and spills its vectors within the loop. */
+/* A tile takes every register. Left to allot them, compilers move and spill its vectors within the loop. */
+#define ADD_TO_COLUMN(sum, y, r0, r1, r2)                                                                    \
+    {                                                                                                        \
+        register vec s0 __asm__("ymm" #r0) = sum[0], s1 __asm__("ymm" #r1) = sum[1],                         \
+                                      s2 __asm__("ymm" #r2) = sum[2];                                        \
+        __asm__ volatile(BROADCAST "%6, %%ymm15\n vfmadd231p" SUFFIX "%3, %%ymm15, %0\n"                     \
+                                   "vfmadd231p" SUFFIX "%4, %%ymm15, %1\n vfmadd231p" SUFFIX                 \
+                                   "%5, %%ymm15, %2"                                                         \
+                         : "+x"(s0), "+x"(s1), "+x"(s2)                                                      \
+                         : "x"(x0), "x"(x1), "x"(x2), "m"(*y)                                                \
+                         : "xmm15");                                                                         \
+        sum[0] = s0, sum[1] = s1, sum[2] = s2;                                                               \
+    }
 #define ADD_TO_WHOLE_TILE(sum, a, b)                                                                         \
     register vec x0 __asm__("ymm12") = load(a), x1 __asm__("ymm13") = load(a + 32),                          \
                     x2 __asm__("ymm14") = load(a + 64);                                                      \
-    UNROLL for (int j = 0; j < NR; j++)                                                                      \
-    __asm__ volatile(BROADCAST "%6, %%ymm15\n vfmadd231p" SUFFIX "%3, %%ymm15, %0\n"                         \
-                               "vfmadd231p" SUFFIX "%4, %%ymm15, %1\n vfmadd231p" SUFFIX "%5, %%ymm15, %2"   \
-                     : "+x"(sum[j][0]), "+x"(sum[j][1]), "+x"(sum[j][2])                                     \
-                     : "x"(x0), "x"(x1), "x"(x2), "m"(*b[j])                                                 \
-                     : "xmm15")
+    ADD_TO_COLUMN(sum[0], b[0], 0, 1, 2);                                                                    \
+    ADD_TO_COLUMN(sum[1], b[1], 3, 4, 5);                                                                    \
+    ADD_TO_COLUMN(sum[2], b[2], 6, 7, 8);                                                                    \
+    ADD_TO_COLUMN(sum[3], b[3], 9, 10, 11)
