@@ -116,11 +116,14 @@ static __attribute__((noinline)) void run_elementwise_job(const lane_job *job) {
     sum_with_steps(1, true, job);
 }
 
+INLINE void sum_shallow(int rows, const lane_job *job) {
+    job->y.step ? sum_columns_of_lanes(rows, 1, 1, true, *job) : sum_columns_of_lanes(rows, 1, 0, true, *job);
+}
+
+_Static_assert(STC_LANE_STREAMS == 4, "clang cannot unroll a loop over these");
+
 static __attribute__((noinline)) void run_shallow_job(const lane_job *job) {
-    UNROLL for (int rows = 2; rows <= STC_LANE_STREAMS; rows++) UNROLL
-        for (int y_step = 0; y_step <= 1; y_step++)
-            if (job->depth == rows && job->y.step == y_step)
-                sum_columns_of_lanes(rows, 1, y_step, true, *job);
+    job->depth == 2 ? sum_shallow(2, job) : job->depth == 3 ? sum_shallow(3, job) : sum_shallow(4, job);
 }
 
 /* From the sums to a C that is not plain. */
@@ -144,7 +147,6 @@ static __attribute__((noinline)) void run_rows_job(const lane_job *job) {
     lane_job adding = *job;
     adding.c = job->plain ? job->c : NULL;
     if (!job->resume) memset(job->sums, 0, (size_t)(job->n * stc_round_up(job->m, LANES) * ELEMENT_BYTES));
-    _Static_assert(STC_LANE_STREAMS == 4, "clang cannot unroll a loop over these");
     if (count > 2)
         count == 4 ? sum_with_steps(4, false, &adding) : sum_with_steps(3, false, &adding);
     else
