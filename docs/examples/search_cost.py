@@ -1,4 +1,4 @@
-"""What the search for zero blocks costs where it finds none, as a share of the time without it."""
+"""What the search for zero blocks costs or saves on data that has none, as a share of the dense time."""
 
 import argparse
 import time
