@@ -23,7 +23,7 @@ int stc_hand_over(const stc_job *job, const stc_choice *choice);
 /* Runs each block of the product on its own. Refuses, with nothing written, if they would not be faster. */
 int stc_run_blocks(const stc_job *job, const stc_choice *choice);
 
-/* The same for a step that stc_suits_one_pass, with beta = 0. If it refuses once it has `searched`, the data
+/* The same for a step that stc_allows_one_pass, with beta = 0. If it refuses once it has `searched`, the data
  * is not finite, and C may have been written. */
 int stc_run_in_one_pass(const stc_job *job, const stc_step *step);
 
