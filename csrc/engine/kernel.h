@@ -170,6 +170,11 @@ static inline bool stc_is_staged_once(const stc_step *step, int64_t period) {
     return step->k.size <= step->kc && period < step->mc && step->mc % period == 0;
 }
 
+/* The operand whose rows a step with `flat_rows` reads, which moves along both m and k. */
+static inline int stc_flat_operand(const stc_step *step) {
+    return stc_lacks(&step->m, STC_A) || !step->k.axes->stride[STC_A] ? STC_B : STC_A;
+}
+
 enum { STC_LANE_TILE_ROWS = 2, STC_LANE_TILE_COLUMNS = 3 };
 
 /* Room for a copied run: an odd number of cache lines, so that runs use all of a cache's sets. */

@@ -237,11 +237,14 @@ static bool has_flat_rows(const stc_step *step) {
     const int64_t m = step->m.size;
     const int64_t saved_vectors = step->k.size - step->k.size * m / kernel->lanes;
     if (m < 2 || m > STC_FLAT_WIDTH || saved_vectors < FLAT_SAVING || step->k.rank != 1) return false;
-    const int rows = stc_lacks(&step->m, STC_A) ? STC_B : STC_A;
+    const int rows = stc_flat_operand(step);
+    /* A row that serves all of k is repeated first. Pairs go faster as dots. */
+    const bool has_one_row =
+        !step->k.axes->stride[!rows] && m > 2 && saved_vectors >= FLAT_SAVING + 2 * m * kernel->lanes;
     const bool has_factors =
         stc_lacks(&step->m, !rows) && step->k.axes->stride[!rows] == kernel->element_bytes;
     return rows_follow_along_k(step, rows) &&
-           (step->plain_sum || has_factors || rows_follow_along_k(step, !rows));
+           (step->plain_sum || has_factors || has_one_row || rows_follow_along_k(step, !rows));
 }
 
 void stc_set_lane_blocks(stc_step *step, const stc_machine *machine, int larger) {

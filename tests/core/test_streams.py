@@ -262,7 +262,8 @@ def test_short_dots_make_no_nan_of_an_infinity(dtype):
 
 def check_flat_rows(rng, subscripts, *operands):
     found = checked_plan(rng, subscripts, *operands)
-    assert found.described.nodes.choices.variants.flat_rows
+    described = found.described
+    assert any(described.nodes[n].choices.variants.flat_rows for n in range(described.node_count))
 
 
 @pytest.mark.parametrize(("threads", "caches"), [(1, (128, 4096, 4096)), (3, None)])
@@ -277,6 +278,20 @@ def test_short_rows_that_follow_each_other_go_as_whole_vectors(rng, dtype, threa
             check_flat_rows(rng, "k,km->m", weights[2], a[2])
             check_flat_rows(rng, "nkm,nkm->mn", a, b)
             check_flat_rows(rng, "nkm->nm", a)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_such_rows_may_all_meet_one_row_or_one_factor(rng, dtype, threads):
+    lanes = lanes_of(dtype)
+    if lanes < 4:
+        pytest.skip("no row of three is shorter than this vector")
+    with settings.override(threads=threads), settings.force(threads=True, **ROUTES["lanes"]):
+        for m, k in itertools.product(range(3, min(lanes, 9)), [1300, 513 * lanes - 1]):
+            a, b = integers(rng, (3, k, m), dtype), integers(rng, (3, m), dtype)
+            check_flat_rows(rng, "nkm,nm->nm", a, b)
+            check_flat_rows(rng, "mn,nkm->nm", b.T.copy(), a)
+            check_flat_rows(rng, "m,km->m", b[0, ::-1], a[2])
+            check_flat_rows(rng, "nkm,n->nm", a, b[:, 0])
 
 
 def test_an_infinity_in_one_of_such_rows_stays_in_its_column(dtype):
