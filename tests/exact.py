@@ -70,6 +70,12 @@ def block_pair(rng, n, sectors, dtype="f8"):
     return a * (rows[:, None] == depths), b * (depths[:, None] == columns)
 
 
+def product(a, b, subscripts="ik,kj->ij", **keywords):
+    """The result of `stc.contract`, and the report of its last step."""
+    with recorded_steps() as steps:
+        return stc.contract(subscripts, a, b, **keywords), steps[-1]
+
+
 def step_of(subscripts, a, b, out=None):
     found = plan.of_expression(parse(subscripts, [a.shape, b.shape]), (a, b), a.dtype, out)
     return found, found.described.nodes.choices.variants  # the step lives in the plan

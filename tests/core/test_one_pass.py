@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from exact import KERNELS, contraction_of, scattered
+from exact import KERNELS, contraction_of, product, scattered
 from support import DTYPES, assert_same, assert_within_promise, integers, recorded_steps
 
 import stc
 from stc_backend import settings
 
+BY_ROWS = "ik,jk->ij"
 TINY_CACHES = (1536, 8192, 16384)
 
 
@@ -19,11 +20,6 @@ def thin_pair(rng, m=30, n=301, k=203, sectors=3, dtype="float64"):
     """Operands of "ik,jk->ij" with no zeros inside their blocks."""
     rows, columns, depths = (rng.permutation(np.arange(size) % sectors) for size in (m, n, k))
     return ((integers(rng, (len(x), k), dtype) + 4) * (x[:, None] == depths) for x in (rows, columns))
-
-
-def product(a, b, subscripts="ik,jk->ij", **keywords):
-    with recorded_steps() as steps:
-        return stc.contract(subscripts, a, b, **keywords), steps[-1]
 
 
 def took_one_pass(step):
@@ -73,9 +69,9 @@ def test_every_height_of_block_stays_within_its_rows_and_columns(rng, kernel, dt
 def test_a_column_joins_each_block_that_it_meets_and_no_other(rng):
     a, b = thin_pair(rng, 30, 300, 210)
     with forced():
-        assert product(a, b)[1].work_left == pytest.approx(1 / 9)
+        assert product(a, b, BY_ROWS)[1].work_left == pytest.approx(1 / 9)
         b[5], b[299] = 1, 0
-        result, step = product(a, b)
+        result, step = product(a, b, BY_ROWS)
         assert stc.explain("ik,jk->ij", a, b).steps[0].reason == step.reason
     assert_same(result, a @ b.T)
     assert took_one_pass(step) and (step.blocks, step.work_left) == (3, pytest.approx(301 / 300 / 9))
@@ -86,7 +82,7 @@ def test_a_stray_entry_is_seen_at_any_depth(rng, depth):
     a, b = thin_pair(rng, 6, 40, 5000)
     b[b[:, depth] == 0, depth] = 2.0**-30
     with forced():
-        result, step = product(a, b)
+        result, step = product(a, b, BY_ROWS)
     assert took_one_pass(step)
     assert_same(result, a @ b.T)
 
@@ -99,7 +95,7 @@ def test_a_value_that_is_not_finite_gives_the_dense_product(rng, bad, in_large):
     a[:, 7] = b[:, 7] = 0
     (b if in_large else a)[-1, 7] = bad
     with forced(), np.errstate(invalid="ignore"):
-        result, step = product(a, b)
+        result, step = product(a, b, BY_ROWS)
         assert_same(result, np.einsum("ik,jk->ij", a, b))
     assert step.structure == "" and np.isnan(result).sum() == len(a if in_large else b)
 
@@ -117,7 +113,7 @@ def test_an_overflow_is_heeded(rng):
 def test_other_blocks_take_two_passes(rng, m, sectors, beta):
     a, b = thin_pair(rng, m, sectors=sectors)
     with forced():
-        result, step = product(a, b, out=np.ones((m, len(b))), beta=beta)
+        result, step = product(a, b, BY_ROWS, out=np.ones((m, len(b))), beta=beta)
     assert_same(result, a @ b.T + beta)
     assert step.blocks == sectors and not took_one_pass(step)
 
@@ -128,7 +124,7 @@ def test_results_keep_the_promise_and_do_not_depend_on_the_threads(rng, dtype):
     results = []
     for threads in 1, 2, 5:
         with settings.override(threads=threads), forced():
-            result, step = product(a, b)
+            result, step = product(a, b, BY_ROWS)
         assert took_one_pass(step)
         results.append(result)
         assert_same(result, results[0])
@@ -138,7 +134,7 @@ def test_results_keep_the_promise_and_do_not_depend_on_the_threads(rng, dtype):
 def test_the_model_takes_one_pass_by_itself(rng):
     a, b = thin_pair(rng, 120, 4000, 1000, 8)
     with settings.force(caches=(32 << 10, 1 << 20, 32 << 20)):
-        result, step = product(a, b)
-        assert not took_one_pass(product(a, b, out=np.zeros_like(result), beta=1)[1])
+        result, step = product(a, b, BY_ROWS)
+        assert not took_one_pass(product(a, b, BY_ROWS, out=np.zeros_like(result), beta=1)[1])
     assert took_one_pass(step) and step.blocks == 8
     assert_same(result, a @ b.T)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import KERNELS, block_pair, check, contraction_of
+from exact import KERNELS, block_pair, check, contraction_of, product
 from support import DTYPES, assert_same, assert_within_promise, integers, recorded_steps
 
 import stc
@@ -15,11 +15,6 @@ def forced():
 
 def sparse(rng, shape, density, dtype="float64"):
     return (integers(rng, shape, dtype) + 4) * (rng.random(shape) < density)
-
-
-def product(a, b, subscripts="ik,kj->ij", **keywords):
-    with recorded_steps() as steps:
-        return stc.contract(subscripts, a, b, **keywords), steps[-1]
 
 
 def went_one_by_one(step):
