@@ -260,10 +260,11 @@ def test_short_dots_make_no_nan_of_an_infinity(dtype):
             assert (stc.einsum("ik,k->i", a, b * np.inf) == np.inf).all()
 
 
-def check_flat_rows(rng, subscripts, *operands):
+def check_flat_rows(rng, subscripts, *operands, may_copy_first=False):
     found = checked_plan(rng, subscripts, *operands)
     described = found.described
-    assert any(described.nodes[n].choices.variants.flat_rows for n in range(described.node_count))
+    nodes = range(described.node_count if may_copy_first else 1)
+    assert any(described.nodes[n].choices.variants.flat_rows for n in nodes)
 
 
 @pytest.mark.parametrize(("threads", "caches"), [(1, (128, 4096, 4096)), (3, None)])
@@ -288,10 +289,10 @@ def test_such_rows_may_all_meet_one_row_or_one_factor(rng, dtype, threads):
     with settings.override(threads=threads), settings.force(threads=True, **ROUTES["lanes"]):
         for m, k in itertools.product(range(3, min(lanes, 9)), [1300, 513 * lanes - 1]):
             a, b = integers(rng, (3, k, m), dtype), integers(rng, (3, m), dtype)
-            check_flat_rows(rng, "nkm,nm->nm", a, b)
-            check_flat_rows(rng, "mn,nkm->nm", b.T.copy(), a)
-            check_flat_rows(rng, "m,km->m", b[0, ::-1], a[2])
-            check_flat_rows(rng, "nkm,n->nm", a, b[:, 0])
+            check_flat_rows(rng, "nkm,nm->nm", a, b, may_copy_first=True)
+            check_flat_rows(rng, "mn,nkm->nm", b.T.copy(), a, may_copy_first=True)
+            check_flat_rows(rng, "m,km->m", b[0, ::-1], a[2], may_copy_first=True)
+            check_flat_rows(rng, "nkm,n->nm", a, b[:, 0], may_copy_first=True)
 
 
 def test_an_infinity_in_one_of_such_rows_stays_in_its_column(dtype):

@@ -201,6 +201,8 @@ def test_scattered_zeros_stay_dense(rng):
     x, y = rng.normal(size=(2, 700, 700))
     for a, b in [(x, y), (np.maximum(x, 0), y), (np.triu(x), np.triu(y)), (x * (y > 1.2), y * (x > 1.2))]:
         assert product(a, b)[1].structure == ""
+    with settings.force(sparse=-1):  # or so few non-zeros would go one by one
+        assert product(x * (y > 2), y * (x > 2))[1].structure == ""
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
